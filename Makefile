@@ -1,0 +1,49 @@
+PYTHON ?= python3
+VENV ?= .venv
+BIN := $(VENV)/bin
+PINS ?=
+PYTEST_ARGS ?= -n 2 --dist loadfile
+STUDIES := surface cylinder spiral burgers wake tune_tangents design_gradient neural_decoder \
+	inverse_problem
+BENCHMARKS := simpqr tangents sensors scaling rom
+
+.PHONY: demo test lint experiments benchmarks test-newest test-oldest
+
+demo: $(VENV)/.package
+	$(BIN)/jaxdeim demo
+
+test: $(VENV)/.dev
+	$(BIN)/pytest $(PYTEST_ARGS)
+
+lint: $(VENV)/.dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+experiments: $(VENV)/.dev
+	set -e; for name in $(STUDIES); do $(BIN)/python -m experiments.$$name; done
+
+benchmarks: $(VENV)/.dev
+	set -e; for name in $(BENCHMARKS); do $(BIN)/python -m experiments.benchmarks.$$name; done
+
+# The newest JAX needs Python 3.12 or later: name one with NEW_PYTHON if this finds none.
+NEW_PYTHON ?= $(shell for p in python3.14 python3.13 python3.12; do \
+	$$p -c '' 2>/dev/null && echo $$p && break; done)
+test-newest:
+	@test -n "$(NEW_PYTHON)" || { echo "Set NEW_PYTHON to a Python 3.12 or later."; exit 1; }
+	$(MAKE) test PYTHON=$(NEW_PYTHON) VENV=.venv-newest PINS="--upgrade jax"
+
+OLDEST_JAX := $(shell sed -n 's/.*"jax>=\([0-9.]*\)".*/\1/p' pyproject.toml)
+test-oldest:
+	$(MAKE) test VENV=.venv-oldest PINS="jax==$(OLDEST_JAX) jaxlib==$(OLDEST_JAX)"
+
+$(BIN)/python:
+	$(PYTHON) -m venv $(VENV)
+
+$(VENV)/.package: pyproject.toml | $(BIN)/python
+	$(BIN)/python -m pip install --quiet --editable .
+	touch $@
+
+$(VENV)/.dev: pyproject.toml | $(BIN)/python
+	$(BIN)/python -m pip install --quiet --editable ".[dev]" $(PINS)
+	touch $@

@@ -1,0 +1,13 @@
+from . import datasets as datasets
+from . import tangents as tangents
+from .core.sharding import shard as shard
+from .core.status import Status as Status
+from .factor.deim import deim as deim
+from .factor.deim import qdeim as qdeim
+from .factor.path import gamma_interval as gamma_interval
+from .factor.path import gamma_path as gamma_path
+from .factor.pod import Pod as Pod
+from .factor.pod import pod as pod
+from .factor.simpqr import Factorization as Factorization
+from .factor.simpqr import simpqr as simpqr
+from .selection.diagnostics import amplification as amplification

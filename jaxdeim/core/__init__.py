@@ -1,0 +1,1 @@
+"""What every floor shares: input checks, statuses, block sizes, devices and disks."""

@@ -1,0 +1,121 @@
+"""Turning what users pass into arrays, or into an error that names the cause."""
+
+import numbers
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxdeim.core.status import concrete
+
+
+def working_dtype(dtype: Any, name: str) -> np.dtype:
+    """The floating type in which data of this type is processed: at least single precision."""
+    dtype = np.dtype(dtype).newbyteorder("=") if np.dtype(dtype).kind != "V" else np.dtype(dtype)
+    if jnp.issubdtype(dtype, jnp.complexfloating):
+        wanted: Any = np.complex64 if dtype.itemsize == 8 else np.complex128
+    elif jnp.issubdtype(dtype, jnp.floating):
+        wanted = np.float32 if dtype.itemsize <= 4 else np.float64
+    elif dtype.kind in "biu":
+        wanted = np.float64
+    else:
+        raise ValueError(f"{name} must hold numbers, but its type is {dtype}. Convert it first.")
+    return jax.dtypes.canonicalize_dtype(wanted)
+
+
+def check_shape(shape: tuple[int, ...], name: str, axes: str) -> None:
+    """Require one non-empty axis for each of the comma-separated `axes`."""
+    wanted = axes.count(",") + 1
+    if len(shape) != wanted:
+        raise ValueError(
+            f"{name} must have {wanted} axes, ({axes}), but has shape {shape}. "
+            "Reshape it so that the coordinates are on the last axis."
+        )
+    if 0 in shape:
+        raise ValueError(f"{name} is empty: its shape ({axes}) is {shape}. Pass some data.")
+
+
+def as_floats(value: Any, name: str, axes: str | None = None) -> jax.Array:
+    """`value` as a real or complex JAX array with the given axes."""
+    if np.ma.is_masked(value):
+        raise ValueError(f"{name} has masked entries. Drop those coordinates, or use `fit`.")
+    if not isinstance(value, jax.Array):
+        traced = any(isinstance(leaf, jax.Array) for leaf in _items(value))
+        value = jnp.asarray(value) if traced else np.asarray(value)
+    if axes is not None:
+        check_shape(value.shape, name, axes)
+    dtype = working_dtype(value.dtype, name)
+    with np.errstate(over="ignore"):  # the result is infinite, which callers report
+        return jnp.asarray(value.astype(dtype, copy=False))
+
+
+def _items(value: Any) -> list[Any]:
+    return jax.tree.leaves(value) if isinstance(value, list | tuple) else []
+
+
+def check_rows_fit(shape: tuple[int, ...], name: str) -> None:
+    """Require r <= n of an array of shape (..., r, n)."""
+    r, n = shape[-2:]
+    if r > n:
+        raise ValueError(
+            f"{name} has r = {r} vectors of only n = {n} coordinates. The last axis holds the "
+            f"coordinates: transpose it with {name}.swapaxes(-1, -2)."
+        )
+
+
+def check_finite(value: jax.Array, name: str) -> jax.Array:
+    """Raise on NaN or infinity when values are known; the flag serves traced callers."""
+    finite = jnp.isfinite(value).all()
+    known = concrete(finite)
+    if known is not None and not known:
+        raise ValueError(f"{name} holds NaN or infinity. Remove or fill those entries.")
+    return finite
+
+
+def as_scalar(value: Any, name: str, dtype: Any) -> jax.Array:
+    """A possibly traced real scalar, in a form that does not trigger a new compilation."""
+    if np.shape(value) != () or jnp.iscomplexobj(value) or isinstance(value, str):
+        raise ValueError(f"{name} must be one real number, but is {value!r}.")
+    if not isinstance(value, jax.Array) and np.isfinite(value) and value != 0:
+        # The cast must not turn a legal value into zero or infinity.
+        limits = np.finfo(dtype)
+        value = np.sign(value) * np.clip(abs(float(value)), float(limits.tiny), float(limits.max))
+    return jnp.asarray(value, dtype)
+
+
+def as_count(value: Any, name: str, low: int = 1, high: int | None = None, why: str = "") -> int:
+    """A whole number from `low` to `high`; `why` says where the limits come from."""
+    if isinstance(value, np.ndarray | jax.Array) and value.ndim == 0:
+        known = concrete(value)
+        value = value if known is None else known.item()
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral):
+        raise ValueError(f"{name} must be a whole number (static under jit), but is {value!r}.")
+    count = int(value)
+    if count < low or (high is not None and count > high):
+        span = f"at least {low}" if high is None else f"from {low} to {high}"
+        raise ValueError(f"{name} must be {span}{f' ({why})' if why else ''}, but is {count}.")
+    return count
+
+
+def as_indices(value: Any, name: str, n: int, empty: bool = False) -> Any:
+    """Distinct indices into an axis of length n: NumPy when known, else the traced array."""
+    if isinstance(value, set | frozenset):
+        value = sorted(value)
+    indices = value if isinstance(value, jax.core.Tracer) else np.asarray(value)
+    if empty and indices.size == 0:
+        return np.zeros(0, np.int64)
+    if indices.ndim != 1 or indices.size == 0 or indices.dtype.kind not in "iu":
+        raise ValueError(
+            f"{name} must be a non-empty list of whole numbers, but has shape {indices.shape} and "
+            f"type {indices.dtype}. For a boolean mask, pass np.flatnonzero(mask)."
+        )
+    if isinstance(indices, jax.core.Tracer):
+        return indices
+    outside = indices[(indices < 0) | (indices >= n)]
+    if outside.size:
+        raise ValueError(f"{name} holds {outside[0]}, but indices run from 0 to {n - 1}.")
+    values, counts = np.unique(indices, return_counts=True)
+    if counts.max() > 1:
+        raise ValueError(f"{name} lists {values[counts.argmax()]} more than once. Remove repeats.")
+    return indices.astype(np.int64)

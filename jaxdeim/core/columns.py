@@ -1,0 +1,77 @@
+"""Snapshots as a sequence of column blocks, wherever they lie."""
+
+import math
+import mmap
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from jaxdeim.core.sharding import layout_of, take_columns, to_host, with_automatic_axes
+from jaxdeim.core.streaming import read_ahead, require_memory
+
+_BLOCK_BYTES = 1 << 26
+_COPIES = 6  # of a block: being read, in use, and the temporaries of both
+
+
+class Columns:
+    """An (m, *grid) array, read as blocks of the columns of its (m, n) matrix.
+
+    Host data comes in double precision, with masked entries as NaN. A sharded array is one block,
+    which stays on its devices.
+    """
+
+    def __init__(self, array: Any, budget: int) -> None:
+        self.sharded = array.ndim == 2 and layout_of(array) is not None
+        self.array = with_automatic_axes(array) if self.sharded else array
+        self.shape = array.shape[0], math.prod(array.shape[1:])
+        self._precise = np.dtype(complex if array.dtype.kind == "c" else float)
+        self._slab = math.prod(array.shape[2:])  # reads split only the first axis of the grid
+        slab_bytes = self.shape[0] * self._slab * self._precise.itemsize
+        remedy = "Raise `memory`, or flatten the grid so that it can be read in smaller blocks."
+        require_memory(_COPIES * slab_bytes, budget, f"Reading {array.shape}", remedy)
+        self._step = max(1, min(_BLOCK_BYTES, budget // (2 * _COPIES)) // slab_bytes)
+
+    def blocks(self, label: str) -> Iterator[tuple[slice, Any]]:
+        """Yield each span of columns with its (m, width) block, a copy that may be changed."""
+        if self.sharded:
+            yield slice(0, self.shape[1]), self.array
+            return
+
+        def read(start: int) -> tuple[slice, np.ndarray]:
+            block = self._double(self._raw(start))
+            return slice(start * self._slab, start * self._slab + block.shape[1]), block
+
+        yield from read_ahead(read, range(0, self.array.shape[1], self._step), label)
+
+    def take(self, indices: np.ndarray) -> np.ndarray:
+        """(m, len(indices)) columns, on the host."""
+        if self.sharded:
+            return to_host(take_columns(self.array, indices)).astype(self._precise)
+        taken = np.empty((self.shape[0], len(indices)), self._precise)
+        block, within = np.divmod(indices, self._step * self._slab)
+        for number in np.unique(block):
+            here = block == number
+            taken[:, here] = self._double(self._raw(number * self._step)[:, within[here]])
+        return taken
+
+    def _raw(self, start: int) -> np.ndarray:
+        return np.asanyarray(self.array[:, start : start + self._step]).reshape(self.shape[0], -1)
+
+    def _double(self, raw: np.ndarray) -> np.ndarray:
+        with np.errstate(invalid="ignore", over="ignore"):
+            block = np.array(raw, self._precise, order="C")
+        if np.ma.is_masked(raw):
+            block[np.ma.getmaskarray(raw)] = np.nan
+        _release_pages(self.array)
+        return block
+
+
+def _release_pages(array: Any) -> None:
+    """Hand a read-only map's pages back to the file cache, so that the process stays small."""
+    if isinstance(array, np.memmap) and array.mode == "r" and hasattr(mmap, "MADV_DONTNEED"):
+        owner: Any = array
+        while isinstance(owner, np.ndarray):
+            owner = owner.base
+        if isinstance(owner, mmap.mmap):
+            owner.madvise(mmap.MADV_DONTNEED)

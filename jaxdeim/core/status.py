@@ -1,0 +1,99 @@
+"""The outcome of a computation, in a form that survives `jit`."""
+
+import enum
+import warnings
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+
+class Status(enum.IntEnum):
+    """What a result's `status` array holds. `Status(int(result.status)).message` explains it."""
+
+    OK = 0
+    SHORT_OF_RANK = 1
+    NOT_FINITE = 2
+    BAD_GAMMA = 3
+    BAD_EPS = 4
+    NOTHING_TO_SELECT = 5
+    NOT_CONVERGED = 6
+    NO_VALID_PATCH = 7
+    BAD_METRIC = 8
+    SINGULAR_PATCH = 9
+    STEP_NOT_CONVERGED = 10
+    NO_VARIATION = 11
+    BAD_INDEX = 12
+    BAD_GRID = 13
+
+    @property
+    def message(self) -> str:
+        """The cause, and what to try next."""
+        return _MESSAGES[self]
+
+
+_MESSAGES = {
+    Status.OK: "Success.",
+    Status.SHORT_OF_RANK: (
+        "Some patches ended short of their rank (see `.short`): no residual was left above eps. "
+        "Lower eps, or orthonormalise those patches and zero their dependent rows."
+    ),
+    Status.NOT_FINITE: (
+        "The input holds NaN or infinity, or values too large to square in this precision. "
+        "Remove or rescale them."
+    ),
+    Status.BAD_GAMMA: "gamma must be positive and finite. Leave it out to get 1/K.",
+    Status.BAD_EPS: "eps must be finite and not negative. Leave it out to scale it with the data.",
+    Status.NOTHING_TO_SELECT: (
+        "Nothing to select: no squared column norm exceeds eps. Lower eps or leave it out, and "
+        "check that the patches are not all zero."
+    ),
+    Status.NOT_CONVERGED: (
+        "The eigensolver has not converged. Raise max_iterations or n_neighbors, thin the "
+        "snapshots, or use local_fit, which needs no eigenfunctions."
+    ),
+    Status.NO_VALID_PATCH: (
+        "Every patch is rank-deficient: the data spans fewer than dim directions at each point. "
+        "Lower dim, remove duplicate snapshots, or use more neighbours (for eigenmaps on a long "
+        "thin surface or many separate pieces, more eigenfunctions)."
+    ),
+    Status.BAD_METRIC: (
+        "alpha must be positive and finite, and weights finite, not negative and not all zero."
+    ),
+    Status.SINGULAR_PATCH: (
+        "The state is on a singular patch: the sensors do not see every tangent direction there. "
+        "Add sensors, or select them from patches that cover this state."
+    ),
+    Status.STEP_NOT_CONVERGED: (
+        "The implicit step has not converged. Shorten dt or raise max_iterations."
+    ),
+    Status.NO_VARIATION: "All the snapshots are the same. Pass states that differ.",
+    Status.BAD_INDEX: "An index lies outside its axis. Indices run from 0 to the length minus 1.",
+    Status.BAD_GRID: "Each axis's parameters must be finite and strictly rise or fall. Sort them.",
+}
+
+
+def first_failure(*cases: tuple[Any, Status]) -> jax.Array:
+    """The status of the first `(failed, status)` pair that holds, or OK."""
+    code = jnp.int32(Status.OK)
+    for failed, status in reversed(cases):
+        code = jnp.where(failed, jnp.int32(status), code)
+    return code
+
+
+def concrete(value: Any) -> np.ndarray | None:
+    """The value on the host, or None while it is being traced."""
+    return None if isinstance(value, jax.core.Tracer) else np.asarray(value)
+
+
+def enforce(code: jax.Array) -> None:
+    """Raise the error that a status stands for, unless it is being traced."""
+    known = concrete(code)
+    for status in map(Status, [] if known is None else np.unique(known)):
+        if status == Status.SHORT_OF_RANK:
+            warnings.warn(status.message, stacklevel=3)
+        elif status in (Status.NOT_CONVERGED, Status.STEP_NOT_CONVERGED):
+            raise RuntimeError(status.message)
+        elif status != Status.OK:
+            raise ValueError(status.message)

@@ -1,0 +1,1 @@
+"""Factorizations that choose coordinates: SimPQR and its linear relatives."""

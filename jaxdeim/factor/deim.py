@@ -1,0 +1,95 @@
+"""The linear selectors: DEIM, Q-DEIM and its oversampled form."""
+
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from jaxdeim.core import checks
+from jaxdeim.core.sharding import with_automatic_axes
+from jaxdeim.core.status import concrete
+from jaxdeim.factor.pod import Pod
+from jaxdeim.linalg.products import abs2, adjoint, matmul, safe_divide, ulp
+
+
+def deim(basis: Any) -> jax.Array:
+    """(r,) sensors for an (r, n) basis or a `Pod`, by Chaturantabut and Sorensen's DEIM.
+
+    Each is where the next row is interpolated worst from those before. Under `jit`, a basis that
+    is not finite or has dependent rows gives -1 throughout.
+    """
+    basis = _as_basis(basis)
+    return _checked(_greedy(basis, len(basis), False))
+
+
+def qdeim(basis: Any, *, n_sensors: int | None = None) -> jax.Array:
+    """(n_sensors,) sensors for an (r, n) basis or a `Pod`: the pivots of its pivoted QR.
+
+    Sensors beyond r each raise a bound on the smallest singular value of the sampled basis the
+    most (GappyPOD+E, by Peherstorfer, Drmac and Gugercin). Bad values are treated as in `deim`.
+    """
+    basis = _as_basis(basis)
+    r, n = basis.shape
+    why = "the basis's rows and columns; drop rows for fewer"
+    count = r if n_sensors is None else checks.as_count(n_sensors, "n_sensors", r, n, why)
+    return _checked(_greedy(basis, count, True))
+
+
+def _as_basis(basis: Any) -> jax.Array:
+    basis = checks.as_floats(basis.modes if isinstance(basis, Pod) else basis, "basis", "r, n")
+    checks.check_rows_fit(basis.shape, "basis")
+    checks.check_finite(basis, "basis")
+    return with_automatic_axes(jax.lax.stop_gradient(basis))
+
+
+def _checked(sensors: jax.Array) -> jax.Array:
+    known = concrete(sensors)
+    if known is not None and known[0] < 0:
+        raise ValueError("The rows of basis are dependent. Drop some, or take a lower POD rank.")
+    return sensors
+
+
+@functools.partial(jax.jit, static_argnums=(1, 2))
+def _greedy(basis: jax.Array, count: int, orthogonal: bool) -> jax.Array:
+    r, n = basis.shape
+    basis = safe_divide(basis, jnp.abs(basis).max())
+    index = jnp.arange(n, dtype=jnp.int32)
+    negligible = (4 * r * ulp(basis)) ** 2
+
+    def pick(scores: jax.Array, free: jax.Array) -> tuple[jax.Array, jax.Array]:
+        # A product picks the column, so that a sharded basis is never gathered.
+        j = jnp.argmax(jnp.where(free, scores, -1)).astype(jnp.int32)
+        return j, (index == j).astype(basis.dtype)
+
+    def deflate(carry: Any, row: jax.Array) -> Any:
+        residual, free = carry
+        scores = abs2(residual).sum(0) if orthogonal else abs2(residual[row])
+        j, unit = pick(scores, free)
+        column = matmul(residual, unit)
+        size = abs2(column).sum() if orthogonal else abs2(column[row])
+        along = (
+            matmul(column.conj(), residual) if orthogonal else column[row].conj() * residual[row]
+        )
+        residual -= safe_divide(column, size.astype(column.dtype))[:, None] * along[None]
+        return (residual, free & (index != j)), (j, size > negligible, matmul(basis, unit))
+
+    def oversample(carry: Any, _: None) -> Any:
+        gram, free = carry
+        squares, vectors = jnp.linalg.eigh(gram)
+        gap = jnp.maximum(squares[min(1, r - 1)] - squares[0], ulp(squares) * squares[-1])
+        weakest = abs2(matmul(vectors[:, 0].conj(), basis))
+        reach = gap + abs2(basis).sum(0)
+        # The published reach - sqrt(...), in a form that does not cancel.
+        gain = 4 * gap * weakest / (reach + jnp.sqrt(jnp.maximum(reach**2 - 4 * gap * weakest, 0)))
+        j, unit = pick(gain if r > 1 else weakest, free)
+        column = matmul(basis, unit)[:, None]
+        return (gram + column * adjoint(column), free & (index != j)), j
+
+    start = basis, jnp.ones(n, bool)
+    (_, free), (sensors, sound, sampled) = jax.lax.scan(deflate, start, jnp.arange(r))
+    if count > r:
+        gram = matmul(sampled.T, sampled.conj())
+        _, extra = jax.lax.scan(oversample, (gram, free), length=count - r)
+        sensors = jnp.concatenate([sensors, extra])
+    return jnp.where(sound.all(), sensors, -1)

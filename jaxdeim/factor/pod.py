@@ -1,0 +1,152 @@
+"""Proper orthogonal decomposition."""
+
+import functools
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxdeim.core import checks
+from jaxdeim.core.columns import Columns
+from jaxdeim.core.sharding import layout_of, to_host
+from jaxdeim.core.status import Status, concrete, enforce, first_failure
+from jaxdeim.core.streaming import memory_budget, on_disk, require_memory
+from jaxdeim.factor.compression import EXACT_UP_TO, compress, working_bytes
+from jaxdeim.linalg.products import matmul, safe_divide, ulp
+from jaxdeim.linalg.subspace import svd_rows
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Pod:
+    """The result of `pod`.
+
+    Attributes:
+        modes: (r, n) orthonormal rows, the most energetic first.
+        singular_values: (r,) of the centred snapshots.
+        energy: (r,) the share of the variance that the first 1, 2, ... modes hold.
+        mean: (n,) what was subtracted from each snapshot.
+        status: a `Status`.
+    """
+
+    modes: jax.Array
+    singular_values: jax.Array
+    energy: jax.Array
+    mean: jax.Array
+    status: jax.Array
+
+
+def pod(
+    snapshots: Any,
+    *,
+    rank: int | None = None,
+    energy: float | None = None,
+    center: bool = True,
+    memory: int | str | None = None,
+) -> Pod:
+    """The leading right singular vectors of (m, n) snapshots.
+
+    Args:
+        snapshots: an array; one that is sharded over n or on disk is read in blocks.
+        rank: how many modes to keep. Under `jit`, give this or nothing.
+        energy: or else the share of the variance to keep, in (0, 1]. By default, every mode.
+        center: whether to subtract the mean first.
+        memory: the budget for reading in blocks, in bytes or like "1GB".
+    """
+    if rank is not None and energy is not None:
+        raise ValueError("Give rank or energy, not both.")
+    if energy is not None and not 0 < energy <= 1:
+        raise ValueError(f"energy must be a share in (0, 1], such as 0.99, but is {energy}.")
+    if not on_disk(snapshots):
+        snapshots = checks.as_floats(snapshots, "snapshots")
+    checks.check_shape(snapshots.shape, "snapshots", "m, n")
+    most = min(snapshots.shape)
+    if rank is not None:
+        most = checks.as_count(rank, "rank", 1, most, "the shorter side of the snapshots")
+    traced = isinstance(snapshots, jax.core.Tracer)
+    if on_disk(snapshots) or (layout_of(snapshots) and not traced):
+        return _pod_in_blocks(snapshots, rank, energy, center, memory_budget(memory))
+    result = _pod(snapshots, most, center)
+    enforce(result.status)
+    if energy is None:
+        return result
+    shares = concrete(result.energy)
+    if shares is None:
+        raise ValueError("The count that `energy` gives depends on the data. Under jit, give rank.")
+    kept = slice(_count_for(shares, energy))
+    return Pod(
+        result.modes[kept],
+        result.singular_values[kept],
+        result.energy[kept],
+        result.mean,
+        result.status,
+    )
+
+
+def _count_for(shares: np.ndarray, energy: float) -> int:
+    return int(np.searchsorted(shares, energy - 4 * ulp(shares))) + 1
+
+
+@functools.partial(jax.jit, static_argnums=(1, 2))
+def _pod(snapshots: jax.Array, rank: int, center: bool) -> Pod:
+    finite = jnp.isfinite(snapshots).all()
+    snapshots = jnp.where(finite, snapshots, 0)
+    share = jnp.full(len(snapshots), center / len(snapshots), snapshots.dtype)
+    mean = matmul(share, snapshots)
+    values, modes = svd_rows(snapshots - mean[None])
+    held = jnp.cumsum(safe_divide(values, values[0]) ** 2)
+    status = first_failure((~finite, Status.NOT_FINITE), (values[0] == 0, Status.NO_VARIATION))
+    return Pod(modes[:rank], values[:rank], safe_divide(held, held[-1])[:rank], mean, status)
+
+
+def _pod_in_blocks(
+    array: Any, rank: int | None, energy: float | None, center: bool, budget: int
+) -> Pod:
+    columns = Columns(array, budget)
+    (m, n), dtype = columns.shape, checks.working_dtype(array.dtype, "snapshots")
+    if rank is None and energy is None and min(m, n) > EXACT_UP_TO:
+        raise ValueError(f"Every mode of {m} x {n} snapshots is too many to stream. Give rank.")
+    most = rank or min(m, n, EXACT_UP_TO if min(m, n) <= EXACT_UP_TO else EXACT_UP_TO // 4)
+    mean, variance = np.zeros(n, np.result_type(dtype, float)), np.zeros(n)
+
+    def require(count: int) -> int:
+        held = 0 if columns.sharded else 2 * count * n * dtype.itemsize  # on the host and a device
+        needed = working_bytes((m, n), most) + held
+        require_memory(needed, budget, f"POD of {m} x {n}", "Lower rank, or raise `memory`.")
+        return count
+
+    def centred() -> Iterator[tuple[slice, Any]]:
+        for span, block in columns.blocks("POD"):
+            average = block.mean(0, keepdims=True)
+            if not np.isfinite(to_host(average)).all():
+                raise ValueError(Status.NOT_FINITE.message)
+            if center:
+                block -= average
+                mean[span] = to_host(average)[0]
+            variance[span] = to_host((abs(block) ** 2).sum(0))
+            yield span, block
+
+    def count(squares: np.ndarray) -> int:
+        if rank is not None and rank > len(squares):
+            raise ValueError(f"rank is {rank}, but only {len(squares)} modes rise above round-off.")
+        if energy is None:
+            return most
+        needed = _count_for(np.cumsum(squares) / variance.sum(), energy)
+        if needed > most and min(m, n) > EXACT_UP_TO:
+            raise ValueError(f"energy = {energy} takes over {most} modes. Lower it, or give rank.")
+        return require(min(needed, len(squares)))
+
+    require(most if energy is None else 1)
+    _, modes, values = compress(centred, (m, n), count, most, dtype)
+    real = np.finfo(dtype).dtype
+    shares = jnp.asarray(np.cumsum(values**2) / variance.sum(), real)
+    return Pod(
+        jnp.asarray(modes),
+        jnp.asarray(values, real),
+        shares,
+        jnp.asarray(mean, dtype),
+        first_failure(),
+    )

@@ -1,0 +1,180 @@
+"""The simultaneously pivoted QR factorization of a stack of patches."""
+
+import dataclasses
+import functools
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.sharding import PartitionSpec
+
+from jaxdeim.core import checks
+from jaxdeim.core.blocks import sizes
+from jaxdeim.core.sharding import Layout, layout_of
+from jaxdeim.core.status import enforce
+from jaxdeim.core.streaming import memory_budget, on_disk, require_memory
+from jaxdeim.factor.sources import Dense, Source, Streamed
+from jaxdeim.factor.stages import DEFAULT_EPS, Settings, choose_pivots
+from jaxdeim.factor.tally import histogram_levels
+from jaxdeim.linalg.householder import qr
+from jaxdeim.linalg.products import adjoint, matmul
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Factorization:
+    """The result of `simpqr`: `bases[k][:, pivots[k]] == q[k] @ r[k]` for every patch k.
+
+    Attributes:
+        selected: (n,) whether each coordinate is a pivot of some patch.
+        pivots: (K, r) each patch's pivot columns in order, -1 where its rank ran out.
+        stages: (K, r) the stage, from 0, at which each was taken, -1 likewise.
+        q: (K, r, r) unitary.
+        r: (K, r, r) upper triangular with a non-negative diagonal; zero in a column of pivot -1.
+        volumes: (K,) the product of that diagonal over the patch's rank: 0 for a short patch,
+            and 1, the empty product, for an all-zero one.
+        short: (K,) whether a patch took fewer pivots than it has non-zero rows.
+        status: a `Status`. After an error no pivot is taken.
+    """
+
+    selected: jax.Array
+    pivots: jax.Array
+    stages: jax.Array
+    q: jax.Array
+    r: jax.Array
+    volumes: jax.Array
+    short: jax.Array
+    status: jax.Array
+
+    @property
+    def sensors(self) -> np.ndarray:
+        """(d,) the selected coordinates, in order of first selection."""
+        if isinstance(self.pivots, jax.core.Tracer) or self.pivots.ndim != 2:
+            raise ValueError(
+                "The number of sensors depends on the data, so `.sensors` needs one concrete "
+                "factorization. Under jit or vmap, use `.selected` or `.pivots`."
+            )
+        pivots, stages = np.asarray(self.pivots).ravel(), np.asarray(self.stages).ravel()
+        if pivots.max() < 0:
+            enforce(self.status)
+        by_stage = pivots[np.unique(stages, return_index=True)[1]]
+        return np.array([j for j in dict.fromkeys(by_stage) if j >= 0], np.int64)
+
+    def full_r(self, bases: Any) -> jax.Array:
+        """(K, r, n) every column of R_k, in the original order: `bases == q @ full_r(bases)`."""
+        return matmul(adjoint(self.q), checks.as_floats(bases, "bases", "K, r, n"))
+
+
+def simpqr(
+    bases: Any,
+    *,
+    gamma: Any = None,
+    eps: Any = None,
+    method: str = "auto",
+    memory: int | str | None = None,
+) -> Factorization:
+    """Factor K patches with shared pivot columns (Otto and Rowley's SimPQR).
+
+    Each stage takes the column j and the set of patches S that maximise
+    `|S| / S_max + gamma * min over S of sqrt(c_k(j) / C_k)`, where c_k(j) is a squared residual
+    and C_k the patch's largest, and reflects the patches in S. The lowest column wins a tie.
+
+    Args:
+        bases: (K, r, n), real or complex. A zero row pads a patch of lower rank. An array sharded
+            over n is factored where it lies; a memory map or HDF5 dataset is streamed.
+        gamma: trades few sensors (1/K, the default) against well-conditioned patches (large).
+        eps: squared residuals up to this cannot be pivots. By default, 1e-4 of each patch's mean
+            squared column norm.
+        method: "sort" sorts every column, "pruned" only those that can win, and "auto" picks by
+            backend and size. The answer is the same.
+        memory: the budget for streaming, in bytes or like "1GB".
+
+    Gradients flow through `q`, `r` and `volumes` at fixed pivots. Bad values raise an error;
+    under `jit` they set `status`.
+    """
+    source = as_source(bases, memory)
+    result, _ = factorize(source, as_settings(source, gamma, eps), method, track=False)
+    enforce(result.status)
+    return result
+
+
+def as_source(bases: Any, memory: int | str | None = None) -> Source:
+    """Check a stack of patches, and wrap it for reading."""
+    if isinstance(bases, Source):
+        return bases
+    if not on_disk(bases):
+        bases = checks.as_floats(bases, "bases", "K, r, n")
+        checks.check_rows_fit(bases.shape, "bases")
+        return Dense(bases)
+    checks.check_shape(bases.shape, "bases", "K, r, n")
+    checks.check_rows_fit(bases.shape, "bases")
+    dtype = checks.working_dtype(bases.dtype, "bases")
+    K, r, n = bases.shape
+    tallies = n * (4 * histogram_levels(K) + 8 * dtype.itemsize) + 16 * K * r * r * dtype.itemsize
+    patch = n * dtype.itemsize * (3 * r + 3)  # being read, being copied, in use, and its residuals
+    budget = memory_budget(memory)
+    remedy = "Raise `memory`, or shard the coordinates over more devices."
+    require_memory(tallies + patch, budget, f"Streaming SimPQR on {bases.shape}", remedy)
+    return Streamed(bases, dtype, (budget - tallies) // patch)
+
+
+def as_settings(source: Source, gamma: Any, eps: Any) -> Settings:
+    """Fill in the defaults of gamma and eps."""
+    real = jnp.finfo(source.dtype).dtype
+    return Settings(
+        checks.as_scalar(1 / source.shape[0] if gamma is None else gamma, "gamma", real),
+        checks.as_scalar(DEFAULT_EPS if eps is None else eps, "eps", real),
+        jnp.bool_(eps is None),
+    )
+
+
+def factorize(
+    source: Any, settings: Settings, method: str, track: bool
+) -> tuple[Factorization, jax.Array]:
+    """The factorization and, with `track`, the (2,) interval of gamma that gives it."""
+    if method not in ("auto", "sort", "pruned"):
+        raise ValueError(f'method must be "auto", "sort" or "pruned", but is {method!r}.')
+    K, _, n = source.shape
+    if method == "auto":
+        method = "sort" if K * n <= sizes().sort_below else "pruned"
+    if isinstance(source, Streamed):
+        return _factorize(source, settings, method, track)
+    return _factorize_on_devices(source, settings, method, track, layout_of(source.wide))
+
+
+@functools.partial(jax.jit, static_argnums=(2, 3, 4))
+def _factorize_on_devices(
+    source: Any, settings: Settings, method: str, track: bool, layout: Layout | None
+) -> tuple[Factorization, jax.Array]:
+    run = functools.partial(_factorize, method=method, track=track)
+    if layout is None:
+        return run(source, settings)
+    whole = PartitionSpec()
+    source = dataclasses.replace(source, axes=layout.axes)
+    inputs = jax.tree.map(lambda _: whole, source)
+    inputs = dataclasses.replace(inputs, wide=layout.spec(source.wide.ndim))
+    outputs: Any = {field.name: whole for field in dataclasses.fields(Factorization)}
+    outputs = Factorization(**outputs | {"selected": layout.spec(1)})
+    # Devices prune their own columns in loops of different lengths, which check_vma rejects.
+    return jax.shard_map(
+        run, mesh=layout.mesh, in_specs=(inputs, whole), out_specs=(outputs, whole), check_vma=False
+    )(source, settings)
+
+
+def _factorize(
+    source: Source, settings: Settings, method: str, track: bool
+) -> tuple[Factorization, jax.Array]:
+    # Loops of unknown length have no reverse mode: choose first, then factor the chosen columns.
+    frozen = source if isinstance(source, Streamed) else jax.lax.stop_gradient(source)
+    found = choose_pivots(frozen, jax.lax.stop_gradient(settings), method, track)
+    q, r = jax.vmap(qr)(source.collect(source.own_columns, found.pivots))
+    taken = found.pivots >= 0
+    short = taken.sum(1, dtype=jnp.int32) < found.ranks
+    diagonal = jnp.where(taken, jnp.diagonal(r, axis1=1, axis2=2).real, 1)
+    volumes = jnp.where(short, 0, diagonal.prod(1))
+    n, local = source.shape[2], found.pivots - source.first_column()
+    selected = jnp.zeros(n, bool).at[jnp.where(local >= 0, local, n)].set(True, mode="drop")
+    result = Factorization(selected, found.pivots, found.stages, q, r, volumes, short, found.status)
+    return result, found.interval

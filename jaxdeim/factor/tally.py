@@ -1,0 +1,147 @@
+"""One pass over patches: each patch's largest residual, and a summary of each column."""
+
+import functools
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from jaxdeim.core.blocks import sizes
+from jaxdeim.factor.objective import LEVEL_ULPS, Objective, Residuals, to_ratio
+from jaxdeim.factor.sources import Source, max_across, set_live
+from jaxdeim.linalg.indexing import TRUSTED
+from jaxdeim.linalg.products import safe_divide, squared_column_norms, total, ulp
+
+# XLA's CPU reductions are slow, and its elementwise loops fast: combine this many slices
+# elementwise before reducing what is left.
+_FOLD = 8
+
+
+class Tally(NamedTuple):
+    """Each column's summary over the patches counted so far, in lanes that are merged last."""
+
+    counts: jax.Array  # (lanes, n) patches that can use the column
+    lowest: jax.Array  # (lanes, n) their smallest c / C, if no patch has been taken out
+    histogram: jax.Array  # (levels, n) their ratios, if asked for
+
+
+def histogram_levels(K: int) -> int:
+    """Levels in a column's histogram: enough to prune well, and a small share of the patches.
+
+    Level 0 counts the ratio 1, and the last level the patches that cannot use the column. Between
+    them the levels are even in sqrt(1 - theta): finest near 1, where a large gamma's winners lie.
+    """
+    return _FOLD * min(max(K // (6 * _FOLD), 2), 128)
+
+
+def _block_shape(source: Source) -> tuple[int, int]:
+    """A block of patches, as (groups, lanes)."""
+    _, r, n = source.shape
+    length = source.block_length(max(sizes().sweep, _FOLD * r * n))
+    return (_FOLD, length // _FOLD) if length >= _FOLD else (length, 1)
+
+
+def empty_tally(source: Source, dtype: Any) -> Tally:
+    """The tally of no patches."""
+    (K, _, n), (_, lanes) = source.shape, _block_shape(source)
+    histogram = jnp.zeros((histogram_levels(K), n), jnp.int32)
+    return Tally(jnp.zeros((lanes, n), jnp.int32), jnp.ones((lanes, n), dtype), histogram)
+
+
+def count(
+    source: Source, tally: Tally, state: Residuals, patches: jax.Array, sign: Any, binned: Any
+) -> tuple[jax.Array, Tally]:
+    """Add `patches` to the tally, or with sign -1 take them out; also returns the new peaks."""
+    groups, lanes = _block_shape(source)
+    carry = jnp.copy(state.peak), tally
+    return source.fold(_count_block, carry, patches, groups * lanes, (state, sign, binned))
+
+
+def _larger(a: jax.Array, b: jax.Array) -> jax.Array:
+    return jnp.where(a > b, a, b)  # jnp.maximum also pays for propagating NaN
+
+
+def _smaller(a: jax.Array, b: jax.Array) -> jax.Array:
+    return jnp.where(a < b, a, b)
+
+
+def _row_maxima(x: jax.Array) -> jax.Array:
+    n = x.shape[1]
+    width = -(-n // _FOLD)
+    starts = sorted({min(i * width, n - width) for i in range(_FOLD)})
+    return functools.reduce(
+        _larger, (lax.slice_in_dim(x, s, s + width, axis=1) for s in starts)
+    ).max(1)
+
+
+def _count_block(
+    carry: Any, block: jax.Array, indices: jax.Array, live: jax.Array, args: Any, axes: Any
+) -> tuple[jax.Array, Tally]:
+    (peaks, tally), (state, sign, binned) = carry, args
+    squares = squared_column_norms(state.rows.at[indices].get(**TRUSTED), block)
+    floor = jnp.where(live, state.floor.at[indices].get(**TRUSTED), jnp.inf)
+    peak = max_across(_row_maxima(squares), axes)
+    peak = jnp.where(peak > floor, peak, 0)
+    scale, floor = safe_divide(1, peak)[:, None], floor[:, None]
+
+    lanes = len(tally.counts)
+    groups = [
+        [lax.slice_in_dim(x, start, start + lanes) for x in (squares, floor, scale)]
+        for start in range(0, len(block), lanes)
+    ]
+    counts = tally.counts + sign * total((c > low).astype(jnp.int32) for c, low, _ in groups)
+    relative = (jnp.where(c > low, c * s, 1) for c, low, s in groups)
+    lowest = functools.reduce(_smaller, relative, tally.lowest)
+
+    # Binning costs several times the rest, so it goes in halves and skips an empty one.
+    half = len(block) // 2 if len(block) % 2 == 0 else len(block)
+
+    def bin_half(i: jax.Array, histogram: jax.Array) -> jax.Array:
+        c, low, s = (lax.dynamic_slice_in_dim(x, i * half, half) for x in (squares, floor, scale))
+        return _bin(histogram, to_ratio(c * s), c > low, sign)
+
+    halves = jnp.where(binned, (live.sum(dtype=jnp.int32) + half - 1) // half, 0)
+    histogram = lax.fori_loop(jnp.int32(0), halves, bin_half, tally.histogram)
+    return set_live(peaks, indices, live, peak), Tally(counts, lowest, histogram)
+
+
+def _bin(histogram: jax.Array, theta: jax.Array, usable: jax.Array, sign: jax.Array) -> jax.Array:
+    levels, n = histogram.shape
+    depth = jnp.sqrt((1 - theta).astype(jnp.float32)) * (levels - 2)
+    level = jnp.where(theta == 1, 0, jnp.minimum(depth.astype(jnp.int32) + 1, levels - 2))
+    level = jnp.where(usable, level, levels - 1)
+    column = lax.broadcasted_iota(jnp.int32, level.shape, 1)
+    if levels * n >= 2**31:
+        return histogram.at[level, column].add(sign, **TRUSTED)
+    # One index scatters faster than two.
+    return histogram.ravel().at[level * n + column].add(sign, **TRUSTED).reshape(levels, n)
+
+
+@jax.jit
+def lower_bounds(tally: Tally, objective: Objective, binned: jax.Array) -> jax.Array:
+    """(n,) losses that no winning set of patches can undercut in each column.
+
+    Without a histogram this is the loss of taking every usable patch, which is the optimum for
+    gamma <= 1/K.
+    """
+    levels, n = tally.histogram.shape
+    dtype = objective.gamma.dtype
+    # The highest ratio in each level, with room for the float32 in which levels are found.
+    depth = np.arange(levels - 2) / (levels - 2) * (1 - 1e-6)
+    highest = np.minimum(1 - depth**2 + LEVEL_ULPS * ulp(tally.lowest), 1 - ulp(tally.lowest))
+    tops = jnp.asarray(np.r_[1, highest, -np.inf].reshape(-1, _FOLD), dtype)
+
+    def descend(group: jax.Array, carry: Any) -> Any:
+        above, bound = carry
+        rows = lax.dynamic_slice_in_dim(tally.histogram, group * _FOLD, _FOLD)
+        for row, top in zip(rows, tops.at[group].get(**TRUSTED), strict=True):
+            above += row
+            bound = _smaller(bound, objective.loss(above, top))
+        return above, bound
+
+    everything = objective.loss(tally.counts.sum(0, dtype=jnp.int32), to_ratio(tally.lowest.min(0)))
+    start = jnp.zeros(n, jnp.int32), jnp.where(binned, jnp.inf, everything)
+    winnable = ((tops[:, 0] >= 1 - 1 / objective.gamma) & binned).sum(dtype=jnp.int32)
+    return lax.fori_loop(jnp.int32(0), winnable, descend, start)[1]

@@ -1,0 +1,71 @@
+"""Subspaces, with derivatives that stay finite when eigenvalues repeat."""
+
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from jaxdeim.linalg.products import adjoint, matmul, safe_divide, safe_sqrt, ulp
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(1,))
+def dominant_subspace(gram: jax.Array, dim: int) -> tuple[jax.Array, jax.Array]:
+    """(dim, c) rows that span the leading eigenvectors of a symmetric matrix, and all its values.
+
+    The derivative moves the span but does not turn the rows within it, so it needs only the gap
+    between kept and dropped values. The values, in falling order, carry no derivative.
+    """
+    values, vectors = jnp.linalg.eigh(gram)
+    return vectors[:, ::-1][:, :dim].T, values[::-1]
+
+
+@dominant_subspace.defjvp
+def _dominant_subspace_jvp(dim: int, primals: Any, tangents: Any) -> Any:
+    values, vectors = jnp.linalg.eigh(primals[0])
+    values, rows = values[::-1], vectors[:, ::-1].T
+    kept, dropped = rows[:dim], rows[dim:]
+    gaps = values[:dim, None] - values[None, dim:]
+    inverse = safe_divide(1, jnp.where(gaps > 8 * ulp(gaps) * jnp.abs(values).max(), gaps, 0))
+    coupling = matmul(matmul(kept, (tangents[0] + tangents[0].T) / 2), dropped.T)
+    return (kept, values), (matmul(coupling * inverse, dropped), jnp.zeros_like(values))
+
+
+def orthonormalize(rows: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """Gram-Schmidt, twice over, on a few (r, n) rows; also each row's length off those before."""
+    done: list[jax.Array] = []
+    lengths = []
+    for row in rows:
+        # Only the span matters, so the scale that keeps squares in range is a constant.
+        scale = jax.lax.stop_gradient(jnp.abs(row).max())
+        row = row * safe_divide(1, scale).astype(row.dtype)
+        for earlier in done + done:
+            row = row - matmul(earlier.conj(), row) * earlier
+        length = safe_sqrt(matmul(row.conj(), row).real)
+        done.append(row * safe_divide(1, length).astype(row.dtype))
+        lengths.append(length * scale)
+    return jnp.stack(done), jnp.stack(lengths)
+
+
+@jax.custom_jvp
+def svd_rows(matrix: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """Singular values and right singular rows. Rows with equal values do not turn into each other."""
+    _, values, rows = jnp.linalg.svd(matrix, full_matrices=False)
+    return values, rows
+
+
+@svd_rows.defjvp
+def _svd_rows_jvp(primals: Any, tangents: Any) -> Any:
+    left, values, rows = jnp.linalg.svd(primals[0], full_matrices=False)
+    noise = 16 * ulp(values) * values[0]
+    change = matmul(adjoint(left), tangents[0])
+    inside = matmul(change, adjoint(rows))
+    gaps = values[:, None] - values[None]
+    inverse = safe_divide(
+        1, jnp.where(jnp.abs(gaps) > noise, gaps, 0) * (values[:, None] + values[None])
+    )
+    stretched = values[:, None].astype(rows.dtype) * inside
+    turn = (stretched + adjoint(stretched)) * inverse.astype(rows.dtype)
+    shrink = safe_divide(1, jnp.where(values > noise, values, 0))[:, None].astype(rows.dtype)
+    outside = (change - matmul(inside, rows)) * shrink
+    return (values, rows), (jnp.diagonal(inside).real, matmul(turn, rows) + outside)

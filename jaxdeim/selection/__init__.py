@@ -1,0 +1,1 @@
+"""Choosing sets of sensors, and judging them."""

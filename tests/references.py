@@ -1,0 +1,67 @@
+"""Slow, literal versions of what the package computes, and data to try them on."""
+
+import itertools
+
+import numpy as np
+
+
+def patches(K, r, n, seed=0, dtype=np.float64, sparse=0.0):
+    """Random orthonormal patches; a share `sparse` of each one's columns is zero."""
+    rng = np.random.default_rng(seed)
+    rows = rng.normal(size=(K, n, r))
+    if np.dtype(dtype).kind == "c":
+        rows = rows + 1j * rng.normal(size=rows.shape)
+    keep = rng.permuted(np.tile(np.arange(n) >= int(sparse * n), (K, 1)), axis=1)[..., None]
+    return (np.linalg.qr(rows * keep)[0] * keep).swapaxes(1, 2).astype(dtype)
+
+
+def sorted_choice(ratios, gamma):
+    """The paper's stage: for each column, every prefix of the patches by falling ratio."""
+    most = (ratios > 0).sum(0).max()
+    best = (-np.inf, None, None)
+    for j, column in enumerate(ratios.T):
+        for count, ratio in enumerate(sorted(column[column > 0], reverse=True), 1):
+            if count / most + gamma * ratio > best[0] + 1e-12:
+                best = count / most + gamma * ratio, j, column >= ratio - 1e-12
+    return best[1:]
+
+
+def brute_choice(ratios, gamma):
+    """The same optimum, over every subset of the patches."""
+    most = (ratios > 0).sum(0).max()
+    best = (-np.inf, None, None)
+    for j, column in enumerate(ratios.T):
+        for subset in map(np.array, itertools.product([False, True], repeat=len(column))):
+            if subset.any() and column[subset].min() > 0:
+                value = subset.sum() / most + gamma * column[subset].min()
+                if value > best[0] + 1e-12:
+                    best = value, j, subset
+    return best[1:]
+
+
+def literal_simpqr(bases, gamma, eps, choose=sorted_choice):
+    """Pivots, stages, and each stage's (ratios, column, members), by plain projections."""
+    work = np.array(bases, complex)
+    K, r, _ = work.shape
+    pivots, stages, taken, log = np.full((K, r), -1), np.full((K, r), -1), np.zeros(K, int), []
+    while True:
+        squares = (abs(work) ** 2).sum(1)
+        squares[(squares <= eps) | (taken == r)[:, None]] = 0
+        if not squares.any():
+            return pivots, stages, log
+        ratios = np.sqrt(squares / np.maximum(squares.max(1, keepdims=True), 1e-300))
+        j, members = choose(ratios, gamma)
+        for k in np.flatnonzero(members):
+            unit = work[k, :, j] / np.linalg.norm(work[k, :, j])
+            work[k] -= np.outer(unit, unit.conj() @ work[k])
+            pivots[k, taken[k]], stages[k, taken[k]] = j, len(log)
+            taken[k] += 1
+        log.append((ratios, j, members))
+
+
+def worst_amplification(bases, sensors):
+    return 1 / np.linalg.svd(bases[:, :, list(sensors)], compute_uv=False)[:, -1].min()
+
+
+def central_difference(function, x, direction, step=1e-6):
+    return float(function(x + step * direction) - function(x - step * direction)) / (2 * step)
