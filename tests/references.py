@@ -64,4 +64,8 @@ def worst_amplification(bases, sensors):
 
 
 def central_difference(function, x, direction, step=1e-6):
-    return float(function(x + step * direction) - function(x - step * direction)) / (2 * step)
+    """A directional derivative, to fourth order in the step."""
+    near, far = (
+        function(x + h * direction) - function(x - h * direction) for h in (step, 2 * step)
+    )
+    return float(8 * near - far) / (12 * step)

@@ -6,6 +6,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 
 @dataclass(frozen=True)
@@ -75,3 +76,16 @@ def map_rows(function: Callable[[Any], Any], rows: Any, each: int) -> Any:
     # In the backward pass each block adds to the whole gradient, so their number is bounded.
     length = max(block_length(sizes().rows, each, total), total // 128)
     return map_blocks(jax.vmap(function), rows, length)
+
+
+def padded(array: np.ndarray, axis: int, least: int, mode: Any = "constant") -> np.ndarray:
+    """`array` with an axis grown to `least` times a power of 8, so that programs are reused.
+
+    Beyond 4,096, where running outweighs compiling, it grows only to a multiple of that.
+    """
+    length, size = array.shape[axis], least
+    while size < length:
+        size *= 8
+    widths = [(0, 0)] * array.ndim
+    widths[axis] = 0, (size - length if size <= 4096 else -length % 4096)
+    return np.pad(array, widths, mode=mode)

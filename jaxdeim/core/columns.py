@@ -44,15 +44,15 @@ class Columns:
 
         yield from read_ahead(read, range(0, self.array.shape[1], self._step), label)
 
-    def take(self, indices: np.ndarray) -> np.ndarray:
-        """(m, len(indices)) columns, on the host."""
+    def take(self, indices: np.ndarray, rows: Any = slice(None)) -> np.ndarray:
+        """Some columns of some rows, on the host."""
         if self.sharded:
-            return to_host(take_columns(self.array, indices)).astype(self._precise)
-        taken = np.empty((self.shape[0], len(indices)), self._precise)
+            return to_host(take_columns(self.array, indices))[rows].astype(self._precise)
+        taken = np.empty((len(np.arange(self.shape[0])[rows]), len(indices)), self._precise)
         block, within = np.divmod(indices, self._step * self._slab)
         for number in np.unique(block):
             here = block == number
-            taken[:, here] = self._double(self._raw(number * self._step)[:, within[here]])
+            taken[:, here] = self._double(self._raw(number * self._step)[:, within[here]][rows])
         return taken
 
     def _raw(self, start: int) -> np.ndarray:

@@ -3,6 +3,7 @@
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 
 # Index checks would otherwise end up inside the fused loops around a gather or a scatter.
 TRUSTED: dict[str, Any] = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
@@ -10,4 +11,4 @@ TRUSTED: dict[str, Any] = {"mode": "promise_in_bounds", "wrap_negative_indices":
 
 def take(array: jax.Array, *index: Any) -> jax.Array:
     """`array[index]`."""
-    return array.at[index].get(**TRUSTED)
+    return jnp.asarray(array).at[index].get(**TRUSTED)

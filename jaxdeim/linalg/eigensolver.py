@@ -1,0 +1,135 @@
+"""The lowest eigenvectors of a graph Laplacian, as a differentiable subspace."""
+
+import functools
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from jaxdeim.linalg.graph import Laplacian
+from jaxdeim.linalg.products import matmul, safe_divide, ulp
+
+_SLACK = 7  # how far the cut may move up to clear a cluster
+_GUARD = 2  # further vectors, which only speed up the others
+_CLUSTER = 1e-3  # eigenvalues closer than this, relatively, are never cut apart
+_LONGEST_FILTER = 400
+
+
+class Eigenspace(NamedTuple):
+    """An invariant subspace; the derivative does not turn its vectors into each other."""
+
+    vectors: jax.Array  # (m, c) orthonormal columns, then zero columns beyond the cut
+    values: jax.Array  # (c,) rising, zero beyond the cut; they carry no derivative
+    converged: jax.Array
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(1, 2))
+def lowest_eigenspace(operator: Laplacian, count: int, max_iterations: int) -> Eigenspace:
+    """The `count` lowest eigenpairs, by Chebyshev-filtered subspace iteration.
+
+    A cut through a cluster moves to the next gap above it, or else to the last gap below.
+    """
+    m, dtype = len(operator.degrees), operator.degrees.dtype
+    width = min(count + _SLACK + _GUARD, m)
+    columns = jnp.arange(min(count + _SLACK, m), dtype=jnp.int32)
+    top = operator.upper_bound()
+    tolerance = ulp(top) ** 0.8 * top
+
+    def iterate(carry: Any) -> Any:
+        step, vectors, values, _, _ = carry
+        basis = jnp.linalg.qr(_filter(operator, vectors, values[-1], top, step > 0))[0]
+        image = operator.apply(basis)
+        values, rotation = jnp.linalg.eigh(matmul(basis.T, image))
+        vectors = matmul(basis, rotation)
+        residuals = jnp.linalg.norm(matmul(image, rotation) - vectors * values[None], axis=0)
+        kept = columns < _cut(values, count, len(columns), top)
+        converged = (jnp.where(kept, residuals[: len(kept)], 0) <= tolerance).all()
+        return step + 1, vectors, values, kept, converged
+
+    def unfinished(carry: Any) -> jax.Array:
+        return ~carry[4] & (carry[0] < max_iterations) & jnp.isfinite(carry[2]).all()
+
+    guess = jax.random.normal(jax.random.key(0), (m, width), dtype)
+    start = jnp.int32(0), guess, jnp.zeros(width, dtype), columns < 0, jnp.bool_(False)
+    _, vectors, values, kept, converged = lax.while_loop(unfinished, iterate, start)
+    vectors = jnp.where(kept[None], vectors[:, : len(kept)], 0)
+    return Eigenspace(vectors, jnp.where(kept, values[: len(kept)], 0), converged)
+
+
+def _cut(values: jax.Array, count: int, most: int, top: jax.Array) -> jax.Array:
+    following = jnp.append(values[1:], 2 * top)[:most]
+    clear = following - values[:most] > _CLUSTER * following + 16 * ulp(top) * top
+    cuts = jnp.arange(1, most + 1, dtype=jnp.int32)
+    above = jnp.where(clear & (cuts >= count), cuts, most + 1).min()
+    below = jnp.where(clear, cuts, 0).max()
+    return jnp.where(above <= most, above, jnp.where(below > count // 2, below, count))
+
+
+def _filter(
+    operator: Laplacian, x: jax.Array, low: jax.Array, top: jax.Array, wanted: Any
+) -> jax.Array:
+    """Damp the spectrum from `low` to `top`, as hard as leaves the block well conditioned."""
+    low = jnp.clip(low, 32 * ulp(top) * top, 0.9 * top)
+    centre, radius = (top + low) / 2, (top - low) / 2
+    degree = -0.5 * jnp.log(jnp.asarray(ulp(top), top.dtype)) / jnp.arccosh(centre / radius)
+    pairs = jnp.where(wanted, jnp.clip(degree, 2, _LONGEST_FILTER) / 2, 0).astype(jnp.int32)
+    shifted = Laplacian(
+        operator.table, operator.weights * (2 / radius), (operator.degrees - centre) * (2 / radius)
+    )
+
+    def two_degrees(
+        i: jax.Array, carry: tuple[jax.Array, jax.Array]
+    ) -> tuple[jax.Array, jax.Array]:
+        odd, even = carry
+        odd = shifted.apply(even) * jnp.where(i == 0, 0.5, 1).astype(x.dtype) - odd
+        return lax.cond(i >= 0, lambda: (odd, shifted.apply(odd) - even), lambda: (odd, even))
+
+    return lax.fori_loop(jnp.int32(0), pairs, two_degrees, (jnp.zeros_like(x), x))[1]
+
+
+@lowest_eigenspace.defjvp
+def _lowest_eigenspace_jvp(count: int, max_iterations: int, primals: Any, tangents: Any) -> Any:
+    (operator,), (change,) = primals, tangents
+    space = lowest_eigenspace(operator, count, max_iterations)
+    vectors = space.vectors
+    top = lax.stop_gradient(operator.upper_bound())
+    reduced = matmul(vectors.T, operator.apply(vectors))
+
+    def outside(x: jax.Array) -> jax.Array:
+        return x - matmul(vectors, matmul(vectors.T, x))
+
+    def sylvester(x: jax.Array) -> jax.Array:
+        # L X - X M outside the subspace, lifted inside it so as to be positive definite.
+        inside = matmul(vectors, matmul(vectors.T, x))
+        return operator.apply(x) - matmul(x, reduced) + top * (inside + 4 * ulp(top) * x)
+
+    solve = functools.partial(_conjugate_gradients, most=max_iterations * _LONGEST_FILTER)
+    push = outside(Laplacian(operator.table, change.weights, change.degrees).apply(vectors))
+    moved = -outside(lax.custom_linear_solve(sylvester, push, solve, symmetric=True))
+    still = jnp.zeros((), jax.dtypes.float0)
+    return space, Eigenspace(moved, jnp.zeros_like(space.values), still)
+
+
+def _conjugate_gradients(apply: Any, b: jax.Array, most: int) -> jax.Array:
+    """Solve each column with its own step lengths; NaN if that takes more than `most` steps."""
+
+    def dots(x: jax.Array, y: jax.Array) -> jax.Array:
+        return matmul(jnp.ones((1, len(x)), x.dtype), x * y)
+
+    scale = jnp.abs(b).max()
+    b = safe_divide(b, scale)
+    goal = ulp(b) ** 1.2 * dots(b, b).max()
+
+    def step(carry: Any) -> Any:
+        count, x, residual, direction, size = carry
+        image = apply(direction)
+        length = jnp.where(size > goal, safe_divide(size, dots(direction, image)), 0)
+        residual -= length * image
+        new_size = dots(residual, residual)
+        following = residual + jnp.where(size > goal, safe_divide(new_size, size), 0) * direction
+        return count + 1, x + length * direction, residual, following, new_size
+
+    start = jnp.int32(0), jnp.zeros_like(b), b, b, dots(b, b)
+    _, x, _, _, size = lax.while_loop(lambda c: (c[4] > goal).any() & (c[0] < most), step, start)
+    return jnp.where((size <= goal).all(), x * scale, jnp.nan)

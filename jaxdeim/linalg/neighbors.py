@@ -1,0 +1,124 @@
+"""Exact nearest neighbours, a block of queries at a time. Indices carry no derivative."""
+
+import functools
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from jaxdeim.core.blocks import block_length, map_blocks, padded, sizes
+from jaxdeim.linalg.indexing import take
+from jaxdeim.linalg.products import matmul, safe_divide
+
+_SPARE = 6  # candidates beyond k, which let most queries prove that none was missed
+_GROUP = 16  # distances that are first reduced to their minimum
+
+
+def normalize(points: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """A constant shift and scale under which squared distances neither cancel nor overflow."""
+    points = lax.stop_gradient(points)
+    low, high = points.min(0), points.max(0)
+    return (low / 2 + high / 2)[None], safe_divide(1, (high / 2 - low / 2).max())
+
+
+def originals(points: jax.Array) -> jax.Array:
+    """(m,) the index of the first point that equals each point."""
+    m, points = len(points), lax.stop_gradient(points)
+    bits = lax.bitcast_convert_type(jnp.where(points == 0, 0, points), jnp.uint32).reshape(m, -1)
+    odd = np.random.default_rng(0).integers(2**32, size=(1, bits.shape[1]), dtype=np.uint32) | 1
+    mixed = bits * odd
+    order = jnp.argsort(((mixed ^ (mixed >> 15)) * odd).sum(1, dtype=jnp.uint32)).astype(jnp.int32)
+    index = jnp.arange(m, dtype=jnp.int32)
+    fresh = (take(points, order) != take(points, jnp.roll(order, 1))).any(1)
+    return index.at[order].set(take(order, lax.cummax(jnp.where(fresh, index, 0))))
+
+
+@functools.partial(jax.jit, static_argnames="k")
+def nearest(
+    points: jax.Array,
+    queries: jax.Array,
+    k: int,
+    skip: jax.Array | None = None,
+    hidden: jax.Array | None = None,
+) -> tuple[jax.Array, jax.Array]:
+    """(q, k) indices of each query's nearest points, nearest first, and their squared distances.
+
+    Query i never gets point `skip[i]`, and none gets a `hidden` one; where too few points are
+    left, the distance is infinite.
+    """
+    points, queries = lax.stop_gradient((points, queries))
+    m, n = points.shape
+    skip = jnp.full(len(queries), -1, jnp.int32) if skip is None else skip.astype(jnp.int32)
+    penalty = (
+        jnp.zeros(m, jnp.float32) if hidden is None else jnp.where(hidden, jnp.inf, jnp.float32(0))
+    )
+    shift, scale = normalize(points)
+    rough = ((points - shift) * scale).astype(jnp.float32)
+    width = min(k + _SPARE, m)
+    # Padding makes the groups of `_smallest` whole.
+    columns = jnp.pad(rough, [(0, -m % _GROUP), (0, 0)]).T
+    norms = jnp.pad((rough**2).sum(1) + penalty, (0, -m % _GROUP), constant_values=jnp.inf)
+
+    def refine(
+        query: jax.Array, own: jax.Array, candidates: jax.Array
+    ) -> tuple[jax.Array, jax.Array]:
+        barred = (candidates >= m) | (candidates == own)
+        candidates = jnp.minimum(candidates, m - 1)
+        squares = (((take(points, candidates) - query[None]) * scale) ** 2).sum(1)
+        squares = jnp.where(barred | (take(penalty, candidates) > 0), jnp.inf, squares)
+        squares, candidates = lax.sort((squares, candidates), num_keys=2)
+        return candidates[:k], squares[:k]
+
+    def search(block: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array, jax.Array]:
+        near = ((block[0] - shift) * scale).astype(jnp.float32)
+        scores, candidates = _smallest(matmul(-2 * near, columns), norms, width)
+        found, squares = jax.vmap(refine)(*block, candidates)
+        # Products in float32 blur distances by this much; beyond it, no other point can be nearer.
+        length = (near**2).sum(1)
+        last = squares[:, -1].astype(jnp.float32)
+        blur = (8 + n**0.5) * np.finfo(np.float32).eps.item() * (length + last)
+        return found, squares, (scores.max(1) + length - blur < last) & (width < m)
+
+    length = block_length(sizes().distances, max(m, width * n), max(len(queries) // 4, 256))
+    found, squares, unsure = map_blocks(search, (queries, skip), length)
+
+    def search_by_differences(carry: tuple) -> tuple:
+        found, squares, unsure = carry
+        i = jnp.argmax(unsure)
+        exact = (((points - queries[i][None]) * scale) ** 2).sum(1).astype(jnp.float32) + penalty
+        row = refine(queries[i], skip[i], lax.top_k(-exact, width)[1])
+        return found.at[i].set(row[0]), squares.at[i].set(row[1]), unsure.at[i].set(False)
+
+    found, squares, _ = lax.while_loop(
+        lambda c: c[2].any(), search_by_differences, (found, squares, unsure)
+    )
+    return found, jnp.where(scale > 0, squares / scale / scale, squares)
+
+
+def _smallest(products: jax.Array, norms: jax.Array, count: int) -> tuple[jax.Array, jax.Array]:
+    """The `count` smallest of `products + norms` in each row, and their columns."""
+    groups = products.shape[1] // _GROUP
+    if groups < 4 * count:
+        values, columns = lax.top_k(-(products + norms[None]), count)
+        return -values, columns
+    # They lie in the `count` groups with the smallest minima, which are far cheaper to find.
+    spans = [slice(g * groups, (g + 1) * groups) for g in range(_GROUP)]
+    minima = functools.reduce(jnp.minimum, (products[:, s] + norms[None, s] for s in spans))
+    members = groups * jnp.arange(_GROUP, dtype=jnp.int32)[None, None]
+    columns = (lax.top_k(-minima, count)[1][..., None] + members).reshape(len(products), -1)
+    rows = jnp.arange(len(products), dtype=jnp.int32)[:, None]
+    values, best = lax.top_k(-(take(products, rows, columns) + take(norms, columns)), count)
+    return -values, take(columns, rows, best)
+
+
+def nearest_others(points: np.ndarray, k: int = 32) -> tuple[np.ndarray, np.ndarray]:
+    """Each host point's nearest min(k, m - 1) others, and the distances to them."""
+    m = len(points)
+    centred = points - points.mean(0)
+    size = np.abs(centred).max() or 1.0
+    cloud = jnp.asarray(padded(padded(centred / size, 0, 256, "edge"), 1, 64), jnp.float32)
+    index = np.arange(len(cloud))
+    found, squares = nearest(cloud, cloud, k, index, index >= m)
+    kept = np.s_[:m, : min(k, m - 1)]
+    return np.asarray(found)[kept], size * np.sqrt(np.asarray(squares, float)[kept])

@@ -1,0 +1,107 @@
+"""What the estimators for scattered snapshots share: checks, the metric and neighbourhoods."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from jaxdeim.core import checks
+from jaxdeim.core.status import Status, first_failure
+from jaxdeim.linalg.indexing import take
+from jaxdeim.linalg.neighbors import nearest, normalize, originals
+from jaxdeim.linalg.products import safe_divide
+
+# A direction with less than this share of the strongest one's singular value does not count.
+# Gram matrices in float32 resolve little less, and both precisions should agree.
+RANK_TOLERANCE = 2e-3
+
+
+class Inputs(NamedTuple):
+    """An estimator's array arguments."""
+
+    snapshots: jax.Array  # (m, n)
+    alpha: jax.Array
+    weights: jax.Array | None  # (n,)
+    at: jax.Array | None  # (K,)
+
+
+def check_inputs(snapshots: Any, dim: Any, alpha: Any, weights: Any, at: Any) -> tuple[Inputs, int]:
+    """Raise on whatever shapes and types alone show to be wrong."""
+    snapshots = checks.as_floats(snapshots, "snapshots", "m, n")
+    m, n = snapshots.shape
+    if jnp.iscomplexobj(snapshots):
+        raise ValueError(
+            "snapshots is complex, but a manifold's tangents are real. Put the real and imaginary "
+            "parts side by side, or use `fit`, which does that."
+        )
+    dim = checks.as_count(dim, "dim", 1, n, "the number of coordinates")
+    if m <= dim:
+        raise ValueError(
+            f"{m} snapshots are too few to span {dim} directions. Pass more, or lower dim."
+        )
+    if weights is not None:
+        weights = checks.as_floats(weights, "weights", "n")
+        if weights.shape != (n,) or jnp.iscomplexobj(weights):
+            raise ValueError(f"weights needs {n} real numbers, one for each coordinate.")
+        weights = weights.astype(snapshots.dtype)
+    if at is not None:
+        at = jnp.asarray(checks.as_indices(at, "at", m), jnp.int32)
+    return Inputs(snapshots, checks.as_scalar(alpha, "alpha", snapshots.dtype), weights, at), dim
+
+
+def neighbor_count(given: int | None, default: int, least: int, m: int, why: str) -> int:
+    """n_neighbors; the default shrinks for few snapshots."""
+    if m <= least:
+        raise ValueError(f"{m} snapshots are too few: {why}. Pass more snapshots.")
+    if given is None:
+        return min(default, m - 1)
+    return checks.as_count(
+        given, "n_neighbors", least, m - 1, f"{why}, and there are {m} snapshots"
+    )
+
+
+class Cloud(NamedTuple):
+    """Snapshots made safe to compute with. A duplicate stands for its first occurrence."""
+
+    points: jax.Array  # (m, n) shifted and scaled
+    weights: jax.Array  # (n,) at most 1
+    alpha: jax.Array
+    original: jax.Array  # (m,) each point's first occurrence
+    at: jax.Array  # (K,) the snapshots that get a patch
+    status: jax.Array
+
+    @staticmethod
+    def of(inputs: Inputs) -> "Cloud":
+        snapshots, alpha, weights, at = inputs
+        m, n = snapshots.shape
+        weights = jnp.ones(n, snapshots.dtype) if weights is None else weights
+        at = jnp.arange(m, dtype=jnp.int32) if at is None else at
+        finite = jnp.isfinite(snapshots).all()
+        sound = (jnp.isfinite(weights) & (weights >= 0)).all() & (weights > 0).any()
+        sound &= jnp.isfinite(alpha) & (alpha > 0)
+        snapshots = jnp.where(finite, snapshots, 0)
+        shift, scale = normalize(snapshots)
+        weights = jnp.where(sound, safe_divide(weights, jax.lax.stop_gradient(weights.max())), 1)
+        status = first_failure(
+            (~finite, Status.NOT_FINITE),
+            (~sound, Status.BAD_METRIC),
+            (scale == 0, Status.NO_VARIATION),
+            (((at < 0) | (at >= m)).any(), Status.BAD_INDEX),
+        )
+        points, at = (snapshots - shift) * scale, jnp.clip(at, 0, m - 1)
+        return Cloud(points, weights, jnp.where(sound, alpha, 1), originals(points), at, status)
+
+    @property
+    def copies(self) -> jax.Array:
+        """(m,) whether each point repeats an earlier one."""
+        return self.original != jnp.arange(len(self.points), dtype=jnp.int32)
+
+    def neighbors(self, centres: jax.Array, k: int) -> tuple[jax.Array, jax.Array]:
+        """(K, k) neighbours of some points, and which exist: there may be too few distinct ones."""
+        weighted = self.points * self.weights[None]
+        found, squares = nearest(weighted, take(weighted, centres), k, centres, self.copies)
+        return found, jnp.isfinite(squares)
+
+    def offsets(self, centre: jax.Array, others: jax.Array) -> jax.Array:
+        """(k, n) from one point to others."""
+        return take(self.points, others) - take(self.points, centre)[None]

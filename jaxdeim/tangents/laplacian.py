@@ -1,0 +1,141 @@
+"""Tangents from the gradients of interpolated Laplacian eigenfunctions."""
+
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from jaxdeim.core import checks
+from jaxdeim.core.blocks import map_rows
+from jaxdeim.core.status import Status, enforce
+from jaxdeim.linalg.eigensolver import lowest_eigenspace
+from jaxdeim.linalg.graph import Laplacian, union_table
+from jaxdeim.linalg.indexing import take
+from jaxdeim.linalg.products import matmul, safe_divide, ulp
+from jaxdeim.linalg.subspace import dominant_subspace, orthonormalize
+from jaxdeim.tangents.cloud import RANK_TOLERANCE, Cloud, Inputs, check_inputs, neighbor_count
+from jaxdeim.tangents.patches import Patches, assemble
+
+_RESONANCE = 0.05  # how close, relatively, a degree may come to an eigenvalue
+
+
+def eigenmaps(
+    snapshots: Any,
+    dim: int,
+    *,
+    n_neighbors: int | None = None,
+    n_eigenfunctions: int | None = None,
+    alpha: Any = 1.0,
+    weights: Any = None,
+    at: Any = None,
+    max_iterations: int = 100,
+) -> Patches:
+    """Tangents of (m, n) snapshots by the method of the paper's appendix.
+
+    Neighbours are joined with weights w_ik = exp(-|x_i - x_k|^2 / 2 sigma_ik^2). The graph
+    Laplacian's lowest eigenfunctions are interpolated by phi(x) = sum_k w_k(x) phi_k / (d(x) -
+    lambda), and the `dim` leading directions of their gradients make a patch.
+
+    Args:
+        snapshots: (m, n), real.
+        dim: the dimension of the manifold.
+        n_neighbors: not counting the point itself. By default 12, and 6 dim from dim = 3.
+        n_eigenfunctions: not counting the constant one. By default 2 dim + 4. The count moves
+            so as not to split a cluster of eigenvalues.
+        alpha: sigma_ik over the RMS distance from i and k to their neighbours.
+        weights: (n,) distances are |weights * (x - y)|. Patches stay in the original coordinates.
+        at: the snapshots that get a patch. By default, all.
+        max_iterations: of the eigensolver, each of up to 400 products with the Laplacian.
+
+    The span of each patch is differentiable in `snapshots`, `alpha` and `weights`.
+    """
+    inputs, dim = check_inputs(snapshots, dim, alpha, weights, at)
+    m = len(inputs.snapshots)
+    k = neighbor_count(n_neighbors, max(12, 6 * dim), dim, m, f"dim is {dim}")
+    count = min(2 * dim + 4, m - 1) if n_eigenfunctions is None else n_eigenfunctions
+    count = checks.as_count(count, "n_eigenfunctions", dim, m - 1, "from dim to m - 1")
+    patches = _eigenmaps(inputs, dim, k, count, checks.as_count(max_iterations, "max_iterations"))
+    enforce(patches.status)
+    return patches
+
+
+@functools.partial(jax.jit, static_argnums=(1, 2, 3, 4))
+def _eigenmaps(inputs: Inputs, dim: int, k: int, count: int, max_iterations: int) -> Patches:
+    cloud = Cloud.of(inputs)
+    laplacian, exponents, rates = weighted_graph(cloud, k)
+    phi, values, converged = lowest_eigenspace(laplacian, count + 1, max_iterations)
+    reduced = matmul(phi.T, laplacian.apply(phi))  # unlike the eigenvalues, smooth in a cluster
+
+    def patch(i: jax.Array) -> tuple[jax.Array, jax.Array]:
+        partners, degree = take(laplacian.table, i), take(laplacian.degrees, i)
+        # Near a pole of the interpolant, use its limit for small eigenvalues: a weighted mean.
+        resonant = (jnp.abs(degree - values) <= _RESONANCE * degree).any()
+        edges = take(laplacian.weights, i) > 0
+        slopes = jax.jacrev(interpolant)(
+            take(exponents, i), edges, take(phi, partners), jnp.where(resonant, 0, reduced)
+        )
+        offsets = cloud.offsets(i, partners)
+        # The chain rule through the exponents; leaving out the metric gives vectors, not covectors.
+        gradients = matmul(slopes * take(rates, i)[None], offsets)
+        mix, squares = dominant_subspace(matmul(gradients, gradients.T), dim)
+        basis, _ = orthonormalize(matmul(mix, gradients))
+        full = squares[dim - 1] > RANK_TOLERANCE**2 * squares[0]
+        offsets = jnp.where(edges[:, None], offsets, 0)
+        return basis, full & _follows_the_neighbors(*jax.lax.stop_gradient((basis, offsets)))
+
+    size = laplacian.table.shape[1] * cloud.points.shape[1] + phi.shape[1] ** 2
+    bases, valid = map_rows(patch, take(cloud.original, cloud.at), size)
+    failed = (cloud.status == Status.OK) & ~converged
+    status = jnp.where(failed, jnp.int32(Status.NOT_CONVERGED), cloud.status)
+    return assemble(take(inputs.snapshots, cloud.at), bases, valid, status)
+
+
+def weighted_graph(cloud: Cloud, k: int) -> tuple[Laplacian, jax.Array, jax.Array]:
+    """The Laplacian, each edge's exponent |x_i - x_k|^2 / 2 sigma_ik^2, and 1 / sigma_ik^2."""
+    m, n = cloud.points.shape
+    index = jnp.arange(m, dtype=jnp.int32)
+    neighbors, real = cloud.neighbors(index, k)
+    real &= ~cloud.copies[:, None]
+    table, edges = union_table(neighbors, real)
+
+    def distances(i: jax.Array) -> jax.Array:
+        return matmul(cloud.offsets(i, take(table, i)) ** 2, cloud.weights**2)
+
+    squares = map_rows(distances, index, table.shape[1] * n)
+    spread = safe_divide(
+        jnp.where(real, squares[:, :k], 0).sum(1), real.sum(1).astype(squares.dtype)
+    )
+    rates = safe_divide(2, cloud.alpha**2 * (spread[:, None] + take(spread, table)))
+    exponents = squares * rates / 2
+    weights = jnp.where(edges & (exponents < -jnp.log(ulp(squares))), jnp.exp(-exponents), 0)
+    degrees = weights.sum(1)
+    # A point without edges would pose as a piece of its own: lift it out of the low spectrum.
+    degrees = jnp.where(degrees > 0, degrees, jnp.maximum(jax.lax.stop_gradient(degrees).max(), 1))
+    return (
+        Laplacian(table, weights, degrees),
+        exponents,
+        safe_divide(rates, rates.max(1, keepdims=True)),
+    )
+
+
+def interpolant(
+    exponents: jax.Array, edges: jax.Array, phi: jax.Array, reduced: jax.Array
+) -> jax.Array:
+    """The eigenfunctions at a point whose edges to partners with values `phi` have these exponents."""
+    weights = jnp.where(edges, jnp.exp(-exponents), 0)
+    degree = jnp.where(edges.any(), weights.sum(), 1)
+    shifted = degree * jnp.eye(len(reduced), dtype=reduced.dtype) - reduced
+    return jnp.linalg.solve(shifted, matmul(weights, phi))
+
+
+def _follows_the_neighbors(basis: jax.Array, offsets: jax.Array) -> jax.Array:
+    """False if the neighbours spread much further along some direction outside the patch.
+
+    That happens when the eigenfunctions vary along too few directions, and curvature fills in.
+    """
+    inside = matmul(offsets, basis.T)
+    outside = offsets - matmul(inside, basis)
+    probe = matmul(matmul(outside, outside[jnp.argmax((outside**2).sum(1))]), outside)
+    missed = safe_divide((matmul(outside, probe) ** 2).sum(), (probe**2).sum())
+    return missed <= 4 * jnp.linalg.eigvalsh(matmul(inside.T, inside))[0]

@@ -1,0 +1,132 @@
+"""Tangents from a polynomial fitted to each point's neighbours."""
+
+import functools
+import itertools
+import math
+from collections import Counter
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxdeim.core import checks
+from jaxdeim.core.blocks import map_rows
+from jaxdeim.core.status import enforce
+from jaxdeim.linalg.indexing import take
+from jaxdeim.linalg.products import matmul, safe_divide
+from jaxdeim.linalg.subspace import dominant_subspace, orthonormalize
+from jaxdeim.tangents.cloud import RANK_TOLERANCE, Cloud, Inputs, check_inputs, neighbor_count
+from jaxdeim.tangents.patches import Patches, assemble
+
+_EVEN = 1e8  # a width at which all weights round to 1
+_RIDGE = 1e-4  # on the curved terms, which a neighbourhood of a few lines cannot determine
+
+
+def local_fit(
+    snapshots: Any,
+    dim: int,
+    *,
+    n_neighbors: int | None = None,
+    degree: int = 2,
+    alpha: Any = None,
+    weights: Any = None,
+    at: Any = None,
+) -> Patches:
+    """Tangents of (m, n) snapshots from a weighted polynomial fit around each.
+
+    Local PCA gives coordinates t on a neighbourhood, and the patch is the span of dx/dt at the
+    centre. Degree 2 removes the bias that curvature causes where the neighbours lie to one side.
+
+    Args:
+        snapshots: (m, n), real.
+        dim: the dimension of the manifold.
+        n_neighbors: not counting the point itself. By default, about three for each coefficient.
+        degree: from 1, which is local PCA, to 4. Higher degrees suit clean, dense data.
+        alpha: the width of the Gaussian weights, over the RMS distance to the neighbours. By
+            default 0.35, and even weights for degree 1.
+        weights: (n,) distances are |weights * (x - y)|. Patches stay in the original coordinates.
+        at: the snapshots that get a patch. By default, all.
+
+    The span of each patch is differentiable in `snapshots`, `alpha` and `weights`.
+    """
+    degree = checks.as_count(degree, "degree", 1, 4)
+    if alpha is None:
+        alpha = _EVEN if degree == 1 else 0.35
+    inputs, dim = check_inputs(snapshots, dim, alpha, weights, at)
+    terms = term_count(dim, degree)
+    why = f"degree {degree} in {dim} dimensions has {terms} coefficients (lower degree for fewer)"
+    k = neighbor_count(
+        n_neighbors, default_neighbors(dim, degree), terms - 1, len(inputs.snapshots), why
+    )
+    patches = _local_fit(inputs, dim, k, degree)
+    enforce(patches.status)
+    return patches
+
+
+def term_count(dim: int, degree: int) -> int:
+    """The coefficients of a polynomial."""
+    return math.comb(dim + degree, degree)
+
+
+def default_neighbors(dim: int, degree: int) -> int:
+    """Even counts; for the quadratic fit, 8, 20 and 32 close a shell of a square lattice."""
+    return {1: 4 * degree, 2: (12, 20, 28, 44)[degree - 1]}.get(
+        dim, 2 * (8 * term_count(dim, degree) // 5)
+    )
+
+
+@functools.partial(jax.jit, static_argnums=(1, 2, 3))
+def _local_fit(inputs: Inputs, dim: int, k: int, degree: int) -> Patches:
+    cloud = Cloud.of(inputs)
+    centres = take(cloud.original, cloud.at)
+
+    def patch(row: tuple[jax.Array, jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
+        centre, neighbors, real = row
+        offsets = cloud.offsets(centre, jnp.append(centre, jnp.where(real, neighbors, centre)))
+        gram = matmul(offsets * cloud.weights[None] ** 2, offsets.T)
+        gram = safe_divide(gram, jnp.trace(gram) / jnp.maximum(real.sum(), 1).astype(gram.dtype))
+        mass = jnp.where(
+            jnp.append(True, real), jnp.exp(-jnp.diagonal(gram) / (2 * cloud.alpha**2)), 0
+        )
+        mix, valid = _tangent_coefficients(gram, mass / mass.sum(), dim, degree)
+        return orthonormalize(matmul(mix, offsets))[0], valid
+
+    rows = centres, *cloud.neighbors(centres, k)
+    bases, valid = map_rows(patch, rows, (k + 1) * (cloud.points.shape[1] + k))
+    return assemble(take(inputs.snapshots, cloud.at), bases, valid, cloud.status)
+
+
+def _tangent_coefficients(
+    gram: jax.Array, mass: jax.Array, dim: int, degree: int
+) -> tuple[jax.Array, jax.Array]:
+    """(dim, k + 1) combinations of the offsets that span the tangent space, from their Gram matrix."""
+    root = jnp.where(mass > 0, jnp.sqrt(jnp.where(mass > 0, mass, 1)), 0)
+    centring = root[:, None] * (jnp.eye(len(mass), dtype=mass.dtype) - mass[None])
+    principal, squares = dominant_subspace(matmul(matmul(centring, gram), centring.T), dim)
+    valid = squares[dim - 1] > RANK_TOLERANCE**2 * squares[0]
+    mix = matmul(principal, centring)
+    if degree == 1:
+        return mix, valid
+    for _ in range(2):  # the second fit starts from the better plane of the first
+        along = matmul(mix, gram)
+        # Whitened by Gram-Schmidt, so that the coordinates are defined up to a rotation.
+        spread = along * root[None]
+        factor = matmul(spread, orthonormalize(spread)[0].T)
+        factor = jnp.where(valid, factor, jnp.eye(dim, dtype=mass.dtype))
+        design = _monomials(jax.scipy.linalg.solve_triangular(factor, along, lower=True), degree)
+        ridge = np.r_[np.zeros(dim + 1), np.full(len(design) - dim - 1, _RIDGE)]
+        normal = matmul(design * mass[None], design.T) + jnp.diag(jnp.asarray(ridge, mass.dtype))
+        normal = jnp.where(valid, normal, jnp.eye(len(design), dtype=mass.dtype))
+        mix = jnp.linalg.solve(normal, design * mass[None])[1 : dim + 1]
+    return mix, valid
+
+
+def _monomials(t: jax.Array, degree: int) -> jax.Array:
+    """Rows 1, t, t^2, ..., scaled so that a rotation of t rotates the rows of each degree."""
+    rows = [jnp.ones_like(t[0])]
+    for power in range(1, degree + 1):
+        for axes in itertools.combinations_with_replacement(range(len(t)), power):
+            orders = math.factorial(power) / math.prod(map(math.factorial, Counter(axes).values()))
+            rows.append(math.prod((t[axis] for axis in axes), start=orders**0.5))  # type: ignore[arg-type]
+    return jnp.stack(rows)

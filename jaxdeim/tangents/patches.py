@@ -1,0 +1,34 @@
+"""What every tangent estimator returns."""
+
+from dataclasses import dataclass, field
+
+import jax
+import jax.numpy as jnp
+
+from jaxdeim.core.status import Status, first_failure
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Patches:
+    """Tangent spaces at K points. Only the span of each basis has a meaning, or a derivative.
+
+    Attributes:
+        centers: (K, n) the points.
+        bases: (K, r, n) orthonormal rows; zero where a patch is invalid.
+        valid: (K,) false where the data spans fewer than r directions.
+        status: a `Status`. After an error no patch is valid.
+    """
+
+    centers: jax.Array
+    bases: jax.Array
+    valid: jax.Array
+    status: jax.Array = field(default_factory=first_failure)
+
+
+def assemble(centers: jax.Array, bases: jax.Array, valid: jax.Array, status: jax.Array) -> Patches:
+    """Zero the invalid patches, and report if that is all of them."""
+    valid &= status == Status.OK
+    none = first_failure((~valid.any(), Status.NO_VALID_PATCH))
+    bases = jnp.where(valid[:, None, None], bases, 0)
+    return Patches(centers, bases, valid, jnp.where(status == Status.OK, none, status))

@@ -1,0 +1,123 @@
+"""Learning an estimator's bandwidth and coordinate weights from the snapshots alone."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+
+from jaxdeim.core import checks
+from jaxdeim.core.progress import progress
+from jaxdeim.core.status import enforce
+from jaxdeim.linalg.neighbors import nearest, normalize
+from jaxdeim.linalg.products import einsum, matmul, safe_divide
+from jaxdeim.linalg.subspace import orthonormalize
+from jaxdeim.tangents.cloud import check_inputs
+from jaxdeim.tangents.local import local_fit
+from jaxdeim.tangents.patches import Patches
+
+_BATCH = 256  # patches in each step
+_POOL = 4096  # snapshots in each step
+_HELD_OUT = 0.2
+_FLOOR = 0.01  # misfit that every coordinate is assumed to have, as a share of the offsets' size
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Tuned:
+    """The result of `tune`: pass `alpha` and `weights` to the estimator.
+
+    Attributes:
+        alpha: the bandwidth.
+        weights: (n,) the largest is 1.
+        losses: (steps,) each on a fresh split of the snapshots.
+    """
+
+    alpha: jax.Array
+    weights: jax.Array
+    losses: jax.Array
+
+
+def tune(
+    snapshots: Any,
+    dim: int,
+    *,
+    estimator: Callable[..., Patches] = local_fit,
+    alpha: float = 0.7,
+    steps: int = 100,
+    optimizer: optax.GradientTransformation | None = None,
+    seed: int = 0,
+) -> Tuned:
+    """Learn `alpha` and `weights` by gradient descent, with no true tangents.
+
+    Each step holds out some snapshots, and scores their offsets from nearby centres under a
+    Gaussian that is wide along the patch and has width 1 / weight across it. A coordinate that
+    the patches do not explain therefore loses weight.
+
+    Args:
+        snapshots: (m, n), real.
+        dim: the dimension of the manifold.
+        estimator: `local_fit` or `eigenmaps`; fix their other options with `functools.partial`.
+        alpha: where the bandwidth starts. The weights start at 1.
+        steps: of the optimiser.
+        optimizer: acts on the logarithms of both. By default Adam, with a decaying rate of 0.1.
+        seed: for the splits.
+    """
+    inputs, dim = check_inputs(snapshots, dim, alpha, None, None)
+    points, steps = inputs.snapshots, checks.as_count(steps, "steps")
+    m, n = points.shape
+    if n == dim or m < 10 * (dim + 1):
+        raise ValueError(
+            f"Tuning needs more coordinates than dim and at least {10 * (dim + 1)} snapshots."
+        )
+    checks.check_finite(points, "snapshots")
+    shift, scale = normalize(points)
+    points = (points - shift) * scale
+    optimizer = optimizer or optax.adam(optax.cosine_decay_schedule(0.1, steps, 0.1))
+    pool = min(m, _POOL)
+    held = int(_HELD_OUT * pool)
+
+    def loss(logs: Any, sample: jax.Array) -> tuple[jax.Array, jax.Array]:
+        alpha, weights = jax.tree.map(jnp.exp, logs)
+        at = np.arange(min(_BATCH, pool - held))
+        patches = estimator(sample[held:], dim, alpha=alpha, weights=weights, at=at)
+        return _misfit(patches, sample[:held], weights), patches.status
+
+    @jax.jit
+    def step(logs: Any, state: Any, sample: jax.Array) -> Any:
+        (value, status), gradient = jax.value_and_grad(loss, has_aux=True)(logs, sample)
+        updates, state = optimizer.update(gradient, state, logs)
+        log_alpha, log_weights = jax.tree.map(lambda x, u: x + u.astype(x.dtype), logs, updates)
+        return (log_alpha, log_weights - log_weights.max()), state, value, status
+
+    logs = jnp.log(inputs.alpha), jnp.zeros(n, points.dtype)
+    state, losses, rng = optimizer.init(logs), [], np.random.default_rng(seed)
+    for _ in progress(range(steps), "tuning"):
+        logs, state, value, status = step(logs, state, points[rng.choice(m, pool, replace=False)])
+        enforce(status)
+        losses.append(value)
+    return Tuned(jnp.exp(logs[0]), jnp.exp(logs[1]), jnp.asarray(losses))
+
+
+def _misfit(patches: Patches, held: jax.Array, weights: jax.Array) -> jax.Array:
+    """The negative log-likelihood of held-out neighbours, each patch at its best two widths."""
+    _, r, n = patches.bases.shape
+    found, _ = nearest(
+        held * weights[None], patches.centers * weights[None], min(2 * r + 2, len(held))
+    )
+    raw = held[found] - patches.centers[:, None]
+    offsets = raw * weights[None, None]
+    bases, _ = jax.vmap(orthonormalize)(patches.bases * weights[None, None])
+    along = einsum("kqn,krn->kqr", offsets, bases)
+    across = ((offsets - matmul(along, bases)) ** 2).sum((1, 2))
+    # Without a floor, a coordinate that hardly varies would take all the weight.
+    floor = _FLOOR * (raw**2).sum((1, 2)) * (weights**2).mean()
+    usable = patches.valid & (floor > 0)
+    narrow, wide = (
+        jnp.log(jnp.where(usable, x + floor, 1)) for x in (across, (along**2).sum((1, 2)))
+    )
+    mean = safe_divide(((n - r) * narrow + r * wide).sum(), usable.sum().astype(weights.dtype))
+    return (mean / 2 - jnp.log(weights).sum()) / n
