@@ -10,4 +10,10 @@ from .factor.pod import Pod as Pod
 from .factor.pod import pod as pod
 from .factor.simpqr import Factorization as Factorization
 from .factor.simpqr import simpqr as simpqr
+from .fitting.front import fit as fit
+from .model.model import Model as Model
+from .model.report import Report as Report
+from .selection.branches import branch_noise as branch_noise
+from .selection.branches import branch_sensors as branch_sensors
+from .selection.budget import select as select
 from .selection.diagnostics import amplification as amplification

@@ -7,6 +7,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+import threadpoolctl
 
 
 @dataclass(frozen=True)
@@ -44,6 +45,11 @@ _ACCELERATOR = Sizes(
 def sizes() -> Sizes:
     """The sizes for the default backend."""
     return _CPU if jax.default_backend() == "cpu" else _ACCELERATOR
+
+
+def one_blas_thread() -> Any:
+    """A context for many small host solves, which NumPy's and SciPy's rival thread pools slow down."""
+    return threadpoolctl.threadpool_limits(1, "blas")
 
 
 def block_length(elements: int, each: int, total: int) -> int:

@@ -38,14 +38,15 @@ def compress(
     count: Callable[[np.ndarray], int],
     most: int,
     dtype: Any,
+    sharded: bool,
 ) -> Compressed:
     """The leading singular triplets, from sums over columns alone.
 
     `count` says how many to keep, given the squared singular values that round-off leaves
-    distinct from zero; at most `most` are kept. Blocks are NumPy arrays or one sharded array.
+    distinct from zero; at most `most` are kept. Blocks are NumPy arrays or one `sharded` array.
     """
     with jax.default_matmul_precision("highest"):
-        left, squares = _left_vectors(blocks, shape, most)
+        left, squares = _left_vectors(blocks, shape, most, sharded)
         left = left[:, : max(1, min(count(squares), most, len(squares)))]
         left, squares = np.ascontiguousarray(left), squares[: left.shape[1]]
         if not len(squares):
@@ -75,7 +76,7 @@ def compress(
 
 
 def _left_vectors(
-    blocks: Blocks, shape: tuple[int, int], most: int
+    blocks: Blocks, shape: tuple[int, int], most: int, sharded: bool
 ) -> tuple[np.ndarray, np.ndarray]:
     m, n = shape
     precision = np.finfo(float).eps
@@ -90,7 +91,7 @@ def _left_vectors(
 
     if m <= min(n, EXACT_UP_TO):
         squares, left = np.linalg.eigh(summed(lambda block: block @ block.conj().T))
-    elif n <= EXACT_UP_TO and not isinstance(next(blocks())[1], jax.Array):
+    elif n <= EXACT_UP_TO and not sharded:
         whole = np.concatenate([block for _, block in blocks()], axis=1)
         squares, right = np.linalg.eigh(whole.conj().T @ whole)
         left = whole @ (right / np.sqrt(np.maximum(squares, np.finfo(float).tiny ** 0.5)))

@@ -140,7 +140,7 @@ def _pod_in_blocks(
         return require(min(needed, len(squares)))
 
     require(most if energy is None else 1)
-    _, modes, values = compress(centred, (m, n), count, most, dtype)
+    _, modes, values = compress(centred, (m, n), count, most, dtype, columns.sharded)
     real = np.finfo(dtype).dtype
     shares = jnp.asarray(np.cumsum(values**2) / variance.sum(), real)
     return Pod(

@@ -24,7 +24,7 @@ def amplification(bases: Any, sensors: Any) -> jax.Array:
     energies = row_energies(source)
     checks.check_finite(energies, "bases")
     inside = ((sensors >= 0) & (sensors < source.shape[2])).all()
-    result = _amplification(sample(source, sensors), energies)
+    result = sampled_amplification(sample(source, sensors), energies)
     return jnp.where(inside & jnp.isfinite(energies).all(1), result, jnp.nan)
 
 
@@ -48,7 +48,8 @@ def _energies(bases: jax.Array) -> jax.Array:
 
 
 @jax.jit
-def _amplification(sampled: jax.Array, energies: jax.Array) -> jax.Array:
+def sampled_amplification(sampled: jax.Array, energies: jax.Array) -> jax.Array:
+    """From (K, r, d) columns at the sensors, and the (K, r) squared norms of the whole rows."""
     r = sampled.shape[1]
     size = jnp.sqrt(energies.sum(1))
     # A padding row gets a column of its own, too large to be the smallest singular value.

@@ -1,0 +1,223 @@
+"""Choosing the sensors: many cheap proposals, and validation to decide among them."""
+
+import functools
+import warnings
+from collections.abc import Sequence
+
+import numpy as np
+
+from jaxdeim.fitting.study import Study
+from jaxdeim.recovery.validation import Outcome, Setting, all_settings, best_of_each_kind
+from jaxdeim.selection import search
+from jaxdeim.selection.budget import within_limits
+from jaxdeim.selection.embedding import Verdict
+from jaxdeim.selection.objectives import Secants, WorstAmplification
+
+_ANCHORS = 600  # states whose secants are weighed
+_MINED = 600  # pairs that each proposal's worst confusions add
+_MOST_EXTRA = 8  # sensors that an embedding may take beyond Whitney's 2 dim + 1
+_MARGIN = 0.9  # of the incumbent's validation error, which a rival must undercut
+_POLISH_WORK = 12_000  # validations in the last stage, times the number of states
+
+
+class Chooser:
+    """A search over one study's probes."""
+
+    def __init__(self, study: Study, largest: int) -> None:
+        """`largest` is the most probes that will be asked for, if that is known."""
+        self.study, data, geometry = study, study.data, study.geometry
+        patches = geometry.atlas.bases[geometry.placed]
+        self._shared = study.pivots(patches, 0)
+        linear = (
+            study.linear(min(max(largest, 4) * data.parts, len(data.variance)))[0] // data.parts
+        )
+        energy = (data.variance * study.clarity**2).reshape(-1, data.parts).sum(1)
+        self.pool = study.rules.pool(np.r_[self._shared, linear], energy, largest)
+        self._table = data.read(self.pool.columns, study.spread)
+        self._sampled = (patches @ data.modes_at(self.pool.columns)).reshape(
+            *patches.shape[:2], -1, data.parts
+        )
+        self._amplification = WorstAmplification(self._sampled, self.pool)
+        self._validator = study.validator(5, 300, 400, 32)
+        self._verdicts: dict[frozenset[int], Verdict] = {}
+
+    def sensors(self, probes: Sequence[int]) -> np.ndarray:
+        """The coordinates that some probes read."""
+        return self.pool.columns[self.pool.positions(probes)]
+
+    def embedding(self, fewest: int, most: int) -> list[int]:
+        """SimPQR's sensors, with more until they embed, then the best rival of that size that does."""
+        study, pool = self.study, self.pool
+        most = min(most, len(pool), max(2 * study.geometry.dim + 1 + _MOST_EXTRA, fewest))
+        start = list(dict.fromkeys([*pool.required, *pool.probes(self._shared)]))
+        probes = search.grow(
+            self._amplification, pool, start, int(np.clip(len(start), fewest, most))
+        )
+        # A few stray patches can ask for a sensor of their own.
+        while len(probes) > fewest and self._judge(probes[:-1]).embedded:
+            probes = probes[:-1]
+        while len(probes) < most and not (verdict := self._judge(probes)).embedded:
+            separating = study.pivots(
+                verdict.unseen[: max(len(study.geometry.placed), 128), None], 0
+            )
+            start = [*probes, *self._nearest_probes(separating)]
+            probes = search.grow(self._amplification, pool, start, len(probes) + 1)
+            probes = self._embedding_rival(probes)
+        probes = self.best(len(probes), [probes])
+        if not self._judge(probes).embedded:
+            warnings.warn(
+                f"No embedding was found with up to {len(probes)} sensors: the data may be noisy or too "
+                "sparsely sampled. Give n_sensors, and judge the count by the held-out error.",
+                stacklevel=4,
+            )
+        return probes
+
+    def limited(self, counts: tuple[int, int], limit: float) -> list[int]:
+        """The fewest probes within an amplification; an embedding, if the counts leave room."""
+        starts = [self.pool.probes(self._shared), []]
+        probes = within_limits(self._amplification, self.pool, starts, counts, limit)
+        if counts[0] < counts[1] and not self._judge(probes).embedded:
+            embedding = self.embedding(*counts)
+            count = max(len(embedding), len(probes))
+            probes = within_limits(
+                self._amplification, self.pool, [embedding], (count, counts[1]), limit
+            )
+            if not self._judge(probes).embedded:
+                start = [*embedding, *probes]
+                while self._amplification.value(embedding) > limit and len(embedding) < counts[1]:
+                    embedding = search.grow(
+                        self._amplification, self.pool, start, len(embedding) + 1
+                    )
+                probes = embedding if self._amplification.value(embedding) <= limit else probes
+        return self.best(len(probes), [probes], limit)
+
+    def affordable(self, fewest: int, most: int) -> list[int]:
+        """The best probes within the cost limit: a few dear ones may beat many cheap ones."""
+        counts = np.unique(np.geomspace(fewest, min(most, len(self.pool)), 4).round().astype(int))
+        sets = [self.best(int(count)) for count in counts]
+        return min(sets, key=lambda probes: self._validate(probes, None)[0].error)
+
+    def best(
+        self, count: int, incumbents: Sequence[list[int]] = (), limit: float = np.inf
+    ) -> list[int]:
+        """The `count` probes that validate best. No rival gives up an incumbent's embedding or `limit`."""
+        must_embed = bool(incumbents) and self._judge(incumbents[0]).embedded
+
+        def eligible(probes: list[int]) -> bool:
+            return self._amplification.value(probes) <= limit and (
+                not must_embed or self._judge(probes).embedded
+            )
+
+        proposals, secants = self._proposals(count)
+        distinct = {frozenset(probes): probes for probes in [*proposals[::-1], *incumbents]}
+        rivals = [probes for probes in list(distinct.values())[::-1] if eligible(probes)]
+        if len(rivals) == 1 and count == len(self.pool):
+            return rivals[0]
+        settings = self._promising(rivals[-1])
+        errors = [self._error(probes, settings) for probes in rivals]
+        errors[0] *= _MARGIN
+        chosen = rivals[int(np.argmin(errors))]
+        settings, rng = self._promising(chosen)[:1], np.random.default_rng(self.study.seed)
+        error = self._error(chosen, settings)
+        free = range(len(self.pool.required), count)
+        for trial in range(min(_POLISH_WORK // len(self._table), 12 * len(free))):
+            slot = free[trial % len(free)]
+            others = chosen[:slot] + chosen[slot + 1 :]
+            ranking = secants[trial // len(free) % len(secants)].ranking(
+                others, search.factors(self.pool, others, count)
+            )
+            # Mostly the secants' favourites, now and then a long shot.
+            probes = [
+                *others[:slot],
+                int(ranking[int(len(ranking) ** rng.uniform()) - 1]),
+                *others[slot:],
+            ]
+            if frozenset(probes) not in distinct:
+                distinct[frozenset(probes)] = probes
+                if (value := self._error(probes, settings)) < 0.97 * error and eligible(probes):
+                    chosen, error = probes, value
+        return chosen
+
+    def _embedding_rival(self, probes: list[int]) -> list[int]:
+        """`probes`, unless they do not embed and another set of their size does."""
+        if self._judge(probes).embedded:
+            return probes
+        rivals = self._proposals(len(probes))[0]
+        return next((rival for rival in rivals if self._judge(rival).embedded), probes)
+
+    def _nearest_probes(self, coordinates: np.ndarray) -> list[int]:
+        """The probes of some coordinates; for one outside the pool, the probe that varies most like it."""
+        data = self.study.data
+        if not len(coordinates) or self.pool.probes(coordinates[:1]):
+            return self.pool.probes(coordinates)
+        likeness = np.abs(data.read(coordinates[:1], self.study.spread)[:, 0] @ self._table)
+        feature = np.argmax(likeness / np.maximum(np.linalg.norm(self._table, axis=0), 1e-300))
+        return [int(self.pool.owners[feature // data.parts])]
+
+    @functools.cache  # noqa: B019
+    def _proposals(self, count: int) -> tuple[list[list[int]], list[Secants]]:
+        """Q-DEIM's probes, SimPQR's, and those that keep secants apart; also those objectives."""
+        study, pool = self.study, self.pool
+        features = min(count * study.data.parts, len(study.data.variance))
+        linear = pool.probes(study.linear(features)[0] // study.data.parts)
+        proposals = [search.grow(self._amplification, pool, linear, count)]
+        proposals.append(
+            search.exchange(self._amplification, pool, pool.probes(self._shared), count)
+        )
+        pairs, rng = self._first_pairs(), np.random.default_rng(study.seed)
+        for round_ in range(3):
+            mined = [study.atlas_positions[self._judge(p).pairs[:_MINED]] for p in proposals[-2:]]
+            pairs = np.unique(np.sort(np.concatenate([pairs, *mined]), axis=1), axis=0)
+            objectives = self._secants(pairs, count)
+            for objective in objectives:
+                start = [[], proposals[-1], rng.integers(len(pool), size=1).tolist()][round_]
+                proposals.append(search.exchange(objective, pool, start, count))
+        return proposals, objectives
+
+    def _first_pairs(self) -> np.ndarray:
+        """Near and far pairs among the evenly spread states."""
+        total, rng = len(self._table), np.random.default_rng(self.study.seed)
+        near = self.study.atlas_positions[self.study.geometry.atlas.near[:_ANCHORS]]
+        own = self.study.atlas_positions[: len(near)].repeat(near.shape[1])
+        far = rng.integers(total, size=(2 * _ANCHORS, 2))
+        return np.concatenate([np.stack([own, near.ravel()], 1), far[far[:, 0] != far[:, 1]]])
+
+    def _secants(self, pairs: np.ndarray, count: int) -> list[Secants]:
+        study, data = self.study, self.study.data
+        features = data.features(self.pool.columns)
+        table = np.ascontiguousarray((self._table * study.clarity[features]).T, np.float32)
+        squares = (table[:, pairs[:, 0]] - table[:, pairs[:, 1]]) ** 2
+        squares = self.pool.total(squares.reshape(-1, data.parts, len(pairs)).sum(1), 0)
+        apart = np.linalg.norm(np.subtract(*data.coordinates[study.spread[pairs.T]]), axis=1)
+        apart /= np.sqrt((apart**2).mean())
+        squares /= squares.mean(1).max()
+        unit = (table.var(1).max() * 2) or 1.0
+        noise = 4 * np.median((study.noise * study.clarity)[features] ** 2) / unit
+        # The mean amplification of the secants, its tail, and confusion at a coarse resolution.
+        return [
+            Secants(squares, apart, noise + 1e-5 * apart**2 + 1e-12, 1),
+            Secants(squares, apart**2, noise + 1e-5 * apart**2 + 1e-12, 2),
+            Secants(squares, apart, 4 * noise + 1e-3 * count, 2),
+        ]
+
+    def _readings(self, probes: Sequence[int]) -> np.ndarray:
+        return self._table[:, self.study.data.features(self.pool.positions(probes))]
+
+    def _judge(self, probes: Sequence[int]) -> Verdict:
+        key = frozenset(probes)
+        if key not in self._verdicts:
+            self._verdicts[key] = self.study.judge(self.sensors(probes), self._readings(probes))
+        return self._verdicts[key]
+
+    def _validate(self, probes: list[int], settings: Sequence[Setting] | None) -> list[Outcome]:
+        sensors, readings = self.sensors(probes), self._readings(probes)
+        gains = self.study.gains(sensors, readings)
+        noise = self.study.noise[self.study.data.features(sensors)] * gains
+        return self._validator.run(readings * gains, noise, settings or all_settings(noise))
+
+    def _promising(self, probes: list[int]) -> list[Setting]:
+        """The best setting of each kind of recovery, the better first."""
+        return [outcome.setting for outcome in best_of_each_kind(self._validate(probes, None))]
+
+    def _error(self, probes: list[int], settings: Sequence[Setting]) -> float:
+        return self._validate(probes, settings)[0].error * self.pool.price(probes)

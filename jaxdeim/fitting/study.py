@@ -1,0 +1,115 @@
+"""Everything that is known about a data set before the number of sensors is."""
+
+import functools
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxdeim.core.blocks import padded
+from jaxdeim.core.sharding import to_host
+from jaxdeim.factor.deim import qdeim
+from jaxdeim.factor.sources import Dense, Source, Spanned
+from jaxdeim.fitting.data import Data
+from jaxdeim.fitting.geometry import Geometry
+from jaxdeim.fitting.splits import Split
+from jaxdeim.linalg.products import matmul
+from jaxdeim.recovery.validation import Validator
+from jaxdeim.selection.budget import shared_pivots
+from jaxdeim.selection.embedding import Verdict
+from jaxdeim.selection.rules import Rules
+
+_DENSE_UP_TO = 4096  # features, for which the patches are cheaper to store than to form again
+
+
+@dataclass(frozen=True)
+class Study:
+    """The data, its geometry and the user's rules."""
+
+    data: Data
+    split: Split
+    spread: np.ndarray  # training rows in farthest-point order; the atlas lies among them
+    geometry: Geometry
+    rules: Rules
+    noise: np.ndarray  # (features,) in scaled units
+    names: tuple[str, ...] | None
+    seed: int
+
+    @functools.cached_property
+    def clarity(self) -> np.ndarray:
+        """(features,) what scales each so that all have the same noise; a typical one gets 1."""
+        noisy = self.noise[self.noise > 0]
+        typical = np.median(noisy) if noisy.size else 1.0
+        return (
+            typical / np.maximum(self.noise, 1e-3 * typical)
+            if noisy.size
+            else np.ones_like(self.noise)
+        )
+
+    @functools.cached_property
+    def atlas_positions(self) -> np.ndarray:
+        """Where each patch's snapshot lies in `spread`."""
+        return np.flatnonzero(np.isin(self.spread, self.geometry.rows))
+
+    def gains(self, sensors: np.ndarray, readings: np.ndarray) -> np.ndarray:
+        """What gives some sensors' scaled readings even noise and an RMS norm of 1."""
+        clarity = self.clarity[self.data.features(sensors)]
+        return clarity / (np.sqrt(((readings * clarity) ** 2).sum(1).mean()) or 1.0)
+
+    def validator(self, folds: int, most_tests: int, centres: int, modes: int | None) -> Validator:
+        """Cross-validation on `spread`, with as many of the folds as test about `most_tests` states."""
+        labels = self.split.folds(self.spread, folds, np.random.default_rng(self.seed))
+        count = max(1, round((labels.max() + 1) * most_tests / len(labels)))
+        return Validator.of(
+            self.data.coordinates[self.spread, :modes], labels, count, centres, self.seed
+        )
+
+    def pivots(self, patches: np.ndarray, gamma: float) -> np.ndarray:
+        """SimPQR's allowed sensors for (K, r, p) patches, those that serve the most first."""
+        data, rules = self.data, self.rules
+        factors = (rules.allowed[rules.names].repeat(data.parts) * self.clarity)[None]
+        # Zero patches and rows change nothing, and let one compiled program serve every call.
+        stack = np.zeros(
+            (max(len(patches), len(self.geometry.placed)), self.geometry.dim, patches.shape[2])
+        )
+        stack[: len(patches), : patches.shape[1]] = patches
+        stack = padded(stack, 0, 128)
+        source: Source
+        if factors.size <= _DENSE_UP_TO and not data.columns.sharded:
+            dense = stack @ (np.asarray(data.modes) * factors)
+            source = Dense(jnp.asarray(padded(dense, 2, 64), data.modes.dtype))
+        else:
+            plain = (factors[0, data.variance > 0] == 1).all()
+            modes = data.modes if plain else data.modes * factors.astype(data.modes.dtype)
+            source = Spanned(jnp.asarray(stack, data.modes.dtype), modes)
+        features = shared_pivots(source, gamma or 0.5 / len(stack))
+        return np.array(list(dict.fromkeys(features // data.parts)), int)
+
+    def judge(self, sensors: np.ndarray, readings: np.ndarray) -> Verdict:
+        """Whether sensors immerse and embed the manifold, given their readings on `spread`."""
+        atlas, features = self.geometry.atlas, self.data.features(sensors)
+        clarity = self.clarity[features]
+        sampled = atlas.bases @ self.data.modes_at(sensors) * clarity
+        return atlas.judge(
+            readings[self.atlas_positions] * clarity, sampled, self.noise[features] * clarity
+        )
+
+    def linear(self, count: int) -> tuple[np.ndarray, np.ndarray]:
+        """Q-DEIM's `count` features for the training snapshots, and its (modes, p) POD basis."""
+        basis = self._training_axes[:count]
+        modes = _lift(jnp.asarray(basis, self.data.modes.dtype), self.data.modes)
+        return to_host(qdeim(modes, n_sensors=count)), basis
+
+    @functools.cached_property
+    def _training_axes(self) -> np.ndarray:
+        train = self.data.coordinates[self.split.train]
+        train -= train.mean(0)
+        squares, axes = np.linalg.eigh(train.T @ train)
+        return axes.T[::-1][: np.count_nonzero(squares > 1e-14 * squares[-1])]
+
+
+@jax.jit
+def _lift(coefficients: Any, modes: Any) -> jax.Array:
+    return matmul(coefficients, modes)

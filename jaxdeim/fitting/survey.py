@@ -1,0 +1,93 @@
+"""A first pass over the snapshots: masks, markers, and whether they are truly complex."""
+
+import warnings
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxdeim.core.columns import Columns
+from jaxdeim.core.sharding import to_host
+from jaxdeim.core.status import Status
+from jaxdeim.model.model import NEGLIGIBLE_IMAGINARY
+
+_SENTINELS = (
+    999,
+    999.9,
+    999.99,
+    9999,
+    9999.9,
+    99999,
+    999999,
+    32767,
+    32768,
+    65535,
+    2**31 - 1,
+    2**31,
+)
+
+
+class Survey(NamedTuple):
+    """What each coordinate holds."""
+
+    masked: np.ndarray  # (n,)
+    varies: np.ndarray  # (n,)
+    reach: np.ndarray  # (n,) half the range of each that varies
+    is_complex: bool
+
+
+def survey(columns: Columns) -> Survey:
+    """Read every value once, and refuse those that cannot be states."""
+    m, n = columns.shape
+    parts = 2 if columns.array.dtype.kind == "c" else 1
+    low, high, missing = np.zeros((parts, n)), np.zeros((parts, n)), np.zeros(n, int)
+    for span, block in columns.blocks("checking"):
+        for i, part in enumerate((block.real, block.imag) if parts == 2 else (block,)):
+            low[i, span], high[i, span] = to_host(part.min(0)), to_host(part.max(0))
+        if columns.sharded or np.isnan(low[:, span]).any():
+            missing[span] = to_host((block != block).sum(0))
+    _refuse(columns, (missing > 0) & (missing < m), np.isnan, "is NaN or masked")
+    masked = missing == m
+    low[:, masked] = high[:, masked] = 0
+    extremes = np.maximum(np.abs(low), np.abs(high)).max(0)
+    _refuse(columns, np.isinf(extremes), np.isinf, "is infinite")
+    reach = high / 2 - low / 2
+    marker = _marker(low[0], high[0])
+    if marker is not None:
+        holds = extremes == marker
+        cause = f"holds {marker:g}, which looks like an undeclared marker for missing data,"
+        _refuse(columns, holds & (reach[0] > 0), lambda x: np.abs(x) == marker, cause)
+        warnings.warn(
+            f"{holds.sum()} coordinates hold {marker:g} in every snapshot. That looks like a marker "
+            "for missing data, so they are masked.",
+            stacklevel=5,
+        )
+        masked |= holds
+        extremes[holds] = 0
+    if masked.all():
+        raise ValueError("Every coordinate is NaN or masked. Pass some data.")
+    if not reach.any():
+        raise ValueError(Status.NO_VARIATION.message)
+    imaginary = np.maximum(np.abs(low[-1]), np.abs(high[-1]))[~masked].max()
+    is_complex = parts == 2 and imaginary > NEGLIGIBLE_IMAGINARY * reach[0].max()
+    reach = reach.max(0) if is_complex else reach[0]
+    return Survey(masked, reach > 0, reach, bool(is_complex))
+
+
+def _marker(low: np.ndarray, high: np.ndarray) -> float | None:
+    """The largest magnitude, if it stands so far above the others that it cannot be a measurement."""
+    sizes = np.abs(np.r_[low, high])
+    top = float(sizes.max())
+    following = float(sizes[sizes < top].max(initial=0))
+    customary = np.isclose(top, _SENTINELS, rtol=1e-7).any() and top > 10 * following
+    return top if following > 0 and (customary or (top >= 1e15 and top / 1e8 > following)) else None
+
+
+def _refuse(columns: Columns, suspects: np.ndarray, test: Any, cause: str) -> None:
+    if suspects.any():
+        j = int(suspects.argmax())
+        rows = np.flatnonzero(test(columns.take(np.array([j]))[:, 0]))
+        raise ValueError(
+            f"Coordinate {j} {cause} in {len(rows)} of the {columns.shape[0]} snapshots, first in snapshot "
+            f"{rows[0]}; {suspects.sum()} coordinates are affected. A mask cannot change over time: drop "
+            "those snapshots, fill the gaps, or set those coordinates to NaN in every snapshot."
+        )

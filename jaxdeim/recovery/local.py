@@ -1,0 +1,38 @@
+"""The paper's locally linear reconstruction."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxdeim.linalg.neighbors import nearest
+from jaxdeim.linalg.products import einsum
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Local:
+    """x = centre + U (P^T U)^+ (readings - P^T centre), on the patch with the nearest readings."""
+
+    readings: Any  # (K, d)
+    inverses: Any  # (K, d, r)
+    centres: Any  # (K, p)
+    bases: Any  # (K, r, p)
+
+    @staticmethod
+    def of(
+        readings: np.ndarray, sampled: np.ndarray, centres: np.ndarray, bases: np.ndarray
+    ) -> "Local":
+        """From the (K, r, d) tangents at the sensors."""
+        return Local(readings, np.linalg.pinv(sampled, 1e-7), centres, bases)
+
+    @property
+    def work(self) -> int:
+        """Elements of the largest temporary, for each reading."""
+        return max(self.bases[0].size, len(self.bases))
+
+    def predict(self, readings: jax.Array) -> jax.Array:
+        k = nearest(self.readings, readings, 1)[0][:, 0]
+        along = einsum("bd,bdr->br", readings - self.readings[k], self.inverses[k])
+        return self.centres[k] + einsum("br,brp->bp", along, self.bases[k])

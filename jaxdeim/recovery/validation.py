@@ -1,0 +1,106 @@
+"""Choosing a recovery, and judging a set of sensors, by cross-validation."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from jaxdeim.recovery import blend, kernel
+from jaxdeim.recovery.training import States, Training
+
+Setting = kernel.KernelSetting | blend.BlendSetting
+Recovery = kernel.Kernel | blend.Blend
+
+_ROUND_OFF = 1e-4  # of the states' spread: the most that single precision may change a recovery
+
+
+def all_settings(noise: np.ndarray) -> list[Setting]:
+    """Every recovery worth trying for readings with this (d,) noise."""
+    kernels = [s for s in kernel.SETTINGS if s.ridge >= 1e-7 or not noise.any()]
+    return [*kernels, *(blend.SETTINGS if len(noise) <= blend.MOST_READINGS else [])]
+
+
+def train(
+    data: Training, settings: Sequence[Setting], centres: int
+) -> Iterator[tuple[Any, Recovery]]:
+    """A recovery for each setting; kernels use at most `centres`."""
+    kernels = [s for s in settings if isinstance(s, kernel.KernelSetting)]
+    if kernels:
+        yield from kernel.train(data, sorted(kernels), centres)
+    yield from blend.train(data, sorted(s for s in settings if isinstance(s, blend.BlendSetting)))
+
+
+def predict(recovery: Recovery, readings: np.ndarray, dtype: Any = np.float32) -> np.ndarray:
+    """A recovery's answer on the host; by default in the lowest precision that a model runs in."""
+    cast = jax.tree.map(lambda x: x.astype(dtype, copy=False), recovery)
+    blocks = np.array_split(readings.astype(dtype), max(1, len(readings) * recovery.work >> 19))
+    return np.concatenate([cast.predict(block) for block in blocks if len(block)])
+
+
+class Outcome(NamedTuple):
+    """How one recovery did on states that it had not seen."""
+
+    error: float  # Frobenius, over the states' distance from their mean
+    setting: Setting
+    rows: np.ndarray  # (V,) those states
+    readings: np.ndarray  # (V, d) as it was given them
+    residuals: np.ndarray  # (V, p)
+
+
+def best_of_each_kind(outcomes: list[Outcome]) -> list[Outcome]:
+    """The first kernel and the first blend among ranked outcomes, in their order."""
+    kinds = [type(outcome.setting) for outcome in outcomes]
+    return [outcomes[kinds.index(kind)] for kind in dict.fromkeys(kinds)]
+
+
+@dataclass(frozen=True)
+class Validator:
+    """Fixed folds of evenly spread states, and fixed draws of noise, so that rivals meet one test."""
+
+    states: np.ndarray
+    folds: list[tuple[np.ndarray, States, np.ndarray]]  # training rows, their states, test rows
+    centres: int
+    seed: int
+
+    @staticmethod
+    def of(
+        states: np.ndarray, labels: np.ndarray, count: int, centres: int, seed: int
+    ) -> "Validator":
+        """Test on the first `count` folds, where `labels` gives each state's fold."""
+        folds = []
+        for label in np.unique(labels)[:count]:
+            kept = np.flatnonzero(labels != label)
+            folds.append((kept, States(states[kept], len(kept)), np.flatnonzero(labels == label)))
+        return Validator(states, folds, centres, seed)
+
+    def run(
+        self, readings: np.ndarray, noise: np.ndarray, settings: Sequence[Setting]
+    ) -> list[Outcome]:
+        """Each setting's outcome for the (N, d) readings of the states, the best first."""
+        rng, spread = np.random.default_rng(self.seed), np.sqrt(self.states.var(0).sum())
+        tested = sum(len(fold[2]) for fold in self.folds)
+        draws = max(1, 400 // tested) if noise.any() else 1
+        residuals: dict[Setting, list[np.ndarray]] = {setting: [] for setting in settings}
+        rows, given, fragile = [], [], set()
+        for kept, states, test in self.folds:
+            rows.append(np.tile(test, draws))
+            given.append(readings[rows[-1]] + noise * rng.normal(size=(len(rows[-1]), len(noise))))
+            for setting, recovery in train(
+                Training(states, readings[kept], noise), settings, self.centres
+            ):
+                answer = predict(recovery, given[-1])
+                residuals[setting].append(answer - self.states[rows[-1]])
+                if isinstance(recovery, kernel.Kernel) and len(rows) == 1:
+                    drift = answer[:16] - predict(recovery, given[-1][:16], float)
+                    if np.linalg.norm(drift) > _ROUND_OFF * spread * np.sqrt(len(drift)):
+                        fragile.add(setting)
+        outcomes = []
+        for setting, parts in residuals.items():
+            joined = np.concatenate(parts)
+            error = float(np.nan_to_num(np.sqrt((joined**2).sum(1).mean()) / spread, nan=np.inf))
+            outcomes.append(
+                Outcome(error, setting, np.concatenate(rows), np.concatenate(given), joined)
+            )
+        return sorted(outcomes, key=lambda outcome: (outcome.setting in fragile, outcome.error))

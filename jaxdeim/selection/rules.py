@@ -1,0 +1,218 @@
+"""What may be selected: probes, their costs, and those that are required or forbidden."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from jaxdeim.core.checks import as_count, as_indices
+
+POOL = 1024  # probes that a search weighs against each other
+
+
+def per_coordinate(
+    value: Any, name: str, shape: tuple[int, ...], positive: bool = False
+) -> np.ndarray:
+    """(n,) from one number, one for each coordinate, or an array that broadcasts to the grid."""
+    n, array = int(np.prod(shape)), np.asarray(value)
+    try:
+        values = np.broadcast_to(array, (n,) if array.shape == (n,) else shape).astype(
+            float, casting="same_kind"
+        )
+    except (ValueError, TypeError):
+        raise ValueError(
+            f"{name} must be one real number or one for each coordinate, shape {shape}, but has "
+            f"shape {array.shape} and type {array.dtype}."
+        ) from None
+    if not np.isfinite(values).all() or (values <= 0 if positive else values < 0).any():
+        raise ValueError(f"{name} must be finite and {'positive' if positive else 'not negative'}.")
+    return values.ravel()
+
+
+def check_unmasked(coordinates: np.ndarray, name: str, masked: np.ndarray) -> None:
+    """Refuse coordinates that hold no data."""
+    if masked[coordinates].any():
+        raise ValueError(
+            f"{name} lists coordinate {coordinates[masked[coordinates]][0]}, which is masked. Drop it."
+        )
+
+
+@dataclass(frozen=True)
+class Pool:
+    """Candidate probes, numbered from 0, with the rules that bind a set of them."""
+
+    columns: np.ndarray  # the coordinates that they read, probe after probe
+    owners: np.ndarray  # the probe of each column
+    required: list[int]
+    costs: np.ndarray | None
+    max_cost: float
+
+    def __len__(self) -> int:
+        return int(self.owners[-1]) + 1
+
+    def positions(self, probes: Sequence[int]) -> np.ndarray:
+        """Where in `columns` some probes read."""
+        return np.concatenate(
+            [np.flatnonzero(self.owners == p) for p in probes] or [np.zeros(0, int)]
+        )
+
+    def probes(self, coordinates: Any) -> list[int]:
+        """The probes that read some coordinates, in order; those outside the pool are left out."""
+        lookup = dict(zip(self.columns.tolist(), self.owners.tolist(), strict=True))
+        return list(
+            dict.fromkeys(lookup[j] for j in np.asarray(coordinates).tolist() if j in lookup)
+        )
+
+    def total(self, values: np.ndarray, axis: int) -> np.ndarray:
+        """Sum an axis of columns into one of probes."""
+        if len(self) == len(self.columns):
+            return values
+        return np.add.reduceat(values, np.searchsorted(self.owners, np.arange(len(self))), axis)
+
+    def cost(self, probes: Sequence[int]) -> float:
+        return len(probes) if self.costs is None else float(self.costs[list(probes)].sum())
+
+    def open_to(self, chosen: Sequence[int], count: int) -> np.ndarray:
+        """Which probes can join `chosen` and still leave a set of `count` affordable."""
+        free = np.ones(len(self), bool)
+        free[list(chosen)] = False
+        if self.costs is None or not free.any():
+            return free
+        cheapest = np.sort(self.costs[free])[: max(count - len(chosen), 1)]
+        least = self.cost(chosen) + cheapest[:-1].sum() + np.maximum(self.costs, cheapest[-1])
+        return free & (least <= self.max_cost * (1 + 1e-12))
+
+    def price(self, probes: Sequence[int]) -> float:
+        """What multiplies an error: with costs but no limit on them, a set's total cost."""
+        if self.costs is None or np.isfinite(self.max_cost):
+            return 1.0
+        return self.cost(probes) + 1e-9 * (self.costs.max() or 1.0)
+
+    def prices(self, chosen: Sequence[int]) -> np.ndarray:
+        """The price of `chosen` with each probe added."""
+        added = 0 if self.costs is None or np.isfinite(self.max_cost) else self.costs
+        return np.full(len(self), self.price(chosen)) + added
+
+
+class Rules:
+    """A user's constraints, checked. A probe is named by the first coordinate that it reads."""
+
+    def __init__(
+        self,
+        useful: np.ndarray,
+        required: Any = None,
+        forbidden: Any = None,
+        costs: Any = None,
+        max_cost: float | None = None,
+        groups: Any = None,
+        masked: np.ndarray | None = None,
+    ) -> None:
+        """`useful` has the shape of one state, and marks what varies; nothing reads a `masked` cell."""
+        shape, n = useful.shape, useful.size
+        self.names = _probe_names(groups, n)
+        needed = as_indices([] if required is None else required, "required", n, empty=True)
+        barred = as_indices([] if forbidden is None else forbidden, "forbidden", n, empty=True)
+        self._readable = np.ones(n, bool) if masked is None else ~masked
+        check_unmasked(needed, "required", ~self._readable)
+        clash = needed[np.isin(self.names[needed], self.names[barred])]
+        if clash.size:
+            raise ValueError(
+                f"Coordinate {clash[0]} is required, but it or one in its group is forbidden. Drop one of the two."
+            )
+        self.required = np.array(list(dict.fromkeys(self.names[needed])), int)
+        self.allowed = np.zeros(n, bool)
+        self.allowed[self.names[useful.ravel()]] = True
+        self.allowed[self.names[barred]] = False
+        self.allowed[self.required] = True
+        if not self.allowed.any():
+            raise ValueError("Every coordinate that varies is forbidden. Allow some.")
+        if max_cost is not None and (costs is None or not max_cost >= 0):
+            raise ValueError(
+                "max_cost must not be negative, and needs `costs` for the coordinates."
+            )
+        self.max_cost = np.inf if max_cost is None else float(max_cost)
+        self.costs = (
+            None
+            if costs is None
+            else np.bincount(self.names, per_coordinate(costs, "costs", shape), n)
+        )
+
+    def count_range(self, dim: int, parts: int = 1) -> tuple[int, int]:
+        """The fewest and the most probes; each coordinate gives `parts` real numbers."""
+        sizes = np.bincount(self.names[self._readable], minlength=len(self.names)) * parts
+        optional = self.allowed.copy()
+        optional[self.required] = False
+        seen = sizes[self.required].sum() + np.cumsum(np.r_[0, np.sort(sizes[optional])[::-1]])
+        if seen[-1] < dim:
+            raise ValueError(
+                f"Only {seen[-1]} coordinates vary and are not forbidden, fewer than the dimension, {dim}."
+            )
+        fewest = len(self.required) + int(np.searchsorted(seen, dim))
+        if self.costs is None:
+            return fewest, int(self.allowed.sum())
+        spent = self.costs[self.required].sum() + np.cumsum(np.r_[0, np.sort(self.costs[optional])])
+        most = len(self.required) + int(np.count_nonzero(spent <= self.max_cost * (1 + 1e-12))) - 1
+        if most < fewest:
+            raise ValueError(
+                f"max_cost is {self.max_cost:g}, but the required sensors and enough others for dimension "
+                f"{dim} cost at least {spent[fewest - len(self.required)]:g}. Raise it."
+            )
+        return fewest, most
+
+    def check_count(self, n_sensors: Any, dim: int, parts: int = 1) -> int:
+        """`n_sensors`, or an error that names the constraint it breaks."""
+        count, (fewest, most) = as_count(n_sensors, "n_sensors"), self.count_range(dim, parts)
+        if count < len(self.required):
+            raise ValueError(
+                f"n_sensors is {count}, but {len(self.required)} are required. Raise it."
+            )
+        if count < fewest:
+            raise ValueError(
+                f"n_sensors is {count}, but dimension {dim} needs at least {fewest}. Raise it."
+            )
+        if count > self.allowed.sum():
+            raise ValueError(
+                f"n_sensors is {count}, but only {self.allowed.sum()} vary and are not forbidden or masked. Lower it."
+            )
+        if count > most:
+            raise ValueError(
+                f"n_sensors is {count}, but max_cost = {self.max_cost:g} buys at most {most}."
+            )
+        return count
+
+    def pool(self, favourites: Any, energy: np.ndarray, count: int) -> Pool:
+        """Every allowed probe or, of very many, the `favourites` and a spread of the others."""
+        probes, size = np.flatnonzero(self.allowed), max(POOL, 2 * count)
+        if len(probes) > 2 * size:
+            # Evenly spaced in the running sum of amplitudes: dense where the state varies most.
+            amplitude = np.sqrt(np.bincount(self.names, energy, len(self.names))[probes])
+            running = np.cumsum(amplitude / amplitude.sum() + 1 / len(probes))
+            picks = [probes[np.searchsorted(running, (np.arange(size) + 0.5) * 2 / size)]]
+            if self.costs is not None:
+                picks.append(probes[np.argsort(self.costs[probes], kind="stable")[: size // 2]])
+            liked = self.names[np.asarray(favourites, int)]
+            probes = np.unique(np.concatenate([*picks, self.required, liked[self.allowed[liked]]]))
+        columns = np.flatnonzero(np.isin(self.names, probes) & self._readable)
+        columns = columns[np.argsort(self.names[columns], kind="stable")]
+        return Pool(
+            columns,
+            np.searchsorted(probes, self.names[columns]),
+            np.searchsorted(probes, self.required).tolist(),
+            None if self.costs is None else self.costs[probes],
+            self.max_cost,
+        )
+
+
+def _probe_names(groups: Any, n: int) -> np.ndarray:
+    names = np.arange(n)
+    if groups is None or len(groups) == 0:
+        return names
+    if any(np.ndim(group) != 1 or len(group) == 0 for group in groups):
+        raise ValueError(
+            "groups must list the coordinates of each probe, like [[0, 400], [1, 401]]."
+        )
+    members = as_indices(np.concatenate(list(groups)), "groups", n)
+    sizes = np.array([len(group) for group in groups])
+    names[members] = np.repeat(np.minimum.reduceat(members, np.cumsum(sizes) - sizes), sizes)
+    return names
