@@ -1,4 +1,6 @@
 from . import datasets as datasets
+from . import plot as plot
+from . import rom as rom
 from . import tangents as tangents
 from .core.sharding import shard as shard
 from .core.status import Status as Status
@@ -10,8 +12,14 @@ from .factor.pod import Pod as Pod
 from .factor.pod import pod as pod
 from .factor.simpqr import Factorization as Factorization
 from .factor.simpqr import simpqr as simpqr
+from .fitting.front import error_curve as error_curve
 from .fitting.front import fit as fit
+from .io.models import load as load
+from .io.models import save as save
+from .io.snapshots import Snapshots as Snapshots
+from .io.snapshots import read_snapshots as read_snapshots
 from .model.model import Model as Model
+from .model.report import ErrorCurve as ErrorCurve
 from .model.report import Report as Report
 from .selection.branches import branch_noise as branch_noise
 from .selection.branches import branch_sensors as branch_sensors

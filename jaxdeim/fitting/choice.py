@@ -16,6 +16,7 @@ from jaxdeim.selection.objectives import Secants, WorstAmplification
 _ANCHORS = 600  # states whose secants are weighed
 _MINED = 600  # pairs that each proposal's worst confusions add
 _MOST_EXTRA = 8  # sensors that an embedding may take beyond Whitney's 2 dim + 1
+_MOST_FOR_A_COST = 24  # sensors that max_cost alone buys
 _MARGIN = 0.9  # of the incumbent's validation error, which a rival must undercut
 _POLISH_WORK = 12_000  # validations in the last stage, times the number of states
 
@@ -93,7 +94,11 @@ class Chooser:
 
     def affordable(self, fewest: int, most: int) -> list[int]:
         """The best probes within the cost limit: a few dear ones may beat many cheap ones."""
-        counts = np.unique(np.geomspace(fewest, min(most, len(self.pool)), 4).round().astype(int))
+        counts = np.unique(
+            np.geomspace(fewest, max(fewest, min(most, len(self.pool), _MOST_FOR_A_COST)), 4)
+            .round()
+            .astype(int)
+        )
         sets = [self.best(int(count)) for count in counts]
         return min(sets, key=lambda probes: self._validate(probes, None)[0].error)
 

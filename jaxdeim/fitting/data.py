@@ -86,8 +86,8 @@ def prepare(array: Any, weights: Any, memory: int | str | None) -> Data:
     columns = Columns(array, budget)
     dtype = np.finfo(checks.working_dtype(array.dtype, "snapshots")).dtype
     m, n = columns.shape
-    weights = per_coordinate(1 if weights is None else weights, "weights", shape, positive=True)
     most = _most_modes(columns, dtype, budget, memory is not None)
+    weights = per_coordinate(1 if weights is None else weights, "weights", shape, positive=True)
     found = survey(columns)
     parts = 2 if found.is_complex else 1
     unit = float((weights * found.reach).max())

@@ -8,17 +8,13 @@ import numpy as np
 from jaxdeim.core.blocks import one_blas_thread
 from jaxdeim.core.checks import as_count, as_indices
 from jaxdeim.core.progress import progress
-from jaxdeim.fitting import geometry
 from jaxdeim.fitting.assembly import assemble
 from jaxdeim.fitting.choice import Chooser
-from jaxdeim.fitting.data import as_array, prepare
-from jaxdeim.fitting.splits import split
-from jaxdeim.fitting.study import Study
-from jaxdeim.linalg.sampling import thin
+from jaxdeim.fitting.geometry import Estimator
+from jaxdeim.fitting.study import Study, investigate
 from jaxdeim.model.model import Model
-from jaxdeim.selection.rules import Rules, check_unmasked, per_coordinate
-
-_MOST_FOR_A_COST = 24  # sensors that max_cost alone buys
+from jaxdeim.model.report import ErrorCurve
+from jaxdeim.selection.rules import check_unmasked
 
 
 def fit(
@@ -37,7 +33,7 @@ def fit(
     weights: Any = None,
     holdout: Any = 0.2,
     trajectories: Any = None,
-    estimator: geometry.Estimator = "local_fit",
+    estimator: Estimator = "local_fit",
     n_patches: int | None = None,
     patch_tolerance: float | None = None,
     names: Sequence[str] | None = None,
@@ -65,7 +61,7 @@ def fit(
         memory: a budget in bytes, or like "2GB". A job that exceeds it is refused at the start.
         seed: for the splits and the search.
     """
-    constraints = {
+    rules = {
         "required": required,
         "forbidden": forbidden,
         "costs": costs,
@@ -73,7 +69,7 @@ def fit(
         "groups": groups,
     }
     if sensors is not None:
-        others = constraints | {"max_amplification": max_amplification}
+        others = rules | {"max_amplification": max_amplification}
         clashes = [name for name, value in others.items() if value is not None]
         if clashes or n_sensors not in (None, np.size(sensors)):
             raise ValueError(
@@ -84,99 +80,75 @@ def fit(
     with progress(None, "fitting", 3) as bar:
         study = investigate(
             snapshots,
-            dim,
-            noise,
-            constraints,
-            weights,
-            holdout,
-            trajectories,
-            estimator,
-            n_patches,
-            patch_tolerance,
-            names,
-            memory,
-            as_count(seed, "seed", 0),
+            dim=dim,
+            noise=noise,
+            weights=weights,
+            holdout=holdout,
+            trajectories=trajectories,
+            estimator=estimator,
+            n_patches=n_patches,
+            patch_tolerance=patch_tolerance,
+            names=names,
+            memory=memory,
+            seed=seed,
+            **rules,
         )
         bar.update()
+        if sensors is None:
+            sensors = _choose(study, n_sensors, max_amplification)
+        else:
+            sensors = as_indices(sensors, "sensors", len(study.data.masked))
+            check_unmasked(sensors, "sensors", study.data.masked)
+        bar.update()
         with one_blas_thread():
-            if sensors is None:
-                sensors = choose(study, n_sensors, max_amplification)
-            else:
-                sensors = as_indices(sensors, "sensors", len(study.data.masked))
-                check_unmasked(sensors, "sensors", study.data.masked)
-            bar.update()
             return assemble(study, sensors)
 
 
-def investigate(
-    snapshots: Any,
-    dim: int | None = None,
-    noise: Any = None,
-    constraints: dict[str, Any] | None = None,
-    weights: Any = None,
-    holdout: Any = 0.2,
-    trajectories: Any = None,
-    estimator: geometry.Estimator = "local_fit",
-    n_patches: int | None = None,
-    patch_tolerance: float | None = None,
-    names: Sequence[str] | None = None,
-    memory: int | str | None = None,
-    seed: int = 0,
-) -> Study:
-    """The part of `fit` that does not depend on the number of sensors."""
-    if names is None:
-        labels = getattr(snapshots, "columns", getattr(snapshots, "names", None))
-        names = (
-            list(labels) if labels is not None and all(isinstance(x, str) for x in labels) else None
+def error_curve(
+    snapshots: Any, *, counts: Sequence[int] | None = None, **options: Any
+) -> ErrorCurve:
+    """The held-out error of `fit` and of linear Q-DEIM, for several numbers of sensors.
+
+    By default there are up to five counts, from the fewest possible. `options` are those of `fit`
+    other than `n_sensors`, `sensors` and `max_amplification`.
+    """
+    study = investigate(snapshots, **options)
+    if not len(study.split.held):
+        raise ValueError("An error curve needs held-out snapshots. Raise holdout.")
+    if counts is None:
+        fewest, most = study.rules.count_range(study.geometry.dim, study.data.parts)
+        counts = np.unique(np.minimum(fewest + np.array([0, 1, 2, 4, 7]), most)).tolist()
+    chooser = Chooser(study, max(_checked_count(study, count) for count in counts))
+    with one_blas_thread():
+        sets = (
+            chooser.sensors(sorted(chooser.best(count)))
+            for count in progress(counts, "error curve")
         )
-    array = as_array(getattr(snapshots, "gridded", snapshots))
-    shape = tuple(array.shape[1:])
-    if names is not None and len(names) != np.prod(shape):
-        raise ValueError(
-            f"names has {len(names)} entries, but there are {np.prod(shape)} coordinates."
-        )
-    noise = per_coordinate(0 if noise is None else noise, "noise", shape)
-    data = prepare(array, weights, memory)
-    rules = Rules(data.varies.reshape(shape), masked=data.masked, **constraints or {})
-    rows = split(data.coordinates, holdout, trajectories, np.random.default_rng(seed))
-    spread = rows.train[
-        thin(data.coordinates[rows.train, :64], max(geometry.MOST_POINTS, n_patches or 0))
-    ]
-    whole = int(data.varies.sum()) * data.parts
-    measured = geometry.measure(
-        data.coordinates,
-        spread,
-        dim,
-        estimator,
-        n_patches,
-        patch_tolerance,
-        whole,
-        data.modes.dtype,
-    )
-    labels = None if names is None else tuple(map(str, names))
-    return Study(
-        data, rows, spread, measured, rules, noise.repeat(data.parts) / data.scale, labels, seed
+        reports = [assemble(study, sensors).report for sensors in sets]
+    return ErrorCurve(
+        np.array(counts), *np.array([(r.heldout_error, r.linear_error) for r in reports]).T
     )
 
 
-def choose(
-    study: Study, n_sensors: int | None, max_amplification: float | None = None
-) -> np.ndarray:
-    """The sensors for a budget, or for none."""
-    rules, dim, parts = study.rules, study.geometry.dim, study.data.parts
+def _checked_count(study: Study, count: int) -> int:
+    # A dimension that was only assumed is no reason to refuse a count.
+    dim = study.geometry.dim if study.geometry.is_manifold else 1
+    return study.rules.check_count(count, dim, study.data.parts)
+
+
+def _choose(study: Study, n_sensors: int | None, max_amplification: float | None) -> np.ndarray:
     if n_sensors is None:
-        counts = rules.count_range(dim, parts)
-    else:  # a dimension that was only assumed is no reason to refuse a count
-        counts = (
-            rules.check_count(n_sensors, dim if study.geometry.is_manifold else 1, parts),
-        ) * 2
-    chooser = Chooser(study, counts[0])
-    if max_amplification is not None:
-        probes = chooser.limited(counts, max_amplification)
-    elif n_sensors is not None:
-        probes = chooser.best(counts[0])
-    elif np.isfinite(rules.max_cost):
-        probes = chooser.affordable(counts[0], min(counts[1], max(counts[0], _MOST_FOR_A_COST)))
+        counts = study.rules.count_range(study.geometry.dim, study.data.parts)
     else:
-        probes = chooser.embedding(*counts)
+        counts = (_checked_count(study, n_sensors),) * 2
+    chooser = Chooser(study, counts[0])
+    with one_blas_thread():
+        if max_amplification is not None:
+            probes = chooser.limited(counts, max_amplification)
+        elif n_sensors is not None:
+            probes = chooser.best(counts[0])
+        elif np.isfinite(study.rules.max_cost):
+            probes = chooser.affordable(*counts)
+        else:
+            probes = chooser.embedding(*counts)
     return chooser.sensors(sorted(probes))

@@ -11,6 +11,7 @@ import numpy as np
 from jaxdeim.core.blocks import padded
 from jaxdeim.core.checks import as_count
 from jaxdeim.fitting import dimension
+from jaxdeim.fitting.data import Data
 from jaxdeim.selection.embedding import Atlas
 from jaxdeim.tangents import Patches, eigenmaps, local_fit, place
 from jaxdeim.tangents.local import default_neighbors, term_count
@@ -34,17 +35,16 @@ class Geometry:
 
 
 def measure(
-    coordinates: np.ndarray,
+    data: Data,
     rows: np.ndarray,
     dim: int | None,
     estimator: Estimator,
     n_patches: int | None,
     tolerance: float | None,
-    whole: int,
-    dtype: Any,
 ) -> Geometry:
-    """Patches on `rows`, which are in farthest-point order; `whole` coordinates vary in all."""
-    points, rank, notes = coordinates[rows], coordinates.shape[1], []
+    """Patches on `rows`, which are in farthest-point order."""
+    points, rank, notes = data.coordinates[rows], len(data.modes), []
+    whole = int(data.varies.sum()) * data.parts
     if dim is not None:
         dim = as_count(dim, "dim", 1, rank, f"the snapshots span {rank} directions")
     levels = dimension.scales(points[:, :64])
@@ -70,7 +70,7 @@ def measure(
             f"{len(points)} training snapshots are too few for dimension {dim}. Pass more, or lower dim."
         )
     count = max(dimension.patch_count(levels, dim), min(len(points), max(n_patches or 0, 6 * dim)))
-    bases, valid = _tangents(points[:count], dim, estimator, dtype)
+    bases, valid = _tangents(points[:count], dim, estimator, data.modes.dtype)
     if valid.mean() < 0.5:
         raise ValueError(
             f"Only {valid.sum()} of {count} patches span {dim} directions. Lower dim. On a long thin surface "

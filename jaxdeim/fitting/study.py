@@ -1,6 +1,7 @@
 """Everything that is known about a data set before the number of sensors is."""
 
 import functools
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -9,17 +10,19 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxdeim.core.blocks import padded
+from jaxdeim.core.checks import as_count
 from jaxdeim.core.sharding import to_host
 from jaxdeim.factor.deim import qdeim
 from jaxdeim.factor.sources import Dense, Source, Spanned
-from jaxdeim.fitting.data import Data
-from jaxdeim.fitting.geometry import Geometry
-from jaxdeim.fitting.splits import Split
+from jaxdeim.fitting.data import Data, as_array, prepare
+from jaxdeim.fitting.geometry import MOST_POINTS, Estimator, Geometry, measure
+from jaxdeim.fitting.splits import Split, split
 from jaxdeim.linalg.products import matmul
+from jaxdeim.linalg.sampling import thin
 from jaxdeim.recovery.validation import Validator
 from jaxdeim.selection.budget import shared_pivots
 from jaxdeim.selection.embedding import Verdict
-from jaxdeim.selection.rules import Rules
+from jaxdeim.selection.rules import Rules, per_coordinate
 
 _DENSE_UP_TO = 4096  # features, for which the patches are cheaper to store than to form again
 
@@ -108,6 +111,43 @@ class Study:
         train -= train.mean(0)
         squares, axes = np.linalg.eigh(train.T @ train)
         return axes.T[::-1][: np.count_nonzero(squares > 1e-14 * squares[-1])]
+
+
+def investigate(
+    snapshots: Any,
+    *,
+    dim: int | None = None,
+    noise: Any = None,
+    weights: Any = None,
+    holdout: Any = 0.2,
+    trajectories: Any = None,
+    estimator: Estimator = "local_fit",
+    n_patches: int | None = None,
+    patch_tolerance: float | None = None,
+    names: Sequence[str] | None = None,
+    memory: int | str | None = None,
+    seed: int = 0,
+    **rules: Any,
+) -> Study:
+    """The study of some snapshots. The arguments are those of `fit`."""
+    seed = as_count(seed, "seed", 0)
+    if names is None:
+        labels = getattr(snapshots, "columns", getattr(snapshots, "names", None))
+        named = labels is not None and all(isinstance(label, str) for label in labels)
+        names = labels if named else None
+    data = prepare(as_array(getattr(snapshots, "gridded", snapshots)), weights, memory)
+    if names is not None and len(names) != len(data.masked):
+        raise ValueError(
+            f"names has {len(names)} entries, but there are {len(data.masked)} coordinates."
+        )
+    noise = per_coordinate(0 if noise is None else noise, "noise", data.shape).repeat(data.parts)
+    allowed = Rules(data.varies.reshape(data.shape), masked=data.masked, **rules)
+    rows = split(data.coordinates, holdout, trajectories, np.random.default_rng(seed))
+    most = MOST_POINTS if n_patches is None else max(MOST_POINTS, as_count(n_patches, "n_patches"))
+    spread = rows.train[thin(data.coordinates[rows.train, :64], most)]
+    geometry = measure(data, spread, dim, estimator, n_patches, patch_tolerance)
+    names = None if names is None else tuple(map(str, names))
+    return Study(data, rows, spread, geometry, allowed, noise / data.scale, names, seed)
 
 
 @jax.jit

@@ -1,6 +1,7 @@
 """What a fit found out about its own sensors."""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -51,3 +52,11 @@ class Report:
         return "\n".join(f"{name + ':':<17}{text}" for name, text in rows)
 
     __repr__ = __str__
+
+
+class ErrorCurve(NamedTuple):
+    """Held-out errors, as in `Report`, for several numbers of sensors."""
+
+    counts: np.ndarray
+    errors: np.ndarray
+    linear_errors: np.ndarray

@@ -12,7 +12,7 @@ from jaxdeim.linalg.neighbors import nearest, nearest_others
 from jaxdeim.linalg.products import matmul
 from jaxdeim.recovery.validation import Outcome
 
-_ANCHORS = 10
+_ANCHORS = 16
 _POOLED = (
     0.1  # the share of a variance that follows the average pattern of errors, not the local one
 )

@@ -42,7 +42,7 @@ def predict(recovery: Recovery, readings: np.ndarray, dtype: Any = np.float32) -
 class Outcome(NamedTuple):
     """How one recovery did on states that it had not seen."""
 
-    error: float  # Frobenius, over the states' distance from their mean
+    error: float  # between the mean and the RMS, over the states' distance from their mean
     setting: Setting
     rows: np.ndarray  # (V,) those states
     readings: np.ndarray  # (V, d) as it was given them
@@ -99,7 +99,11 @@ class Validator:
         outcomes = []
         for setting, parts in residuals.items():
             joined = np.concatenate(parts)
-            error = float(np.nan_to_num(np.sqrt((joined**2).sum(1).mean()) / spread, nan=np.inf))
+            sizes = np.linalg.norm(joined, axis=1) / spread
+            # The RMS alone would hang on the few states, such as a curve's ends, that extrapolate.
+            error = float(
+                np.nan_to_num(np.sqrt(np.sqrt((sizes**2).mean()) * sizes.mean()), nan=np.inf)
+            )
             outcomes.append(
                 Outcome(error, setting, np.concatenate(rows), np.concatenate(given), joined)
             )

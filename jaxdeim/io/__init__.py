@@ -1,0 +1,1 @@
+"""Snapshot files, saved models and result files."""

@@ -1,0 +1,203 @@
+"""Galerkin and least-squares Petrov-Galerkin projections, sampled at the sensors."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from jaxdeim.core import checks
+from jaxdeim.core.status import Status, enforce, first_failure
+from jaxdeim.linalg.products import matmul, ulp
+from jaxdeim.rom.sampled import Sampled, as_reduced, crossed, least_squares
+
+Advance = Callable[[jax.Array, jax.Array, jax.Array], tuple[jax.Array, jax.Array]]
+
+
+class Trajectory(NamedTuple):
+    """Reduced states at given times. From the first failure on, they are NaN and `status` says why."""
+
+    z: jax.Array  # (T, r)
+    status: jax.Array  # (T,)
+
+
+@dataclass(frozen=True, eq=False)
+class Galerkin:
+    """The vector field that `galerkin` returns."""
+
+    _sampled: Sampled
+
+    def __call__(self, t: Any, z: Any, args: Any = None) -> jax.Array:
+        """dz/dt. A singular patch raises an error; under `jit` it gives NaN, which stops a solver."""
+        rate, status = self.with_status(t, z, args)
+        enforce(status)
+        return rate
+
+    def with_status(self, t: Any, z: Any, args: Any = None) -> tuple[jax.Array, jax.Array]:
+        """dz/dt and a `Status`, with no error raised."""
+        return self._rate(t, as_reduced(z), args)[:2]
+
+    def integrate(self, z: Any, times: Any, args: Any = None) -> Trajectory:
+        """One classical Runge-Kutta step between each two `times`, watching for folds."""
+
+        def advance(t: jax.Array, z: jax.Array, dt: jax.Array) -> tuple[jax.Array, jax.Array]:
+            first, status, start = self._rate(t, z, args)
+
+            def stage(carry: Any, share: jax.Array) -> Any:
+                rate, failed, slopes = self._rate(t + share * dt, z + share * dt * carry[0], args)
+                folded = first_failure((crossed(start, slopes), Status.SINGULAR_PATCH))
+                return (rate, _earliest(carry[1], _earliest(failed, folded))), rate
+
+            (_, status), later = lax.scan(stage, (first, status), jnp.array([0.5, 0.5, 1], z.dtype))
+            return z + dt / 6 * (first + 2 * later[0] + 2 * later[1] + later[2]), status
+
+        return _march(advance, z, times)
+
+    def _rate(self, t: Any, z: jax.Array, args: Any) -> tuple[jax.Array, jax.Array, jax.Array]:
+        sample, slopes = self._sampled.linearize(t, z, args)
+        status = first_failure(
+            (
+                ~(jnp.isfinite(sample.rate).all() & jnp.isfinite(slopes.state).all()),
+                Status.NOT_FINITE,
+            ),
+            (self._sampled.singular(z, sample, slopes), Status.SINGULAR_PATCH),
+        )
+        rate = least_squares(slopes.state, sample.rate)
+        return jnp.where(status == Status.OK, rate, jnp.nan), status, slopes.state
+
+
+@dataclass(frozen=True, eq=False)
+class Lspg:
+    """The implicit step that `lspg` returns."""
+
+    _sampled: Sampled
+    _theta: float
+    _max_iterations: int
+
+    def __call__(self, t: Any, z: Any, dt: Any, args: Any = None) -> jax.Array:
+        """z at t + dt. A singular patch or no convergence raises an error; under `jit` it gives NaN."""
+        following, status = self.with_status(t, z, dt, args)
+        enforce(status)
+        return following
+
+    def with_status(self, t: Any, z: Any, dt: Any, args: Any = None) -> tuple[jax.Array, jax.Array]:
+        """z at t + dt and a `Status`, with no error raised."""
+        z, sampled = as_reduced(z), self._sampled
+        dt = checks.as_scalar(dt, "dt", z.dtype)
+        start, slopes = sampled.linearize(t, z, args)
+        known = start.state + dt * (1 - self._theta) * start.rate
+
+        def residual(z: jax.Array) -> jax.Array:
+            sample = sampled.at(t + dt, z, args)
+            return sample.state - dt * self._theta * sample.rate - known
+
+        # The derivative comes from the condition for a minimum, not from the iterations.
+        size = lax.stop_gradient(jnp.linalg.norm(start.around) + jnp.linalg.norm(known))
+        with jax.default_matmul_precision("highest"):
+            following, converged = lax.custom_root(
+                jax.grad(lambda z: (residual(z) ** 2).sum()),
+                lax.stop_gradient(z),
+                lambda _, guess: _gauss_newton(residual, guess, size, self._max_iterations),
+                lambda apply, y: jnp.linalg.solve(jax.jacfwd(apply)(y), y),
+                has_aux=True,
+            )
+        end, end_slopes = sampled.linearize(t + dt, following, args)
+        status = first_failure(
+            (~jnp.isfinite(known).all(), Status.NOT_FINITE),
+            (
+                sampled.singular(z, start, slopes) | sampled.singular(following, end, end_slopes),
+                Status.SINGULAR_PATCH,
+            ),
+            (converged == 0, Status.STEP_NOT_CONVERGED),
+            (crossed(slopes.state, end_slopes.state), Status.SINGULAR_PATCH),
+        )
+        return jnp.where(status == Status.OK, following, jnp.nan), status
+
+    def integrate(self, z: Any, times: Any, args: Any = None) -> Trajectory:
+        """One step between each two `times`."""
+        return _march(lambda t, z, dt: self.with_status(t, z, dt, args), z, times)
+
+
+def galerkin(
+    decoder: Any, rhs: Any, sensors: Any, stencil: Any, *, max_condition: float | None = None
+) -> Galerkin:
+    """The field `(t, z, args) -> dz/dt` that minimises |P^T (J(z) dz/dt - f(t, x(z)))|.
+
+    Args:
+        decoder: `decoder(z, indices)` gives the state at those indices only. A fitted model serves
+            too, with its readings as z.
+        rhs: `rhs(t, values, args)` maps the (d, s) values on the stencils to (d,) time derivatives.
+        sensors: (d,) the coordinates whose equations are used; at least as many as z has.
+        stencil: (d, s) the coordinates that each of those equations reads.
+        max_condition: a patch is singular once the sensors see a direction this many times more
+            weakly than their stencils do. By default 1e8 in float64 and 7e4 in float32.
+    """
+    return Galerkin(Sampled.of(decoder, rhs, sensors, stencil, max_condition))
+
+
+def lspg(
+    decoder: Any,
+    rhs: Any,
+    sensors: Any,
+    stencil: Any,
+    *,
+    theta: float = 1.0,
+    max_iterations: int = 30,
+    max_condition: float | None = None,
+) -> Lspg:
+    """The step `(t, z, dt, args) -> z'` that minimises |P^T (x' - x - dt (theta f' + (1 - theta) f))|.
+
+    `theta` is 1 for backward Euler and 0.5 for the trapezoidal rule. The minimum is found by at
+    most `max_iterations` damped Gauss-Newton steps. The other arguments are as for `galerkin`.
+    """
+    if not 0 <= theta <= 1:
+        raise ValueError(f"theta must be from 0 to 1, but is {theta}.")
+    sampled = Sampled.of(decoder, rhs, sensors, stencil, max_condition)
+    return Lspg(sampled, theta, checks.as_count(max_iterations, "max_iterations"))
+
+
+def _gauss_newton(
+    residual: Callable, z: jax.Array, size: jax.Array, most: int
+) -> tuple[jax.Array, jax.Array]:
+    def iterate(carry: Any) -> Any:
+        count, z, _ = carry
+        jacobian, here = jax.jacfwd(lambda z: (residual(z),) * 2, has_aux=True)(z)
+        step, misfit = least_squares(jacobian.T, -here), jnp.linalg.norm(here)
+        gain = jnp.linalg.norm(matmul(jacobian, step))
+        noise = 8 * ulp(z) * size
+
+        def worse(length: jax.Array) -> jax.Array:
+            return ~(jnp.linalg.norm(residual(z + length * step)) <= misfit + noise) & (
+                length > 1e-3
+            )
+
+        length = lax.while_loop(worse, lambda length: length / 2, jnp.ones((), z.dtype))
+        return count + 1, z + length * step, gain <= ulp(z) ** 0.75 * size + ulp(z) ** 0.5 * misfit
+
+    start = jnp.int32(0), z, jnp.bool_(False)
+    _, z, converged = lax.while_loop(lambda c: ~c[2] & (c[0] < most), iterate, start)
+    return z, converged.astype(z.dtype)  # custom_root differentiates what it is given
+
+
+def _earliest(status: jax.Array, later: jax.Array) -> jax.Array:
+    return jnp.where(status == Status.OK, later, status)
+
+
+def _march(advance: Advance, z: Any, times: Any) -> Trajectory:
+    z = as_reduced(z)
+    times = checks.as_floats(times, "times", "T").astype(z.dtype)
+
+    def step(carry: Any, span: Any) -> Any:
+        following, failed = advance(span[0], carry[0], span[1])
+        status = _earliest(carry[1], failed)
+        sound = status == Status.OK
+        return (jnp.where(sound, following, carry[0]), status), (
+            jnp.where(sound, following, jnp.nan),
+            status,
+        )
+
+    _, (states, statuses) = lax.scan(step, (z, first_failure()), (times[:-1], jnp.diff(times)))
+    enforce(statuses)
+    return Trajectory(jnp.concatenate([z[None], states]), jnp.append(first_failure(), statuses))

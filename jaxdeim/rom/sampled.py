@@ -1,0 +1,125 @@
+"""A decoder and its equations, seen only through the sensors' stencils."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxdeim.core import checks
+from jaxdeim.linalg.products import matmul, safe_divide, ulp
+from jaxdeim.linalg.subspace import orthonormalize
+
+
+class Sample(NamedTuple):
+    """The decoded state at one z. A complex value counts as two real ones."""
+
+    state: jax.Array  # (d,) at the sensors
+    rate: jax.Array  # (d,) the right-hand side there
+    around: jax.Array  # (d + d s,) at the sensors, then on their stencils
+
+
+@dataclass(frozen=True, eq=False)
+class Sampled:
+    """What both projections are built on."""
+
+    decoder: Callable[[jax.Array, jax.Array], jax.Array]
+    rhs: Callable[[Any, jax.Array, Any], jax.Array]
+    sensors: Any
+    stencil: Any
+    max_condition: float | None
+
+    @staticmethod
+    def of(
+        decoder: Any, rhs: Any, sensors: Any, stencil: Any, max_condition: float | None
+    ) -> "Sampled":
+        """Check the arguments. A fitted model stands for its `decode`."""
+        n = (
+            int(np.prod(decoder.shape))
+            if hasattr(decoder, "decode") and hasattr(decoder, "shape")
+            else 2**31
+        )
+        sensors = checks.as_indices(sensors, "sensors", n)
+        stencil = stencil if isinstance(stencil, jax.core.Tracer) else np.asarray(stencil)
+        if stencil.ndim != 2 or len(stencil) != len(sensors) or stencil.dtype.kind not in "iu":
+            raise ValueError(
+                f"stencil must be whole numbers with a row for each of the {len(sensors)} sensors, but has "
+                f"shape {stencil.shape} and type {stencil.dtype}. `rom.stencil` builds one."
+            )
+        if isinstance(stencil, np.ndarray):
+            checks.as_indices(np.unique(stencil), "stencil", n)
+        return Sampled(getattr(decoder, "decode", decoder), rhs, sensors, stencil, max_condition)
+
+    def at(self, t: Any, z: jax.Array, args: Any) -> Sample:
+        """One call of the decoder and one of the equations."""
+        d, s = self.stencil.shape
+        indices = jnp.concatenate(
+            [jnp.asarray(x, jnp.int32).ravel() for x in (self.sensors, self.stencil)]
+        )
+        values = jnp.asarray(self.decoder(z, indices))
+        if values.shape != indices.shape:
+            raise ValueError(
+                f"decoder(z, indices) must return one value for each index, {indices.shape}, not {values.shape}."
+            )
+        rate = jnp.asarray(self.rhs(t, values[d:].reshape(d, s), args))
+        if rate.shape != (d,):
+            raise ValueError(
+                f"rhs must return one value for each sensor, ({d},), but returns {rate.shape}."
+            )
+        sample = Sample(
+            *(_real(x).astype(z.dtype) for x in (values[:d], rate.astype(values.dtype), values))
+        )
+        if len(sample.state) < len(z):
+            raise ValueError(
+                f"{d} sensors cannot determine {len(z)} reduced coordinates. Add sensors."
+            )
+        return sample
+
+    def linearize(self, t: Any, z: jax.Array, args: Any) -> tuple[Sample, Sample]:
+        """The sample, and its Jacobians with the axis of z first."""
+        with jax.default_matmul_precision("highest"):
+            push = jax.vmap(
+                lambda v: jax.jvp(lambda z: self.at(t, z, args), (z,), (v,)), out_axes=(None, 0)
+            )
+            return push(jnp.eye(len(z), dtype=z.dtype))
+
+    def singular(self, z: jax.Array, sample: Sample, slopes: Sample) -> jax.Array:
+        """Whether the sensors miss a direction, measured against what their stencils see of it."""
+        z, sample, slopes = jax.lax.stop_gradient((z, sample, slopes))
+        seen = orthonormalize(slopes.state)[1]
+        limit = self.max_condition or min(1e8, ulp(z) ** -0.7)
+        round_off = 16 * ulp(z) * jnp.abs(sample.around).max() / jnp.maximum(jnp.abs(z), 1)
+        return (seen <= jnp.maximum(jnp.abs(slopes.around).max(1) / limit, round_off)).any()
+
+
+def _real(x: jax.Array) -> jax.Array:
+    return jnp.concatenate([x.real, x.imag]) if jnp.iscomplexobj(x) else x
+
+
+def as_reduced(z: Any) -> jax.Array:
+    """A checked reduced state."""
+    z = checks.as_floats(z, "z", "r")
+    if jnp.iscomplexobj(z):
+        raise ValueError("z must be real. Put its real and imaginary parts side by side.")
+    return z
+
+
+def least_squares(rows: jax.Array, target: jax.Array) -> jax.Array:
+    """The (r,) x that minimises |x @ rows - target|; finite even where the rows are dependent."""
+    basis, _ = orthonormalize(rows)
+    lower, along = matmul(rows, basis.T), matmul(basis, target)
+    solution: list[jax.Array] = []
+    for i in reversed(
+        range(len(rows))
+    ):  # written out: a library call costs more than these few terms
+        known = sum(x * lower[j, i] for j, x in enumerate(solution, i + 1))
+        solution.insert(0, safe_divide(along[i] - known, lower[i, i]))
+    return jnp.stack(solution)
+
+
+def crossed(before: jax.Array, after: jax.Array) -> jax.Array:
+    """Whether two (r, d) Jacobians have opposite orientations, so that a fold lies between."""
+    before, after = (orthonormalize(jax.lax.stop_gradient(x))[0] for x in (before, after))
+    return jnp.linalg.det(matmul(before, after.T)) < 0

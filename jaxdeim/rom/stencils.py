@@ -1,0 +1,33 @@
+"""Which coordinates each sensor's equation reads."""
+
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+
+from jaxdeim.core.checks import as_indices
+
+
+def stencil(pattern: Any, sensors: Any) -> np.ndarray:
+    """The (d, s) table for an (n, n) sparsity pattern, dense or SciPy sparse.
+
+    Row i lists the non-zero columns of `pattern[sensors[i]]` by their cyclic offset from the
+    sensor, so a periodic line gives (left, itself, right) everywhere. Short rows end in repeats
+    of the sensor.
+    """
+    shape = np.shape(pattern)
+    if len(shape) != 2 or shape[0] != shape[1]:
+        raise ValueError(
+            f"pattern must be (n, n), like the Jacobian of the equations, but has shape {shape}."
+        )
+    n = shape[0]
+    sensors = as_indices(sensors, "sensors", n)
+    rows = (
+        scipy.sparse.csr_array(pattern) if scipy.sparse.issparse(pattern) else np.asarray(pattern)
+    )[sensors]
+    row, column = rows.nonzero()
+    table = np.tile(sensors[:, None], np.bincount(row, minlength=1).max() or 1)
+    for i, sensor in enumerate(sensors):
+        reads = column[row == i]
+        table[i, : len(reads)] = reads[np.argsort((reads - sensor + n // 2) % n)]
+    return table

@@ -1,0 +1,96 @@
+"""`fit` as a scikit-learn feature selector, with PySensors' names too."""
+
+from typing import Any
+
+import numpy as np
+
+from jaxdeim.core.extras import require
+from jaxdeim.fitting.front import fit
+
+require("sklearn", "sklearn", "jaxdeim.sklearn")
+
+from sklearn.base import BaseEstimator  # noqa: E402
+from sklearn.feature_selection import SelectorMixin  # noqa: E402
+from sklearn.utils.validation import check_array, check_is_fitted, validate_data  # noqa: E402
+
+__all__ = ["SensorSelector"]
+
+
+class SensorSelector(SelectorMixin, BaseEstimator):
+    """Keeps the sensors' columns, in rising order, and rebuilds the others from them.
+
+    `n_sensors`, `dim`, `noise` and `seed` are those of `jaxdeim.fit`, and `options` is a dict of
+    any others. After `fit`, `model_` is the `jaxdeim.Model`.
+    """
+
+    def __init__(
+        self,
+        n_sensors: int | None = None,
+        *,
+        dim: int | None = None,
+        noise: Any = None,
+        seed: int = 0,
+        options: dict[str, Any] | None = None,
+    ) -> None:
+        self.n_sensors, self.dim, self.noise, self.seed, self.options = (
+            n_sensors,
+            dim,
+            noise,
+            seed,
+            options,
+        )
+
+    def fit(self, X: Any, y: Any = None) -> "SensorSelector":
+        """Choose sensors for the snapshots in the rows of X."""
+        X = validate_data(self, X, ensure_min_samples=2, ensure_min_features=self.n_sensors or 1)
+        self.model_ = fit(
+            X,
+            n_sensors=self.n_sensors,
+            dim=self.dim,
+            noise=self.noise,
+            seed=self.seed,
+            **self.options or {},
+        )
+        return self
+
+    @property
+    def selected_sensors(self) -> np.ndarray:
+        """The sensors, in the order that `transform` gives and `predict` takes."""
+        return self.get_support(indices=True)
+
+    def inverse_transform(self, X: Any) -> np.ndarray:
+        """States from rows of readings."""
+        count, readings = len(self.selected_sensors), check_array(X)
+        if readings.shape[1] != count:
+            raise ValueError(
+                f"X has {readings.shape[1]} features, but the selector has {count} sensors."
+            )
+        return np.array(
+            self.model_.reconstruct(readings[:, np.argsort(np.argsort(self.model_.sensors))])
+        )
+
+    def predict(self, X: Any) -> np.ndarray:
+        """States from readings, as in PySensors; given whole states, from their sensors' columns."""
+        check_is_fitted(self)
+        if np.ndim(X if hasattr(X, "shape") else np.asarray(X)) == 1 and len(X) == len(
+            self.selected_sensors
+        ):
+            return self.inverse_transform([X])[0]
+        readings = check_array(X)
+        return self.inverse_transform(
+            readings
+            if readings.shape[1] == len(self.selected_sensors) < self.n_features_in_
+            else self._read(X)
+        )
+
+    def score(self, X: Any, y: Any = None) -> float:
+        """Minus the RMS error of the states rebuilt from their sensors, as in PySensors."""
+        rebuilt = self.inverse_transform(self._read(X))
+        return -float(np.sqrt(np.mean((rebuilt - check_array(X)) ** 2)))
+
+    def _read(self, X: Any) -> np.ndarray:
+        return validate_data(self, X, reset=False)[:, self.selected_sensors]
+
+    def _get_support_mask(self) -> np.ndarray:
+        check_is_fitted(self)
+        return np.isin(np.arange(self.n_features_in_), self.model_.sensors)
