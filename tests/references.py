@@ -60,7 +60,7 @@ def literal_simpqr(bases, gamma, eps, choose=sorted_choice):
 
 
 def worst_amplification(bases, sensors):
-    return 1 / np.linalg.svd(bases[:, :, list(sensors)], compute_uv=False)[:, -1].min()
+    return 1 / max(np.linalg.svd(bases[:, :, list(sensors)], compute_uv=False).min(), 1e-300)
 
 
 def central_difference(function, x, direction, step=1e-6):
@@ -69,3 +69,10 @@ def central_difference(function, x, direction, step=1e-6):
         function(x + h * direction) - function(x - h * direction) for h in (step, 2 * step)
     )
     return float(8 * near - far) / (12 * step)
+
+
+def pulse(times, width=0.2):
+    """(len(times), 48) snapshots of a Gaussian that crosses the domain: a curve."""
+    return np.exp(
+        -(((np.linspace(0, 1, 48) - 0.1 - 0.8 * np.asarray(times)[:, None]) / width) ** 2)
+    )

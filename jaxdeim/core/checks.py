@@ -36,8 +36,8 @@ def check_shape(shape: tuple[int, ...], name: str, axes: str) -> None:
         raise ValueError(f"{name} is empty: its shape ({axes}) is {shape}. Pass some data.")
 
 
-def as_floats(value: Any, name: str, axes: str | None = None) -> jax.Array:
-    """`value` as a real or complex JAX array with the given axes."""
+def as_floats(value: Any, name: str, axes: str | None = None, dtype: Any = None) -> jax.Array:
+    """`value` as a real or complex JAX array with the given axes, and `dtype` if one is given."""
     if np.ma.is_masked(value):
         raise ValueError(f"{name} has masked entries. Drop those coordinates, or use `fit`.")
     if not isinstance(value, jax.Array):
@@ -45,9 +45,9 @@ def as_floats(value: Any, name: str, axes: str | None = None) -> jax.Array:
         value = jnp.asarray(value) if traced else np.asarray(value)
     if axes is not None:
         check_shape(value.shape, name, axes)
-    dtype = working_dtype(value.dtype, name)
+    natural = working_dtype(value.dtype, name)
     with np.errstate(over="ignore"):  # the result is infinite, which callers report
-        return jnp.asarray(value.astype(dtype, copy=False))
+        return jnp.asarray(value.astype(dtype or natural, copy=False))
 
 
 def _items(value: Any) -> list[Any]:

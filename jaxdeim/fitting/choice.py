@@ -18,7 +18,7 @@ _MINED = 600  # pairs that each proposal's worst confusions add
 _MOST_EXTRA = 8  # sensors that an embedding may take beyond Whitney's 2 dim + 1
 _MOST_FOR_A_COST = 24  # sensors that max_cost alone buys
 _MARGIN = 0.9  # of the incumbent's validation error, which a rival must undercut
-_POLISH_WORK = 12_000  # validations in the last stage, times the number of states
+_POLISH_WORK = 20_000  # validations in the last stage, times the number of states
 
 
 class Chooser:
@@ -125,7 +125,9 @@ class Chooser:
         settings, rng = self._promising(chosen)[:1], np.random.default_rng(self.study.seed)
         error = self._error(chosen, settings)
         free = range(len(self.pool.required), count)
-        for trial in range(min(_POLISH_WORK // len(self._table), 12 * len(free))):
+        for trial in range(
+            min(_POLISH_WORK // len(self._table), min(40, len(self.pool)) * len(free))
+        ):
             slot = free[trial % len(free)]
             others = chosen[:slot] + chosen[slot + 1 :]
             ranking = secants[trial // len(free) % len(secants)].ranking(
@@ -170,12 +172,16 @@ class Chooser:
             search.exchange(self._amplification, pool, pool.probes(self._shared), count)
         )
         pairs, rng = self._first_pairs(), np.random.default_rng(study.seed)
-        for round_ in range(3):
+        for round_ in range(3 if len(self._table) > _ANCHORS else 5):
             mined = [study.atlas_positions[self._judge(p).pairs[:_MINED]] for p in proposals[-2:]]
             pairs = np.unique(np.sort(np.concatenate([pairs, *mined]), axis=1), axis=0)
             objectives = self._secants(pairs, count)
             for objective in objectives:
-                start = [[], proposals[-1], rng.integers(len(pool), size=1).tolist()][round_]
+                start = [
+                    [],
+                    proposals[-1],
+                    rng.integers(len(pool), size=max(1, count - 1)).tolist(),
+                ][min(round_, 2)]
                 proposals.append(search.exchange(objective, pool, start, count))
         return proposals, objectives
 

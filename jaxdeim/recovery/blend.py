@@ -67,7 +67,7 @@ def train(data: Training, settings: Sequence[BlendSetting]) -> Iterator[tuple[Bl
         ) / near.shape[1]
         variances = np.diagonal(own, axis1=1, axis2=2)
         for setting in group:
-            floor = setting.ridge * variances + 1e-10 * readings.var(0).max() + 1e-200
+            floor = setting.ridge * variances + 1e-9 * readings.var(0).max() + 1e-200
             covariance = setting.width**2 * own + (setting.width**2 * floor + data.noise**2)[
                 ..., None
             ] * np.eye(d)

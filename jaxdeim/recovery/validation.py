@@ -14,6 +14,7 @@ Setting = kernel.KernelSetting | blend.BlendSetting
 Recovery = kernel.Kernel | blend.Blend
 
 _ROUND_OFF = 1e-4  # of the states' spread: the most that single precision may change a recovery
+_ROUGH = 1.15  # a blend bends sharply between its models, so it must win by this factor
 
 
 def all_settings(noise: np.ndarray) -> list[Setting]:
@@ -103,6 +104,9 @@ class Validator:
             # The RMS alone would hang on the few states, such as a curve's ends, that extrapolate.
             error = float(
                 np.nan_to_num(np.sqrt(np.sqrt((sizes**2).mean()) * sizes.mean()), nan=np.inf)
+            )
+            error = (error + _ROUND_OFF / 2) * (
+                _ROUGH if isinstance(setting, blend.BlendSetting) else 1
             )
             outcomes.append(
                 Outcome(error, setting, np.concatenate(rows), np.concatenate(given), joined)

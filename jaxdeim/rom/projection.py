@@ -187,7 +187,7 @@ def _earliest(status: jax.Array, later: jax.Array) -> jax.Array:
 
 def _march(advance: Advance, z: Any, times: Any) -> Trajectory:
     z = as_reduced(z)
-    times = checks.as_floats(times, "times", "T").astype(z.dtype)
+    times = checks.as_floats(times, "times", "T", z.dtype)
 
     def step(carry: Any, span: Any) -> Any:
         following, failed = advance(span[0], carry[0], span[1])

@@ -30,17 +30,20 @@ class Sampled:
     sensors: Any
     stencil: Any
     max_condition: float | None
+    reads_itself: bool  # whether z is the state at the sensors
 
     @staticmethod
     def of(
         decoder: Any, rhs: Any, sensors: Any, stencil: Any, max_condition: float | None
     ) -> "Sampled":
         """Check the arguments. A fitted model stands for its `decode`."""
-        n = (
-            int(np.prod(decoder.shape))
-            if hasattr(decoder, "decode") and hasattr(decoder, "shape")
-            else 2**31
-        )
+        owner = getattr(decoder, "__self__", decoder)
+        fitted = hasattr(owner, "description")
+        if fitted and owner.description.is_complex:
+            raise ValueError(
+                "A ROM's z is real. Fit the model to the real and imaginary parts side by side."
+            )
+        n = int(np.prod(owner.shape)) if fitted else 2**31
         sensors = checks.as_indices(sensors, "sensors", n)
         stencil = stencil if isinstance(stencil, jax.core.Tracer) else np.asarray(stencil)
         if stencil.ndim != 2 or len(stencil) != len(sensors) or stencil.dtype.kind not in "iu":
@@ -50,7 +53,12 @@ class Sampled:
             )
         if isinstance(stencil, np.ndarray):
             checks.as_indices(np.unique(stencil), "stencil", n)
-        return Sampled(getattr(decoder, "decode", decoder), rhs, sensors, stencil, max_condition)
+        # A recovery projects readings onto the manifold. With more sensors than dimensions, its
+        # own values at the sensors would make every patch singular.
+        same = fitted and isinstance(sensors, np.ndarray) and np.array_equal(sensors, owner.sensors)
+        return Sampled(
+            owner.decode if fitted else decoder, rhs, sensors, stencil, max_condition, same
+        )
 
     def at(self, t: Any, z: jax.Array, args: Any) -> Sample:
         """One call of the decoder and one of the equations."""
@@ -63,13 +71,14 @@ class Sampled:
             raise ValueError(
                 f"decoder(z, indices) must return one value for each index, {indices.shape}, not {values.shape}."
             )
+        state = z if self.reads_itself else values[:d]
         rate = jnp.asarray(self.rhs(t, values[d:].reshape(d, s), args))
         if rate.shape != (d,):
             raise ValueError(
                 f"rhs must return one value for each sensor, ({d},), but returns {rate.shape}."
             )
         sample = Sample(
-            *(_real(x).astype(z.dtype) for x in (values[:d], rate.astype(values.dtype), values))
+            *(_real(x).astype(z.dtype) for x in (state, rate.astype(values.dtype), values))
         )
         if len(sample.state) < len(z):
             raise ValueError(

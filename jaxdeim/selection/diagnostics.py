@@ -60,4 +60,6 @@ def sampled_amplification(sampled: jax.Array, energies: jax.Array) -> jax.Array:
     augmented = jnp.concatenate([sampled, padding.astype(sampled.dtype)], axis=2)
     smallest = jnp.linalg.svd(augmented, compute_uv=False)[:, -1]
     regular = smallest > 2 * r * ulp(size) * size
-    return jnp.where(regular, 1 / jnp.where(regular, smallest, 1), jnp.where(size > 0, jnp.inf, 0))
+    return jnp.where(
+        regular, 1 / jnp.where(regular, smallest, 1), jnp.where(size > 0, jnp.inf, size)
+    )

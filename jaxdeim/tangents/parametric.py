@@ -31,7 +31,10 @@ def from_grid(snapshots: Any, *, parameters: Sequence[Any] | None = None) -> Pat
     if [np.shape(values) for values in parameters] != [(length,) for length in grid]:
         raise ValueError(f"parameters needs one list of values for each axis, of lengths {grid}.")
     # Differences are taken before any cast, which would round off large values such as dates.
-    steps = [checks.as_floats(v[1:] - v[:-1], "parameters") for v in map(_as_array, parameters)]
+    steps = [
+        checks.as_floats(v[1:] - v[:-1], "parameters", dtype=jnp.finfo(snapshots.dtype).dtype)
+        for v in map(_as_array, parameters)
+    ]
     patches = _from_grid(snapshots, steps)
     enforce(patches.status)
     return patches

@@ -1,0 +1,74 @@
+"""Every public numerical function, and its gradient, lowers for GPUs and TPUs. None is run there."""
+
+import re
+from pathlib import Path
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import jaxdeim as jd
+
+
+def model():
+    with jax.enable_x64(False):
+        return [
+            jd.load(Path(__file__).parent / "io/format_1" / f"{k}.npz") for k in ("kernel", "blend")
+        ]
+
+
+def rom(kind):
+    def decoder(z, indices):
+        return jnp.sin(z[0] * indices.astype(z.dtype) + z[1])
+
+    return kind(
+        decoder,
+        lambda t, values, _: values[:, 0] - values[:, 1],
+        [1, 2, 3],
+        [[0, 2], [1, 3], [2, 4]],
+    )
+
+
+STACK, MATRIX = (20, 2, 9), (60, 9)
+FUNCTIONS = {
+    "simpqr sort": (lambda x: jd.simpqr(x, method="sort").volumes, STACK),
+    "simpqr pruned": (lambda x: jd.simpqr(x, method="pruned").full_r(x), STACK),
+    "gamma_interval": (lambda x: jd.gamma_interval(x, 1.0)[0], STACK),
+    "amplification": (lambda x: jd.amplification(x, [0, 1, 2]), STACK),
+    "pod": (lambda x: jd.pod(x, rank=2).modes, MATRIX),
+    "deim": (lambda x: x[:, jd.deim(x)], (3, 9)),
+    "qdeim": (lambda x: x[:, jd.qdeim(x, n_sensors=5)], (3, 9)),
+    "eigenmaps": (lambda x: jd.tangents.eigenmaps(x, 2).bases, MATRIX),
+    "local_fit": (lambda x: jd.tangents.local_fit(x, 2).bases, MATRIX),
+    "from_grid": (lambda x: jd.tangents.from_grid(x).bases, STACK),
+    "from_decoder": (lambda x: jd.tangents.from_decoder(jnp.sin, x).bases, (5, 2)),
+    "burgers": (lambda x: jd.datasets.burgers(widths=x, n=16, n_times=3), (2,)),
+    "reconstruct": (lambda x: sum(m.reconstruct(x) for m in model()), (5, 2)),
+    "local": (lambda x: model()[0].reconstruct(x, method="local"), (5, 2)),
+    "std": (lambda x: model()[0].std(x), (5, 2)),
+    "galerkin": (lambda z: rom(jd.rom.galerkin).integrate(z, [0.0, 0.1]).z, (2,)),
+    "lspg": (lambda z: rom(jd.rom.lspg)(0.0, z, 0.1), (2,)),
+}
+
+
+@pytest.mark.parametrize("name", FUNCTIONS)
+def test_lowering(name):
+    function, shape = FUNCTIONS[name]
+
+    def both(x):
+        value, pullback = jax.vjp(function, x)
+        return value, pullback(value)
+
+    with jax.numpy_dtype_promotion("strict"):
+        exported = jax.export.export(jax.jit(both), platforms=["cuda", "tpu"])(
+            jax.ShapeDtypeStruct(shape, np.float32)
+        )
+    text = exported.mlir_module()
+    assert all(result.dtype == np.float32 for result in exported.out_avals)
+    assert not re.search(r"custom_call @\w*(callback|lapack)", text)
+    # Python scalars are traced as float64 constants, which the compiler folds away, and so is
+    # the 2 x 3 table of coefficients in JAX's own SVD for TPUs.
+    assert set(re.findall(r"tensor<([\dx]+)xf64>", text)) <= {"2x3"}
+    products = [line for line in text.splitlines() if "stablehlo.dot_general" in line]
+    assert all("HIGHEST, HIGHEST" in line for line in products)

@@ -1,0 +1,32 @@
+import warnings
+
+import numpy as np
+from sklearn.model_selection import GridSearchCV, KFold
+from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import StandardScaler
+from sklearn.utils.estimator_checks import check_estimator
+
+from jaxdeim.sklearn import SensorSelector
+from tests.references import pulse
+
+STATES = pulse(np.linspace(0, 1, 60))
+
+
+def test_a_grid_search_over_a_pipeline():
+    pipeline = make_pipeline(StandardScaler(), SensorSelector())
+    search = GridSearchCV(
+        pipeline, {"sensorselector__n_sensors": [1, 4]}, cv=KFold(2, shuffle=True, random_state=0)
+    )
+    best = search.fit(STATES).best_estimator_
+    assert best[-1].get_support().sum() == 4
+    np.testing.assert_allclose(best.inverse_transform(best.transform(STATES)), STATES, atol=0.01)
+    scaled = best[0].transform(STATES)
+    np.testing.assert_allclose(
+        best[-1].predict(scaled[:, best[-1].selected_sensors]), scaled, atol=0.05
+    )
+
+
+def test_the_estimator_checks():
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # their data is no manifold
+        check_estimator(SensorSelector(2, dim=1))
