@@ -2,22 +2,24 @@
 
 import jax.numpy as jnp
 import numpy as np
-import scipy.ndimage
 import scipy.sparse
+from scipy.interpolate import CubicSpline
 
 import jaxdeim as jd
 
 WIDTHS = np.linspace(0.1, 0.5, 25)
 TIMES = 0.002 * np.arange(500)
 _B_SPLINE = np.array([[1, 4, 1, 0], [-3, 0, 3, 0], [3, -6, 3, 0], [-1, 3, -3, 1]]) / 6
-_MARGIN = 6
 
 
 def spline_table(runs):
     """(n, A, B) bicubic B-spline coefficients through (a, b, n) snapshots on a parameter grid."""
-    table = np.pad(runs, [(_MARGIN, _MARGIN)] * 2 + [(0, 0)], "reflect", reflect_type="odd")
+    table = np.asarray(runs)
     for axis in (0, 1):
-        table = scipy.ndimage.spline_filter1d(table, axis=axis)
+        # Marsden's identity turns the not-a-knot spline into coefficients on even knots.
+        length = table.shape[axis]
+        spline, knots = CubicSpline(np.arange(length), table, axis), np.arange(-1, length + 1)
+        table = spline(knots) - spline(knots, 2) / 6
     return jnp.asarray(np.moveaxis(table, 2, 0))
 
 
@@ -25,8 +27,8 @@ def spline_decoder(table):
     """decoder(z, indices), where z counts grid steps along the two parameters."""
 
     def decoder(z, indices):
-        cell = jnp.clip(jnp.floor(z).astype(int) + _MARGIN, 1, jnp.array(table.shape[1:]) - 3)
-        s = (z + _MARGIN - cell)[:, None]
+        cell = jnp.clip(jnp.floor(z).astype(int) + 1, 1, jnp.array(table.shape[1:]) - 3)
+        s = (z + 1 - cell)[:, None]
         c = _B_SPLINE[:, None]
         weights = c[0] + s * (c[1] + s * (c[2] + s * c[3]))
         near = cell[:, None] + jnp.arange(-1, 3)[None]
@@ -55,4 +57,4 @@ def burgers_rom(kind, decoder, sensors, n=256, **options):
 
 
 def relative_error(states, truth):
-    return float(np.linalg.norm(states - truth) / np.linalg.norm(truth))
+    return float(jnp.linalg.norm(states - truth) / jnp.linalg.norm(truth))

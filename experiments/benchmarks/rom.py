@@ -1,5 +1,7 @@
 """Manifold ROMs beside POD-DEIM and the full model: trajectory errors, and the cost of a step."""
 
+import functools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -10,6 +12,7 @@ from experiments import decoders
 from experiments.benchmarks import front
 from experiments.common import best_time, hardware, header, row
 
+STEPS = 200
 UNSEEN = np.random.default_rng(0).uniform(0.11, 0.49, 5)
 
 
@@ -44,7 +47,7 @@ def errors(name, count, answers, truths):
         decoders.relative_error(answer, truth)
         for answer, truth in zip(answers, truths, strict=True)
     ]
-    row(name, count, *(f"{value:.2%}" if value < 10 else "failed" for value in values))
+    row(name, count, *(f"{100 * value:.2g}%" if value < 1 else "failed" for value in values))
 
 
 def on_spline(rom, decoder, starts, times, n):
@@ -71,9 +74,15 @@ def burgers_errors(runs):
             on_spline(rom, decoder, starts, decoders.TIMES, 256),
             truths,
         )
-    field = decoders.burgers_rom(jd.rom.galerkin, model, model.sensors)
-    run = jax.jit(lambda u: model.reconstruct(field.integrate(u[model.sensors], decoders.TIMES).z))
-    errors("Galerkin, fitted model", 2, map(run, truths[:, 0]), truths)
+    for fitted in (model, jd.fit(train, n_sensors=8)):
+        field, sensors = (
+            decoders.burgers_rom(jd.rom.galerkin, fitted, fitted.sensors),
+            fitted.sensors,
+        )
+        z = jax.jit(jax.vmap(lambda z, f=field: f.integrate(z, decoders.TIMES).z))(
+            truths[:, 0][:, sensors]
+        )
+        errors("Galerkin, fitted model", len(sensors), map(jax.jit(fitted.reconstruct), z), truths)
     for count in (16, 32, 64):
         linear = pod_deim(
             train, lambda v: jd.datasets.burgers_rhs(v, 256), ring(256), count, 0.002, 500
@@ -108,49 +117,56 @@ def front_errors():
         errors("POD-DEIM", count, map(linear, truths[:, 0]), truths)
 
 
-def step_costs(runs, sensors, steps=200):
-    """Microseconds for one step. The fine decoder interpolates the coarse one, for timing only."""
-    header(
-        "n", "Galerkin us", "full Runge-Kutta us", "ratio", "LSPG us", "full implicit us", "ratio"
-    )
+def full_rate(u):
+    """The full model's right-hand side, with each flux computed once."""
+    n = len(u)
+    wrapped = jnp.zeros(n + 2).at[1:-1].set(u).at[0].set(u[-1]).at[-1].set(u[0])
+    left, right = wrapped[:-1], wrapped[1:]
+    flux = (jnp.maximum(left, 0) ** 2 + jnp.minimum(right, 0) ** 2) / 2 - 1e-3 * n * (right - left)
+    return n * (flux[:-1] - flux[1:])
+
+
+def full_runge_kutta(u, dt):
+    # A loop over the stages keeps XLA from fusing them, which would repeat work.
+    def stage(carry, weights):
+        rate = full_rate(carry[0])
+        return (u + dt * weights[0] * rate, carry[1] + dt * weights[1] * rate), None
+
+    table = jnp.array([[1 / 2, 1 / 6], [1 / 2, 1 / 3], [1, 1 / 3], [0, 1 / 6]])
+    return jax.lax.scan(stage, (u, u), table)[0][1]
+
+
+def microseconds(function, *args):
+    """For each of the STEPS steps that `function` takes."""
+    run = jax.jit(function)
+    assert np.isfinite(run(*args)).all()
+    return 1e6 * best_time(lambda: run(*args), most=25) / STEPS
+
+
+def step_costs(runs, sensors, n):
+    """The decoder interpolates the coarse one, for timing only."""
     coarse = decoders.spline_table(runs[:, ::20])
-    for n in (256, 65536):
-        dt = 0.2 / (n + 2e-3 * n**2)  # the full explicit model is stable only at such steps
-        table = jnp.asarray(make_interp_spline(np.arange(256), coarse)(np.arange(n) * 256 / n))
-        z, state = jnp.array([12.3, 5.4]), table[:, 18, 11]
+    table = jnp.asarray(make_interp_spline(np.arange(256), coarse)(np.arange(n) * 256 / n))
+    dt = 0.2 / (n + 2e-3 * n**2)  # the full explicit model is stable only at such steps
 
-        def full_rate(u, n=n):
-            wrapped = jnp.concatenate([u[-1:], u, u[:1]])
-            return jd.datasets.burgers_rhs(jnp.stack([wrapped[:-2], u, wrapped[2:]], 1), n)
+    def reduced(kind, table, z):
+        rom = decoders.burgers_rom(kind, decoders.spline_decoder(table), sensors * (n // 256), n)
+        return rom.integrate(z, dt * np.arange(STEPS + 1)).z[-1]
 
-        def reduced(kind, table, z, n=n, dt=dt):
-            rom = decoders.burgers_rom(
-                kind, decoders.spline_decoder(table), sensors * (n // 256), n
-            )
-            return rom.integrate(z, dt * np.arange(steps + 1)).z[-1]
+    def full(step, u):
+        return jax.lax.fori_loop(0, STEPS, lambda _, u: step(u, dt), u)
 
-        def full(step, u):
-            return jax.lax.fori_loop(0, steps, lambda _, u: step(u), u)
-
-        cells = []
-        pairs = {
-            jd.rom.galerkin: lambda u, dt=dt: front.runge_kutta(full_rate, u, dt),
-            jd.rom.lspg: lambda u, n=n, dt=dt: linearly_implicit(u, full_rate(u), n, dt),
-        }
-        for kind, step in pairs.items():
-            ours, theirs = jax.jit(reduced, static_argnums=0), jax.jit(full, static_argnums=0)
-            calls = (
-                (lambda f=ours, k=kind, a=table, z=z: f(k, a, z)),
-                (lambda f=theirs, s=step, u=state: f(s, u)),
-            )
-            assert all(np.isfinite(call()).all() for call in calls)
-            times = [1e6 * best_time(call, most=15) / steps for call in calls]
-            cells += [*times, times[1] / times[0]]
-        row(n, *cells)
+    cells = []
+    for kind, step in [(jd.rom.galerkin, full_runge_kutta), (jd.rom.lspg, linearly_implicit)]:
+        ours = microseconds(functools.partial(reduced, kind), table, jnp.array([12.3, 5.4]))
+        theirs = microseconds(functools.partial(full, step), table[:, 13, 6] + 1e-3)
+        cells += [ours, theirs, theirs / ours]
+    row(n, *cells)
 
 
-def linearly_implicit(u, rate, n, dt):
+def linearly_implicit(u, dt):
     """One Newton step of backward Euler, the cheapest implicit step; the wrap-around is lagged."""
+    n, rate = len(u), full_rate(u)
     viscous = 1e-3 * n**2 * dt
     lower, upper = -viscous - dt * n * jnp.roll(u, 1), jnp.full(n, -viscous)
     change = jax.lax.linalg.tridiagonal_solve(
@@ -163,7 +179,12 @@ def main():
     jax.config.update("jax_enable_x64", True)
     print(hardware())
     runs = np.asarray(jd.datasets.burgers())
-    step_costs(runs, burgers_errors(runs))
+    sensors = burgers_errors(runs)
+    header(
+        "n", "Galerkin us", "full Runge-Kutta us", "ratio", "LSPG us", "full implicit us", "ratio"
+    )
+    for n in (256, 65536):
+        step_costs(runs, sensors, n)
     front_errors()
 
 

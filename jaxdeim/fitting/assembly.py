@@ -19,7 +19,6 @@ from jaxdeim.recovery.training import States, Training
 from jaxdeim.selection.diagnostics import sampled_amplification
 
 _CENTRES = 1200
-_WITHIN = 2  # times the best screened error, a recovery gets the whole test
 
 
 def assemble(study: Study, sensors: np.ndarray) -> Model:
@@ -68,8 +67,7 @@ def _validate(study: Study, readings: np.ndarray, noise: np.ndarray) -> validati
     screened = study.validator(10, 200, 600, 32).run(
         readings, noise, validation.all_settings(noise)
     )
-    best = validation.best_of_each_kind(screened)
-    finalists = [outcome.setting for outcome in best if outcome.error <= _WITHIN * best[0].error]
+    finalists = [outcome.setting for outcome in validation.best_of_each_kind(screened)]
     return study.validator(10, 600, _CENTRES, None).run(readings, noise, finalists)[0]
 
 

@@ -1,6 +1,5 @@
 """Choosing the sensors: many cheap proposals, and validation to decide among them."""
 
-import functools
 import warnings
 from collections.abc import Sequence
 
@@ -17,6 +16,9 @@ _ANCHORS = 600  # states whose secants are weighed
 _MINED = 600  # pairs that each proposal's worst confusions add
 _MOST_EXTRA = 8  # sensors that an embedding may take beyond Whitney's 2 dim + 1
 _MOST_FOR_A_COST = 24  # sensors that max_cost alone buys
+_FOLDS = 5
+_SCREENED = 120  # test states on which every setting of the recovery is tried
+_UNEMBEDDED = 1.5  # what the validation error of a set that does not embed is multiplied by
 _MARGIN = 0.9  # of the incumbent's validation error, which a rival must undercut
 _POLISH_WORK = 20_000  # validations in the last stage, times the number of states
 
@@ -39,7 +41,8 @@ class Chooser:
             *patches.shape[:2], -1, data.parts
         )
         self._amplification = WorstAmplification(self._sampled, self.pool)
-        self._validator = study.validator(5, 300, 400, 32)
+        self._validator = study.validator(_FOLDS, 1200, 400, 32)
+        self._proposed: dict[int, tuple[list[list[int]], list[Secants]]] = {}
         self._verdicts: dict[frozenset[int], Verdict] = {}
 
     def sensors(self, probes: Sequence[int]) -> np.ndarray:
@@ -64,7 +67,7 @@ class Chooser:
             start = [*probes, *self._nearest_probes(separating)]
             probes = search.grow(self._amplification, pool, start, len(probes) + 1)
             probes = self._embedding_rival(probes)
-        probes = self.best(len(probes), [probes])
+        probes = self.best(len(probes), probes)
         if not self._judge(probes).embedded:
             warnings.warn(
                 f"No embedding was found with up to {len(probes)} sensors: the data may be noisy or too "
@@ -90,7 +93,7 @@ class Chooser:
                         self._amplification, self.pool, start, len(embedding) + 1
                     )
                 probes = embedding if self._amplification.value(embedding) <= limit else probes
-        return self.best(len(probes), [probes], limit)
+        return self.best(len(probes), probes, limit)
 
     def affordable(self, fewest: int, most: int) -> list[int]:
         """The best probes within the cost limit: a few dear ones may beat many cheap ones."""
@@ -103,46 +106,53 @@ class Chooser:
         return min(sets, key=lambda probes: self._validate(probes, None)[0].error)
 
     def best(
-        self, count: int, incumbents: Sequence[list[int]] = (), limit: float = np.inf
+        self, count: int, incumbent: list[int] | None = None, limit: float = np.inf
     ) -> list[int]:
-        """The `count` probes that validate best. No rival gives up an incumbent's embedding or `limit`."""
-        must_embed = bool(incumbents) and self._judge(incumbents[0]).embedded
+        """The `count` probes that validate best, within an amplification of `limit`.
 
-        def eligible(probes: list[int]) -> bool:
-            return self._amplification.value(probes) <= limit and (
-                not must_embed or self._judge(probes).embedded
-            )
-
+        An `incumbent` that embeds gives way only to a rival that does too.
+        """
         proposals, secants = self._proposals(count)
-        distinct = {frozenset(probes): probes for probes in [*proposals[::-1], *incumbents]}
-        rivals = [probes for probes in list(distinct.values())[::-1] if eligible(probes)]
-        if len(rivals) == 1 and count == len(self.pool):
+        proposals = [incumbent, *proposals] if incumbent else proposals
+        rivals = [
+            p
+            for p in {frozenset(p): p for p in proposals}.values()
+            if self._amplification.value(p) <= limit
+        ]
+        if incumbent and self._judge(incumbent).embedded:
+            rivals = [probes for probes in rivals if self._judge(probes).embedded]
+        if count in (len(self.pool), len(self.pool.required)):
             return rivals[0]
         settings = self._promising(rivals[-1])
-        errors = [self._error(probes, settings) for probes in rivals]
+        errors = np.array([self._error(probes, settings) for probes in rivals])
         errors[0] *= _MARGIN
-        chosen = rivals[int(np.argmin(errors))]
+        # Validation can miss a small region of confused states, which the patches show.
+        errors *= [1 if self._judge(probes).embedded else _UNEMBEDDED for probes in rivals]
+        return self._polish(rivals[errors.argmin()], secants, limit)
+
+    def _polish(self, chosen: list[int], secants: list[Secants], limit: float) -> list[int]:
+        """Try single swaps, and keep those that validate better and give nothing up."""
         settings, rng = self._promising(chosen)[:1], np.random.default_rng(self.study.seed)
-        error = self._error(chosen, settings)
-        free = range(len(self.pool.required), count)
+        error, tried = self._error(chosen, settings), {frozenset(chosen)}
+        free = range(len(self.pool.required), len(chosen))
         for trial in range(
             min(_POLISH_WORK // len(self._table), min(40, len(self.pool)) * len(free))
         ):
-            slot = free[trial % len(free)]
+            slot, objective = free[trial % len(free)], secants[trial // len(free) % len(secants)]
             others = chosen[:slot] + chosen[slot + 1 :]
-            ranking = secants[trial // len(free) % len(secants)].ranking(
-                others, search.factors(self.pool, others, count)
-            )
+            ranking = objective.ranking(others, search.factors(self.pool, others, len(chosen)))
             # Mostly the secants' favourites, now and then a long shot.
-            probes = [
-                *others[:slot],
-                int(ranking[int(len(ranking) ** rng.uniform()) - 1]),
-                *others[slot:],
-            ]
-            if frozenset(probes) not in distinct:
-                distinct[frozenset(probes)] = probes
-                if (value := self._error(probes, settings)) < 0.97 * error and eligible(probes):
-                    chosen, error = probes, value
+            pick = int(ranking[int((len(ranking) + 1) ** rng.uniform()) - 1])
+            probes = [*others[:slot], pick, *others[slot:]]
+            if frozenset(probes) in tried or self._amplification.value(probes) > limit:
+                continue
+            tried.add(frozenset(probes))
+            value = self._error(probes, settings)
+            if (
+                value < 0.97 * error
+                and self._judge(probes).embedded >= self._judge(chosen).embedded
+            ):
+                chosen, error = probes, value
         return chosen
 
     def _embedding_rival(self, probes: list[int]) -> list[int]:
@@ -161,13 +171,15 @@ class Chooser:
         feature = np.argmax(likeness / np.maximum(np.linalg.norm(self._table, axis=0), 1e-300))
         return [int(self.pool.owners[feature // data.parts])]
 
-    @functools.cache  # noqa: B019
     def _proposals(self, count: int) -> tuple[list[list[int]], list[Secants]]:
         """Q-DEIM's probes, SimPQR's, and those that keep secants apart; also those objectives."""
+        if count in self._proposed:
+            return self._proposed[count]
         study, pool = self.study, self.pool
         features = min(count * study.data.parts, len(study.data.variance))
         linear = pool.probes(study.linear(features)[0] // study.data.parts)
-        proposals = [search.grow(self._amplification, pool, linear, count)]
+        starts = linear, pool.probes(self._shared)
+        proposals = [search.grow(self._amplification, pool, start, count) for start in starts]
         proposals.append(
             search.exchange(self._amplification, pool, pool.probes(self._shared), count)
         )
@@ -183,6 +195,7 @@ class Chooser:
                     rng.integers(len(pool), size=max(1, count - 1)).tolist(),
                 ][min(round_, 2)]
                 proposals.append(search.exchange(objective, pool, start, count))
+        self._proposed[count] = proposals, objectives
         return proposals, objectives
 
     def _first_pairs(self) -> np.ndarray:
@@ -224,7 +237,10 @@ class Chooser:
         sensors, readings = self.sensors(probes), self._readings(probes)
         gains = self.study.gains(sensors, readings)
         noise = self.study.noise[self.study.data.features(sensors)] * gains
-        return self._validator.run(readings * gains, noise, settings or all_settings(noise))
+        if settings is not None:
+            return self._validator.run(readings * gains, noise, settings)
+        quick = self._validator.first(-(-_SCREENED * _FOLDS // len(readings)))
+        return quick.run(readings * gains, noise, all_settings(noise))
 
     def _promising(self, probes: list[int]) -> list[Setting]:
         """The best setting of each kind of recovery, the better first."""

@@ -1,5 +1,6 @@
 """Choosing a recovery, and judging a set of sensors, by cross-validation."""
 
+import dataclasses
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -51,9 +52,10 @@ class Outcome(NamedTuple):
 
 
 def best_of_each_kind(outcomes: list[Outcome]) -> list[Outcome]:
-    """The first kernel and the first blend among ranked outcomes, in their order."""
+    """The first kernel and the first blend among ranked outcomes, unless one is far behind."""
     kinds = [type(outcome.setting) for outcome in outcomes]
-    return [outcomes[kinds.index(kind)] for kind in dict.fromkeys(kinds)]
+    best = (outcomes[kinds.index(kind)] for kind in dict.fromkeys(kinds))
+    return [outcome for outcome in best if outcome.error <= 2 * outcomes[0].error]
 
 
 @dataclass(frozen=True)
@@ -75,6 +77,10 @@ class Validator:
             kept = np.flatnonzero(labels != label)
             folds.append((kept, States(states[kept], len(kept)), np.flatnonzero(labels == label)))
         return Validator(states, folds, centres, seed)
+
+    def first(self, count: int) -> "Validator":
+        """A quicker test, on only some of the folds."""
+        return dataclasses.replace(self, folds=self.folds[:count])
 
     def run(
         self, readings: np.ndarray, noise: np.ndarray, settings: Sequence[Setting]
@@ -102,9 +108,8 @@ class Validator:
             joined = np.concatenate(parts)
             sizes = np.linalg.norm(joined, axis=1) / spread
             # The RMS alone would hang on the few states, such as a curve's ends, that extrapolate.
-            error = float(
-                np.nan_to_num(np.sqrt(np.sqrt((sizes**2).mean()) * sizes.mean()), nan=np.inf)
-            )
+            error = np.sqrt((sizes**2).mean()) ** 0.75 * sizes.mean() ** 0.25
+            error = float(np.nan_to_num(error, nan=np.inf))
             error = (error + _ROUND_OFF / 2) * (
                 _ROUGH if isinstance(setting, blend.BlendSetting) else 1
             )

@@ -71,14 +71,16 @@ class Sampled:
             raise ValueError(
                 f"decoder(z, indices) must return one value for each index, {indices.shape}, not {values.shape}."
             )
-        state = z if self.reads_itself else values[:d]
+        if self.reads_itself:
+            matches = indices[:, None] == indices[None, :d]
+            values = jnp.where(matches.any(1), z[matches.argmax(1)].astype(values.dtype), values)
         rate = jnp.asarray(self.rhs(t, values[d:].reshape(d, s), args))
         if rate.shape != (d,):
             raise ValueError(
                 f"rhs must return one value for each sensor, ({d},), but returns {rate.shape}."
             )
         sample = Sample(
-            *(_real(x).astype(z.dtype) for x in (state, rate.astype(values.dtype), values))
+            *(_real(x).astype(z.dtype) for x in (values[:d], rate.astype(values.dtype), values))
         )
         if len(sample.state) < len(z):
             raise ValueError(

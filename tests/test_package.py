@@ -1,0 +1,104 @@
+"""The promises that the package makes as a whole."""
+
+import argparse
+import ast
+import dataclasses
+import importlib
+import inspect
+import re
+from pathlib import Path
+
+import pytest
+
+import jaxdeim as jd
+from jaxdeim.cli.arguments import parser
+
+ROOT = Path(__file__).parents[1]
+FLOORS = [
+    ["core"],
+    ["linalg", "datasets"],
+    ["factor", "tangents"],
+    ["selection", "recovery", "rom"],
+    ["model"],
+    ["fitting", "io", "plot"],
+    ["cli", "sklearn"],
+    ["__init__", "__main__"],
+]
+PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+def signature(function):
+    found = inspect.signature(function)
+    bare = [p.replace(annotation=p.empty) for p in found.parameters.values() if p.name != "self"]
+    text = str(found.replace(parameters=bare, return_annotation=found.empty))
+    return re.sub(r"<function (\w+) at \w+>", r"\1", text)
+
+
+def describe(name, value):
+    if inspect.ismodule(value):
+        for member in sorted(value.__all__):
+            yield from describe(f"{name}.{member}", getattr(value, member))
+    elif inspect.isclass(value):
+        fields = (
+            [f.name for f in dataclasses.fields(value)] if dataclasses.is_dataclass(value) else []
+        )
+        fields = [] if value is jd.Model else fields  # its arrays are private, like the file's
+        for member in sorted({*vars(value), *fields}):
+            found = getattr(value, member, None)
+            if member in ("__call__",) or not member.startswith(("_", "set_")):
+                suffix = signature(found) if inspect.isfunction(found) else ""
+                yield f"{name}.{member}{f' = {found.value}' if value is jd.Status and member.isupper() else suffix}"
+        if value.__name__ == "SensorSelector":
+            yield name + signature(value.__init__)
+    else:
+        yield name + signature(value)
+
+
+def public_api():
+    yield from describe("jaxdeim", jd)
+    yield from describe("jaxdeim.sklearn", importlib.import_module("jaxdeim.sklearn"))
+    commands = next(a for a in parser()._actions if isinstance(a, argparse._SubParsersAction))
+    for name, command in commands.choices.items():
+        yield from (
+            f"jaxdeim {name} {(a.option_strings or [a.dest])[-1]}" for a in command._actions
+        )
+
+
+def test_public_names_and_signatures_are_pinned():
+    assert list(public_api()) == (ROOT / "tests/public_api.txt").read_text().splitlines()
+
+
+def test_the_api_page_names_everything():
+    page = (ROOT / "docs/api.md").read_text()
+    modules = jd, jd.tangents, jd.rom, jd.plot, jd.datasets
+    assert not [
+        name
+        for module in modules
+        for name in module.__all__
+        if not re.search(rf"[`.]{name}\b", page)
+    ]
+
+
+def test_imports_only_go_down():
+    floor = {name: level for level, names in enumerate(FLOORS) for name in names}
+    for path in (ROOT / "jaxdeim").rglob("*.py"):
+        own = Path(path.relative_to(ROOT / "jaxdeim").parts[0]).stem
+        for node in ast.walk(ast.parse(path.read_text())):
+            if isinstance(node, ast.Import | ast.ImportFrom):
+                assert not getattr(node, "level", 0), f"{path} has a relative import"
+                prefix = f"{node.module}." if isinstance(node, ast.ImportFrom) else ""
+                for root, *rest in ((prefix + alias.name).split(".") for alias in node.names):
+                    if root == "jaxdeim" and rest[0] not in (own, "__version__"):
+                        assert floor[rest[0]] < floor[own], f"{path} imports {rest[0]}"
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_examples_run_and_links_resolve(page, tmp_path, monkeypatch):
+    text, scope = page.read_text(), {}
+    monkeypatch.chdir(tmp_path)
+    for target in re.findall(r"\]\((?!http)([^)#]+)", text):
+        assert (page.parent / target).exists()
+    for command in re.findall(r"^jaxdeim (.*)", text, re.M):
+        assert parser().parse_args(command.partition(" #")[0].split()).command
+    for code in re.findall(r"^```python\n(.*?)^```", text, re.S | re.M):
+        exec(code, scope)
