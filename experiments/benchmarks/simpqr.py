@@ -1,6 +1,7 @@
 """`simpqr` beside its sorting scorer, vectorised NumPy, and one read of the array."""
 
 import argparse
+import functools
 import itertools
 
 import jax
@@ -51,13 +52,18 @@ def compare(name, host, gammas, cap):
     K, r, n = host.shape
     bases, eps = jnp.asarray(host), 1e-4 * r / n
     total = jax.jit(jnp.sum)
-    total(bases)
     gamma = jnp.asarray(1, bases.dtype)
-    lower = jax.jit(lambda b, g: jd.simpqr(b, gamma=g, eps=eps)).lower
-    compiling, run = timed(lambda: lower(bases, gamma).compile())
-    sort = jax.jit(lambda b, g: jd.simpqr(b, gamma=g, eps=eps, method="sort"))
-    sort = sort.lower(bases, gamma).compile()
-    extra = run.memory_analysis().temp_size_in_bytes / bases.nbytes
+
+    def run(bases, gamma, method="auto"):
+        return jd.simpqr(bases, gamma=gamma, eps=eps, method=method)
+
+    first = timed(lambda: run(bases, 1 / K))[0]
+    compiling = first - timed(lambda: run(bases, 1 / K))[0]
+    jax.clear_caches()
+    nested, program = timed(lambda: jax.jit(run).lower(bases, gamma).compile())
+    extra = program.memory_analysis().temp_size_in_bytes / bases.nbytes
+    sort = jax.jit(functools.partial(run, method="sort")).lower(bases, gamma).compile()
+    run(bases, 1 / K), total(bases)
     speedups, sort_stage = [], 0.0
     for value in gammas:
         gamma = jnp.asarray(value or 1 / K, bases.dtype)
@@ -75,7 +81,7 @@ def compare(name, host, gammas, cap):
         at_least = "" if answer[2] else ">"
         row(
             *(name, host.dtype, value or "1/K", count, ours, ours / read / count, sorting),
-            *(f"{at_least}{peer / ours:.3g}", agreement(result, *answer), compiling, extra),
+            *(f"{at_least}{peer / ours:.3g}", agreement(result, *answer), compiling, nested, extra),
         )
     return speedups
 
@@ -104,7 +110,7 @@ def main():
     print(f"The sorting scorer is skipped where it would need over {args.cap} s.")
     header(
         *("workload", "type", "gamma", "stages", "s", "reads a stage", "sort s", "x NumPy"),
-        *("agree", "compile s", "extra memory"),
+        *("agree", "compile s", "inside jit s", "extra memory"),
     )
     speedups = []
     for name in args.workloads:

@@ -20,6 +20,7 @@ from jaxdeim.factor.objective import (
 )
 from jaxdeim.factor.sources import Source, max_across, sum_across
 from jaxdeim.factor.tally import Tally, count, lower_bounds
+from jaxdeim.linalg.indexing import any_true
 
 
 class Survey(NamedTuple):
@@ -111,7 +112,7 @@ class Scorer:
             return bounds.at[columns].set(jnp.inf), best
 
         start = lower_bounds(survey.tally, objective, self.binned), best
-        return self.source.loop(lambda carry: pending(carry).any(), solve_likeliest, start)[1]
+        return self.source.loop(lambda carry: any_true(pending(carry)), solve_likeliest, start)[1]
 
     def _visit(
         self, best: Choice, columns: jax.Array, survey: Survey, objective: Objective, cuts: Any

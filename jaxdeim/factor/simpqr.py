@@ -12,6 +12,7 @@ from jax.sharding import PartitionSpec
 
 from jaxdeim.core import checks
 from jaxdeim.core.blocks import sizes
+from jaxdeim.core.compiling import quick_jit
 from jaxdeim.core.sharding import Layout, layout_of
 from jaxdeim.core.status import enforce
 from jaxdeim.core.streaming import memory_budget, on_disk, require_memory
@@ -144,7 +145,7 @@ def factorize(
     return _factorize_on_devices(source, settings, method, track, layout_of(source.wide))
 
 
-@functools.partial(jax.jit, static_argnums=(2, 3, 4))
+@quick_jit(2, 3, 4)
 def _factorize_on_devices(
     source: Any, settings: Settings, method: str, track: bool, layout: Layout | None
 ) -> tuple[Factorization, jax.Array]:

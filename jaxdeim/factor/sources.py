@@ -20,7 +20,7 @@ from jaxdeim.linalg.indexing import take
 from jaxdeim.linalg.products import abs2, einsum, matmul
 
 Carry = TypeVar("Carry")
-# step(carry, block (B, r, n), its patch indices (B,), live (B,), args, mesh axes) -> carry
+# step(carry, read() -> a block (B, r, n), its patch indices (B,), live (B,), args, mesh axes) -> carry
 Step = Callable[..., Any]
 
 
@@ -61,17 +61,14 @@ class Source:
 
     def fold(self, step: Step, carry: Carry, mask: jax.Array, length: int, args: Any) -> Carry:
         """Run `step` over the patches in `mask`, `length` at a time."""
-        count = mask.sum(dtype=jnp.int32)
-        slots = jnp.where(mask, jnp.cumsum(mask, dtype=jnp.int32) - 1, len(mask) + length)
-        order = jnp.zeros(len(mask) + length, jnp.int32)
-        order = order.at[slots].set(jnp.arange(len(mask), dtype=jnp.int32), mode="drop")
+        count, order = mask.sum(dtype=jnp.int32), jnp.pad(_true_first(mask), (0, length))
 
         def body(state: tuple[jax.Array, Carry]) -> tuple[jax.Array, Carry]:
             start, carry = state
             indices = lax.dynamic_slice_in_dim(order, start, length)
             live = start + jnp.arange(length, dtype=jnp.int32) < count
             return start + length, step(
-                carry, self.patches(indices), indices, live, args, self.axes
+                carry, lambda: self.patches(indices), indices, live, args, self.axes
             )
 
         return lax.while_loop(lambda state: state[0] < count, body, (jnp.int32(0), carry))[1]
@@ -113,10 +110,19 @@ def set_live(
     return target.at[jnp.where(live, indices, len(target))].set(values, mode="drop")
 
 
+def _true_first(mask: jax.Array) -> jax.Array:
+    """Indices that start with those where `mask` holds."""
+    index = jnp.arange(len(mask), dtype=jnp.int32)
+    if len(mask) <= 2048:  # one kernel to compile, where the running count below takes eight
+        return lax.sort(jnp.where(mask, index, len(mask) - 1))
+    slots = jnp.where(mask, jnp.cumsum(mask, dtype=jnp.int32) - 1, len(mask))
+    return jnp.zeros_like(index).at[slots].set(index, mode="drop")
+
+
 def _energy_step(
-    energies: jax.Array, block: jax.Array, indices: jax.Array, live: jax.Array, *_: Any
+    energies: jax.Array, read: Any, indices: jax.Array, live: jax.Array, *_: Any
 ) -> jax.Array:
-    return set_live(energies, indices, live, abs2(block).sum(-1))
+    return set_live(energies, indices, live, abs2(read()).sum(-1))
 
 
 @jax.tree_util.register_dataclass
@@ -190,7 +196,9 @@ class Spanned(Source):
 
 @functools.cache
 def _compiled(step: Step) -> Step:
-    return jax.jit(step, donate_argnums=0, static_argnums=5)
+    return jax.jit(
+        lambda carry, block, *rest: step(carry, lambda: block, *rest, ()), donate_argnums=0
+    )
 
 
 class Streamed(Source):
@@ -249,5 +257,5 @@ class Streamed(Source):
 
         for block, indices, live in read_ahead(read, range(0, len(order), length), "SimPQR"):
             # Waiting keeps blocks from piling up behind asynchronous dispatch.
-            carry = jax.block_until_ready(_compiled(step)(carry, block, indices, live, args, ()))
+            carry = jax.block_until_ready(_compiled(step)(carry, block, indices, live, args))
         return carry

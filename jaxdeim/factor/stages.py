@@ -12,6 +12,7 @@ from jaxdeim.factor.scoring import Scorer, Survey
 from jaxdeim.factor.sources import Source, max_across, sum_across
 from jaxdeim.factor.tally import empty_tally
 from jaxdeim.linalg.householder import reflect
+from jaxdeim.linalg.indexing import any_true
 from jaxdeim.linalg.products import small_matmul, ulp
 
 DEFAULT_EPS = 1e-4  # of a patch's mean squared column norm
@@ -52,7 +53,7 @@ def choose_pivots(source: Source, settings: Settings, method: str, track: bool) 
     energy, ranks = energies.sum(1), (energies > 0).sum(1, dtype=jnp.int32)
     gamma, eps = settings.gamma, settings.eps
     status = first_failure(
-        (~jnp.isfinite(energy).all(), Status.NOT_FINITE),
+        (any_true(~jnp.isfinite(energy)), Status.NOT_FINITE),
         (~(jnp.isfinite(gamma) & (gamma > 0)), Status.BAD_GAMMA),
         (~(jnp.isfinite(eps) & (eps >= 0)), Status.BAD_EPS),
     )
@@ -82,11 +83,11 @@ def choose_pivots(source: Source, settings: Settings, method: str, track: bool) 
         return _advance(now, choice, column, survey.state.peak > 0, ranks), survey, interval
 
     first = start, survey, jnp.asarray(widest)
-    end, _, interval = source.loop(lambda carry: carry[0].active.any(), stage, first)
+    end, _, interval = source.loop(lambda carry: any_true(carry[0].active), stage, first)
     interval = jnp.where(interval == widest, np.array([0, np.inf], gamma.dtype), interval)
     outcome = first_failure(
-        (~end.taken.any(), Status.NOTHING_TO_SELECT),
-        ((end.taken < ranks).any(), Status.SHORT_OF_RANK),
+        (~any_true(end.taken > 0), Status.NOTHING_TO_SELECT),
+        (any_true(end.taken < ranks), Status.SHORT_OF_RANK),
     )
     status = jnp.where(status == Status.OK, outcome, status)
     return Pivoting(end.pivots, end.stages, ranks, status, interval)
@@ -103,7 +104,7 @@ def _unpadded_length(source: Source) -> jax.Array:
 
     def padding(length: jax.Array) -> jax.Array:
         last = source.columns(jnp.maximum(length - 1, 0)[None], jnp.ones(K, bool))
-        return (length > 0) & (last == 0).all()
+        return (length > 0) & ~any_true(last.ravel() != 0)
 
     length = source.loop(padding, lambda length: length - 1, jnp.int32(n))
     return max_across(jnp.where(length > 0, source.first_column() + length, 0), source.axes)
@@ -126,7 +127,7 @@ def _advance(
         pivots=jnp.where(slot, choice.column, now.pivots),
         stages=jnp.where(slot, now.stage, now.stages),
         stage=now.stage + 1,
-        active=usable & (taken < ranks) & members.any(),
+        active=usable & (taken < ranks) & (choice.column >= 0),
         moved=members,
     )
 

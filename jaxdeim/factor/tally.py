@@ -11,7 +11,7 @@ from jax import lax
 from jaxdeim.core.blocks import sizes
 from jaxdeim.factor.objective import LEVEL_ULPS, Objective, Residuals, to_ratio
 from jaxdeim.factor.sources import Source, max_across, set_live
-from jaxdeim.linalg.indexing import TRUSTED
+from jaxdeim.linalg.indexing import TRUSTED, take
 from jaxdeim.linalg.products import safe_divide, squared_column_norms, total, ulp
 
 # XLA's CPU reductions are slow, and its elementwise loops fast: combine this many slices
@@ -77,11 +77,17 @@ def _row_maxima(x: jax.Array) -> jax.Array:
 
 
 def _count_block(
-    carry: Any, block: jax.Array, indices: jax.Array, live: jax.Array, args: Any, axes: Any
+    carry: Any, read: Any, indices: jax.Array, live: jax.Array, args: Any, axes: Any
 ) -> tuple[jax.Array, Tally]:
     (peaks, tally), (state, sign, binned) = carry, args
-    squares = squared_column_norms(state.rows.at[indices].get(**TRUSTED), block)
-    floor = jnp.where(live, state.floor.at[indices].get(**TRUSTED), jnp.inf)
+    # The branch is always taken. It makes XLA store the squares once, straight from the patches,
+    # where it would otherwise copy the block and square it again for each use.
+    squares = lax.cond(
+        live[0],
+        lambda: squared_column_norms(take(state.rows, indices), read()),
+        lambda: jnp.zeros((len(live), tally.lowest.shape[1]), tally.lowest.dtype),
+    )
+    floor = jnp.where(live, take(state.floor, indices), jnp.inf)
     peak = max_across(_row_maxima(squares), axes)
     peak = jnp.where(peak > floor, peak, 0)
     scale, floor = safe_divide(1, peak)[:, None], floor[:, None]
@@ -89,14 +95,14 @@ def _count_block(
     lanes = len(tally.counts)
     groups = [
         [lax.slice_in_dim(x, start, start + lanes) for x in (squares, floor, scale)]
-        for start in range(0, len(block), lanes)
+        for start in range(0, len(live), lanes)
     ]
     counts = tally.counts + sign * total((c > low).astype(jnp.int32) for c, low, _ in groups)
     relative = (jnp.where(c > low, c * s, 1) for c, low, s in groups)
     lowest = functools.reduce(_smaller, relative, tally.lowest)
 
     # Binning costs several times the rest, so it goes in halves and skips an empty one.
-    half = len(block) // 2 if len(block) % 2 == 0 else len(block)
+    half = len(live) // 2 if len(live) % 2 == 0 else len(live)
 
     def bin_half(i: jax.Array, histogram: jax.Array) -> jax.Array:
         c, low, s = (lax.dynamic_slice_in_dim(x, i * half, half) for x in (squares, floor, scale))

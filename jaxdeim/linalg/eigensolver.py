@@ -10,7 +10,7 @@ from jax import lax
 from jaxdeim.linalg.graph import Laplacian
 from jaxdeim.linalg.products import matmul, safe_divide, ulp
 
-_SLACK = 7  # how far the cut may move up to clear a cluster
+_SLACK = 5  # at least this far may the cut move up, to clear a cluster
 _GUARD = 2  # further vectors, which only speed up the others
 _CLUSTER = 1e-3  # eigenvalues closer than this, relatively, are never cut apart
 _LONGEST_FILTER = 400
@@ -31,10 +31,10 @@ def lowest_eigenspace(operator: Laplacian, count: int, max_iterations: int) -> E
     A cut through a cluster moves to the next gap above it, or else to the last gap below.
     """
     m, dtype = len(operator.degrees), operator.degrees.dtype
-    width = min(count + _SLACK + _GUARD, m)
-    columns = jnp.arange(min(count + _SLACK, m), dtype=jnp.int32)
+    width = min(-(-(count + _SLACK + _GUARD) // 8) * 8, m)  # whole SIMD registers
+    columns = jnp.arange(width if width == m else width - _GUARD, dtype=jnp.int32)
     top = operator.upper_bound()
-    tolerance = ulp(top) ** 0.8 * top
+    tolerance = ulp(top) ** 0.75 * top
 
     def iterate(carry: Any) -> Any:
         step, vectors, values, _, _ = carry
@@ -83,6 +83,7 @@ def _filter(
     ) -> tuple[jax.Array, jax.Array]:
         odd, even = carry
         odd = shifted.apply(even) * jnp.where(i == 0, 0.5, 1).astype(x.dtype) - odd
+        # The branch is always taken; it stops XLA from fusing the two products into a slow one.
         return lax.cond(i >= 0, lambda: (odd, shifted.apply(odd) - even), lambda: (odd, even))
 
     return lax.fori_loop(jnp.int32(0), pairs, two_degrees, (jnp.zeros_like(x), x))[1]

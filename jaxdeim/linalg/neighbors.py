@@ -8,10 +8,12 @@ import numpy as np
 from jax import lax
 
 from jaxdeim.core.blocks import block_length, map_blocks, padded, sizes
+from jaxdeim.core.compiling import quick_jit
 from jaxdeim.linalg.indexing import take
 from jaxdeim.linalg.products import matmul, safe_divide
 
 _SPARE = 6  # candidates beyond k, which let most queries prove that none was missed
+_OTHERS = 32  # one count for every caller on the host, so that they share a program
 _GROUP = 16  # distances that are first reduced to their minimum
 
 
@@ -112,13 +114,18 @@ def _smallest(products: jax.Array, norms: jax.Array, count: int) -> tuple[jax.Ar
     return -values, take(columns, rows, best)
 
 
-def nearest_others(points: np.ndarray, k: int = 32) -> tuple[np.ndarray, np.ndarray]:
-    """Each host point's nearest min(k, m - 1) others, and the distances to them."""
+@quick_jit()
+def _nearest_others(cloud: jax.Array, m: jax.Array) -> tuple[jax.Array, jax.Array]:
+    index = jnp.arange(len(cloud))
+    return nearest(cloud, cloud, _OTHERS, index, index >= m)
+
+
+def nearest_others(points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Each host point's nearest 32 others, or all m - 1, and the distances to them."""
     m = len(points)
     centred = points - points.mean(0)
     size = np.abs(centred).max() or 1.0
     cloud = jnp.asarray(padded(padded(centred / size, 0, 256, "edge"), 1, 64), jnp.float32)
-    index = np.arange(len(cloud))
-    found, squares = nearest(cloud, cloud, k, index, index >= m)
-    kept = np.s_[:m, : min(k, m - 1)]
+    found, squares = _nearest_others(cloud, m)
+    kept = np.s_[:m, : min(_OTHERS, m - 1)]
     return np.asarray(found)[kept], size * np.sqrt(np.asarray(squares, float)[kept])

@@ -6,7 +6,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from jaxdeim.linalg.products import adjoint, matmul, safe_divide, safe_sqrt, ulp
+from jaxdeim.linalg.products import abs2, adjoint, matmul, safe_divide, safe_sqrt, ulp
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(1,))
@@ -40,8 +40,8 @@ def orthonormalize(rows: jax.Array) -> tuple[jax.Array, jax.Array]:
         scale = jax.lax.stop_gradient(jnp.abs(row).max())
         row = row * safe_divide(1, scale).astype(row.dtype)
         for earlier in done + done:
-            row = row - matmul(earlier.conj(), row) * earlier
-        length = safe_sqrt(matmul(row.conj(), row).real)
+            row = row - (earlier.conj() * row).sum() * earlier
+        length = safe_sqrt(abs2(row).sum())
         done.append(row * safe_divide(1, length).astype(row.dtype))
         lengths.append(length * scale)
     return jnp.stack(done), jnp.stack(lengths)

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxdeim.core import checks
-from jaxdeim.linalg.products import matmul, safe_divide, ulp
+from jaxdeim.linalg.products import safe_divide, ulp
 from jaxdeim.linalg.subspace import orthonormalize
 
 
@@ -120,7 +120,7 @@ def as_reduced(z: Any) -> jax.Array:
 def least_squares(rows: jax.Array, target: jax.Array) -> jax.Array:
     """The (r,) x that minimises |x @ rows - target|; finite even where the rows are dependent."""
     basis, _ = orthonormalize(rows)
-    lower, along = matmul(rows, basis.T), matmul(basis, target)
+    lower, along = _inner(rows, basis), _inner(basis, target[None])[:, 0]
     solution: list[jax.Array] = []
     for i in reversed(
         range(len(rows))
@@ -133,4 +133,9 @@ def least_squares(rows: jax.Array, target: jax.Array) -> jax.Array:
 def crossed(before: jax.Array, after: jax.Array) -> jax.Array:
     """Whether two (r, d) Jacobians have opposite orientations, so that a fold lies between."""
     before, after = (orthonormalize(jax.lax.stop_gradient(x))[0] for x in (before, after))
-    return jnp.linalg.det(matmul(before, after.T)) < 0
+    return jnp.linalg.det(_inner(before, after)) < 0
+
+
+def _inner(a: jax.Array, b: jax.Array) -> jax.Array:
+    """`a @ b.T` as a sum, which XLA fuses with its neighbours: a step's cost is its kernel count."""
+    return (a[:, None] * b[None]).sum(2)

@@ -75,14 +75,16 @@ def _eigenmaps(inputs: Inputs, dim: int, k: int, count: int, max_iterations: int
         slopes = jax.jacrev(interpolant)(
             take(exponents, i), edges, take(phi, partners), jnp.where(resonant, 0, reduced)
         )
-        offsets = cloud.offsets(i, partners)
-        # The chain rule through the exponents; leaving out the metric gives vectors, not covectors.
-        gradients = matmul(slopes * take(rates, i)[None], offsets)
-        mix, squares = dominant_subspace(matmul(gradients, gradients.T), dim)
-        basis, _ = orthonormalize(matmul(mix, gradients))
+        # The chain rule through the exponents makes each gradient a combination of the offsets.
+        # Leaving out the metric gives vectors, not covectors.
+        gradients = slopes * take(rates, i)[None]
+        offsets = cloud.offsets(i, jnp.where(edges, partners, i))
+        gram = matmul(offsets, offsets.T)
+        mix, squares = dominant_subspace(matmul(matmul(gradients, gram), gradients.T), dim)
+        basis, _ = orthonormalize(matmul(matmul(mix, gradients), offsets))
         full = squares[dim - 1] > RANK_TOLERANCE**2 * squares[0]
-        offsets = jnp.where(edges[:, None], offsets, 0)
-        return basis, full & _follows_the_neighbors(*jax.lax.stop_gradient((basis, offsets)))
+        gram, inside = jax.lax.stop_gradient((gram, matmul(basis, offsets.T)))
+        return basis, full & _follows_the_neighbors(gram, inside)
 
     size = laplacian.table.shape[1] * cloud.points.shape[1] + phi.shape[1] ** 2
     bases, valid = map_rows(patch, take(cloud.original, cloud.at), size)
@@ -129,13 +131,13 @@ def interpolant(
     return jnp.linalg.solve(shifted, matmul(weights, phi))
 
 
-def _follows_the_neighbors(basis: jax.Array, offsets: jax.Array) -> jax.Array:
+def _follows_the_neighbors(gram: jax.Array, inside: jax.Array) -> jax.Array:
     """False if the neighbours spread much further along some direction outside the patch.
 
     That happens when the eigenfunctions vary along too few directions, and curvature fills in.
+    `gram` is that of their offsets, and `inside` holds the offsets' (r, w) coordinates in the patch.
     """
-    inside = matmul(offsets, basis.T)
-    outside = offsets - matmul(inside, basis)
-    probe = matmul(matmul(outside, outside[jnp.argmax((outside**2).sum(1))]), outside)
-    missed = safe_divide((matmul(outside, probe) ** 2).sum(), (probe**2).sum())
-    return missed <= 4 * jnp.linalg.eigvalsh(matmul(inside.T, inside))[0]
+    outside = safe_divide(gram - matmul(inside.T, inside), jnp.trace(gram))
+    probe = outside[jnp.argmax(jnp.diagonal(outside))]  # one step of the power method
+    missed = safe_divide(matmul(probe, matmul(outside, probe)), (probe**2).sum())
+    return missed * jnp.trace(gram) <= 4 * jnp.linalg.eigvalsh(matmul(inside, inside.T))[0]

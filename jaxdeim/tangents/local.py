@@ -1,6 +1,5 @@
 """Tangents from a polynomial fitted to each point's neighbours."""
 
-import functools
 import itertools
 import math
 from collections import Counter
@@ -12,6 +11,7 @@ import numpy as np
 
 from jaxdeim.core import checks
 from jaxdeim.core.blocks import map_rows
+from jaxdeim.core.compiling import quick_jit
 from jaxdeim.core.status import enforce
 from jaxdeim.linalg.indexing import take
 from jaxdeim.linalg.products import matmul, safe_divide
@@ -76,7 +76,7 @@ def default_neighbors(dim: int, degree: int) -> int:
     )
 
 
-@functools.partial(jax.jit, static_argnums=(1, 2, 3))
+@quick_jit(1, 2, 3)
 def _local_fit(inputs: Inputs, dim: int, k: int, degree: int) -> Patches:
     cloud = Cloud.of(inputs)
     centres = take(cloud.original, cloud.at)
