@@ -12,8 +12,11 @@ BENCHMARKS := simpqr tangents sensors scaling rom
 demo: $(VENV)/.package
 	$(BIN)/jaxdeim demo
 
+# Most of the time goes into compiling, so the workers share what they compile.
 test: $(VENV)/.dev
-	$(BIN)/pytest $(PYTEST_ARGS)
+	OPENBLAS_NUM_THREADS=1 JAX_COMPILATION_CACHE_DIR=$(abspath $(VENV))/compiled \
+	JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS=0 \
+	XLA_FLAGS="--xla_llvm_disable_expensive_passes=true $$XLA_FLAGS" $(BIN)/pytest $(PYTEST_ARGS)
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .

@@ -1,4 +1,4 @@
-"""The derivative of the sensors' amplification with respect to the simulation that made the data."""
+"""The derivative of the sensors' amplification through the simulation behind the data."""
 
 import jax
 import jax.numpy as jnp

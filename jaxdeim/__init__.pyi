@@ -25,3 +25,5 @@ from .selection.branches import branch_noise as branch_noise
 from .selection.branches import branch_sensors as branch_sensors
 from .selection.budget import select as select
 from .selection.diagnostics import amplification as amplification
+
+__version__: str

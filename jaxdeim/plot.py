@@ -136,7 +136,8 @@ def as_positions(positions: Any, n: int) -> np.ndarray:
     at = at if len(at) == n else at.T
     if at.ndim != 2 or len(at) != n or at.shape[1] > 3:
         raise ValueError(
-            f"positions needs up to 3 numbers for each of {n} coordinates, but has shape {np.shape(positions)}."
+            f"positions needs up to 3 numbers for each of {n} coordinates, but has shape "
+            f"{np.shape(positions)}."
         )
     return at
 

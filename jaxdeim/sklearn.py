@@ -70,7 +70,7 @@ class SensorSelector(SelectorMixin, BaseEstimator):
         )
 
     def predict(self, X: Any) -> np.ndarray:
-        """States from readings, as in PySensors; given whole states, from their sensors' columns."""
+        """States from readings, as in PySensors; given whole states, from their sensors."""
         check_is_fitted(self)
         if np.ndim(X if hasattr(X, "shape") else np.asarray(X)) == 1 and len(X) == len(
             self.selected_sensors

@@ -1,4 +1,4 @@
-"""Every public numerical function, and its gradient, lowers for GPUs and TPUs. None is run there."""
+"""Every public numerical function, and its gradient, lowers for GPUs and TPUs. None runs there."""
 
 import re
 from pathlib import Path
@@ -72,3 +72,10 @@ def test_lowering(name):
     assert set(re.findall(r"tensor<([\dx]+)xf64>", text)) <= {"2x3"}
     products = [line for line in text.splitlines() if "stablehlo.dot_general" in line]
     assert all("HIGHEST, HIGHEST" in line for line in products)
+
+
+@pytest.mark.parametrize("name", FUNCTIONS)
+def test_vmap_keeps_single_precision(name):
+    function, shape = FUNCTIONS[name]
+    batch = jax.eval_shape(jax.vmap(function), jax.ShapeDtypeStruct((3, *shape), np.float32))
+    assert (batch.shape[0], batch.dtype) == (3, np.float32)

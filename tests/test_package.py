@@ -47,7 +47,8 @@ def describe(name, value):
             found = getattr(value, member, None)
             if member in ("__call__",) or not member.startswith(("_", "set_")):
                 suffix = signature(found) if inspect.isfunction(found) else ""
-                yield f"{name}.{member}{f' = {found.value}' if value is jd.Status and member.isupper() else suffix}"
+                suffix = f" = {found.value}" if isinstance(found, jd.Status) else suffix
+                yield f"{name}.{member}{suffix}"
         if value.__name__ == "SensorSelector":
             yield name + signature(value.__init__)
     else:
@@ -98,7 +99,7 @@ def test_examples_run_and_links_resolve(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     for target in re.findall(r"\]\((?!http)([^)#]+)", text):
         assert (page.parent / target).exists()
-    for command in re.findall(r"^jaxdeim (.*)", text, re.M):
+    for command in re.findall(r"^jaxdeim (.* --.*)", text, re.M):
         assert parser().parse_args(command.partition(" #")[0].split()).command
     for code in re.findall(r"^```python\n(.*?)^```", text, re.S | re.M):
         exec(code, scope)

@@ -1,5 +1,6 @@
 """Sharded and streamed data give the in-memory answers."""
 
+import os
 import re
 import socket
 import subprocess
@@ -101,6 +102,7 @@ def launch():
         "stdout": subprocess.PIPE,
         "stderr": subprocess.PIPE,
         "text": True,
+        "env": os.environ | {"JAX_ENABLE_COMPILATION_CACHE": "false"},
         "cwd": Path(__file__).parents[1],
     }
     workers = [subprocess.Popen([*command, str(rank)], **options) for rank in range(2)]

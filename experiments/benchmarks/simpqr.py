@@ -71,7 +71,9 @@ def compare(name, host, gammas, cap):
         ours = first if first > 2 else best_time(lambda g=gamma: run(bases, g))
         read = best_time(lambda: total(bases))
         count = int(result.stages.max()) + 1
-        peer, answer = timed(lambda g=gamma: numpy_simpqr(host, float(g), eps, max(cap, 6 * ours)))
+        peer, answer = timed(
+            functools.partial(numpy_simpqr, host, float(gamma), eps, max(cap, 10 * ours))
+        )
         sorting = "skipped"
         if sort_stage * count < cap:
             sorting, same = timed(lambda g=gamma: sort(bases, g))
@@ -97,6 +99,21 @@ def growth():
         row(name, f"{seconds / times[0][0]:.3g} ({times[0][1]} and {stages} stages)")
 
 
+def intervals():
+    gammas = (None, 0.5, 2)
+    header("gamma_interval / simpqr", *(f"gamma {gamma or '1/K'}" for gamma in gammas))
+    for name in ("wide", "burgers"):
+        bases, ratios = jnp.asarray(WORKLOADS[name]()), []
+        for gamma in gammas:
+            calls = (
+                functools.partial(jd.gamma_interval, bases, gamma),
+                functools.partial(jd.simpqr, bases, gamma=gamma),
+            )
+            interval, factorization = (call() and best_time(call) for call in calls)
+            ratios.append(interval / factorization)
+        row(name, *ratios)
+
+
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--workloads", nargs="*", default=list(WORKLOADS), choices=WORKLOADS)
@@ -106,7 +123,7 @@ def main():
     args = parser.parse_args()
     jax.config.update("jax_enable_x64", True)
     print(hardware())
-    print(f"NumPy stops after {args.cap} s or 6x our time, whichever is longer, marked '>'.")
+    print(f"NumPy stops after {args.cap} s or 10x our time, whichever is longer, marked '>'.")
     print(f"The sorting scorer is skipped where it would need over {args.cap} s.")
     header(
         *("workload", "type", "gamma", "stages", "s", "reads a stage", "sort s", "x NumPy"),
@@ -123,6 +140,7 @@ def main():
             f"\nx NumPy: geometric mean {geometric_mean(speedups):.3g}, least {min(speedups):.3g}"
         )
     growth()
+    intervals()
 
 
 if __name__ == "__main__":

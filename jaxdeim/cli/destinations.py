@@ -7,7 +7,7 @@ from jaxdeim.io.writing import check_destination
 
 
 def check_outputs(outputs: Sequence[Path | None], inputs: Sequence[Path | None]) -> None:
-    """Refuse an output that cannot be written, or that would overwrite an input or another output."""
+    """Refuse an output that cannot be written, or that would overwrite a file in use."""
     taken = [path.resolve() for path in inputs if path is not None]
     for path in (path for path in outputs if path is not None):
         check_destination(path)
@@ -16,7 +16,8 @@ def check_outputs(outputs: Sequence[Path | None], inputs: Sequence[Path | None])
             for other in taken
         ):
             raise ValueError(
-                f"Writing {path} would overwrite another file that this command uses. Choose another name."
+                f"Writing {path} would overwrite another file that this command uses. Choose "
+                "another name."
             )
         taken.append(path.resolve())
 

@@ -88,7 +88,8 @@ def _values(text: str | None, option: str, sizes: list[int]) -> np.ndarray | Non
         values = read_array(Path(text)).values.ravel()
     if len(values) not in (1, len(sizes), sum(sizes)):
         raise ValueError(
-            f"{option} has {len(values)} values, but there are {len(sizes)} fields and {sum(sizes)} coordinates."
+            f"{option} has {len(values)} values, but there are {len(sizes)} fields and "
+            f"{sum(sizes)} coordinates."
         )
     return values.repeat(sizes) if len(values) == len(sizes) else values
 

@@ -52,13 +52,13 @@ def _in_sensor_order(table: Table, model: Model) -> np.ndarray:
                 pair for pair in zip(wanted, matches, strict=True) if len(pair[1]) != 1
             )
             raise ValueError(
-                f"The readings have {len(match)} columns named {name!r}. They need one for each of the "
-                f"{d} sensors, {wanted}, or no header and that order."
+                f"The readings have {len(match)} columns named {name!r}. They need one for each "
+                f"of the {d} sensors, {wanted}, or no header and that order."
             )
     values = np.delete(values, list(table.words), -1)
     if values.ndim != 2 or values.shape[1] != d:
         raise ValueError(
-            f"The readings have shape {values.shape}, but the model needs {d} columns, for the sensors "
-            f"{', '.join(wanted)}. If each column is a state, pass --transpose."
+            f"The readings have shape {values.shape}, but the model needs {d} columns, for the "
+            f"sensors {', '.join(wanted)}. If each column is a state, pass --transpose."
         )
     return values

@@ -30,7 +30,8 @@ def run(args: argparse.Namespace) -> None:
         and read_header(args.out) is None
     ):
         raise ValueError(
-            f"{args.out} exists and is not a jaxdeim model, so it is left alone. Choose another name."
+            f"{args.out} exists and is not a jaxdeim model, so it is left alone. Choose another "
+            "name."
         )
     if args.plot is not None:
         require("matplotlib", "plot", "--plot")

@@ -48,7 +48,7 @@ def sizes() -> Sizes:
 
 
 def one_blas_thread() -> Any:
-    """A context for many small host solves, which NumPy's and SciPy's rival thread pools slow down."""
+    """For many small host solves, which NumPy's and SciPy's rival thread pools slow down."""
     return threadpoolctl.threadpool_limits(1, "blas")
 
 

@@ -52,7 +52,9 @@ class Columns:
         block, within = np.divmod(indices, self._step * self._slab)
         for number in np.unique(block):
             here = block == number
-            taken[:, here] = self._double(self._raw(number * self._step)[:, within[here]][rows])
+            raw = self._raw(number * self._step)
+            taken[:, here] = self._double(raw[:, within[here]][rows])
+            _release_pages(raw)
         return taken
 
     def _raw(self, start: int) -> np.ndarray:
@@ -63,7 +65,7 @@ class Columns:
             block = np.array(raw, self._precise, order="C")
         if np.ma.is_masked(raw):
             block[np.ma.getmaskarray(raw)] = np.nan
-        _release_pages(self.array)
+        _release_pages(raw)
         return block
 
 

@@ -9,7 +9,7 @@ import jax
 # XLA's older CPU code generator compiles in 60% of the time, and its code runs about 1.5 times as
 # long. That pays up to about this many input elements.
 _WORTHWHILE = 1 << 27
-_OPTIONS = {"xla_cpu_use_fusion_emitters": False}
+_OPTIONS: dict[str, Any] = {"xla_cpu_use_fusion_emitters": False}
 
 
 @functools.cache

@@ -47,7 +47,7 @@ class Choice(NamedTuple):
 
     loss: jax.Array
     column: jax.Array
-    count: jax.Array
+    size: jax.Array  # of S*
     ratio: jax.Array
     members: jax.Array  # (K,) bool
 

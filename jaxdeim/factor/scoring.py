@@ -46,7 +46,7 @@ class Scorer:
         # A loop of at most one turn, because a branch would copy the histogram either way.
         _, histogram = self.source.loop(
             lambda carry: carry[0],
-            lambda carry: (False, _zero(carry[1])),
+            lambda carry: (jnp.bool_(False), _zero(carry[1])),
             (recount & self.binned, last.tally.histogram),
         )
         counts = jnp.where(recount, 0, last.tally.counts)

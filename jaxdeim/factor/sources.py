@@ -20,7 +20,7 @@ from jaxdeim.linalg.indexing import take
 from jaxdeim.linalg.products import abs2, einsum, matmul
 
 Carry = TypeVar("Carry")
-# step(carry, read() -> a block (B, r, n), its patch indices (B,), live (B,), args, mesh axes) -> carry
+# step(carry, read() -> (B, r, n), patch indices (B,), live (B,), args, mesh axes) -> carry
 Step = Callable[..., Any]
 
 

@@ -145,16 +145,14 @@ def _narrow(
         side, interval = carry
         outward = (2 * side - 1).astype(interval.dtype)
         objective = Objective(most, interval[side])
-        ours = choice._replace(loss=objective.loss(choice.count, choice.ratio))
+        ours = choice._replace(loss=objective.loss(choice.size, choice.ratio))
         rival = scorer.choose(survey, objective, ours)
         gain = rival.ratio - choice.ratio
-        crossing = (choice.count - rival.count).astype(gain.dtype) / (
-            most.astype(gain.dtype) * gain
-        )
+        crossing = (choice.size - rival.size).astype(gain.dtype) / (most.astype(gain.dtype) * gain)
         beaten = (outward * gain > 0) & (outward * crossing < outward * interval[side])
         interval = interval.at[side].set(jnp.where(beaten, crossing, interval[side]))
         return side + (~beaten).astype(jnp.int32), interval
 
     # A choice that has every patch cannot lose below, nor one with the ratio 1 above.
-    first, last = (choice.count == most).astype(jnp.int32), (choice.ratio < 1).astype(jnp.int32)
+    first, last = (choice.size == most).astype(jnp.int32), (choice.ratio < 1).astype(jnp.int32)
     return scorer.source.loop(lambda carry: carry[0] <= last, tighten, (first, interval))[1]

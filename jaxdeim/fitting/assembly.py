@@ -113,7 +113,8 @@ def _report(
     lost = np.sqrt(data.lost.mean() / data.variance.sum())
     if lost > 1e-3:
         notes.append(
-            f"The model keeps {len(data.modes)} POD modes, which alone leave an error of {lost:.2g}."
+            f"The model keeps {len(data.modes)} POD modes, which alone leave an error of "
+            f"{lost:.2g}."
         )
     amplification = np.asarray(sampled_amplification(sampled, np.ones(sampled.shape[:2])), float)
     return Report(
@@ -133,11 +134,8 @@ def _uncertainty(
 ) -> uncertainty.Uncertainty:
     data = study.data
     rows, anchors, errors = uncertainty.sample_errors(outcome)
-    factors = (
-        np.linalg.qr(errors, mode="r") / (np.linalg.norm(errors) or 1.0),
-        np.linalg.qr(data.coordinates, mode="r"),
-    )
-    pattern, kept = (_column_squares(factor, data.modes) for factor in factors)
+    pattern = _column_squares(errors / (np.linalg.norm(errors) or 1.0), data.modes)
+    kept = _column_squares(data.coordinates, data.modes)
     lost = np.maximum(data.variance - kept / len(data.coordinates), 0) * data.lost.any()
     lost += (np.finfo(np.float32).eps * 8) ** 2 * data.variance
     spacing = uncertainty.support_spacing(support, noise)
@@ -147,14 +145,15 @@ def _uncertainty(
     return uncertainty.calibrate(draft, rows, data.modes_at(columns), data.features(columns))
 
 
-def _column_squares(factor: np.ndarray, modes: jax.Array) -> np.ndarray:
-    """The squared column norms of `factor @ modes`, a few rows at a time."""
-    rows = (
-        np.pad(factor, [(0, -len(factor) % 16), (0, 0)])
-        .astype(modes.dtype)
-        .reshape(-1, 16, len(modes))
-    )
-    return sum(to_host(_squares(block, modes)).astype(float) for block in rows)  # type: ignore[return-value]
+def _column_squares(coordinates: np.ndarray, modes: jax.Array) -> np.ndarray:
+    """The squared column norms of `coordinates @ modes`, without forming that product."""
+    values, axes = np.linalg.eigh(coordinates.T @ coordinates)
+    factor = np.sqrt(np.maximum(values, 0))[:, None] * axes.T
+    blocks = np.pad(factor, [(0, -len(factor) % 16), (0, 0)]).reshape(-1, 16, len(modes))
+    result = np.zeros(modes.shape[1])
+    for block in blocks.astype(modes.dtype):
+        result += to_host(_squares(block, modes))
+    return result
 
 
 @jax.jit

@@ -50,7 +50,7 @@ class Chooser:
         return self.pool.columns[self.pool.positions(probes)]
 
     def embedding(self, fewest: int, most: int) -> list[int]:
-        """SimPQR's sensors, with more until they embed, then the best rival of that size that does."""
+        """SimPQR's sensors, with more until they embed, then the best rival that does too."""
         study, pool = self.study, self.pool
         most = min(most, len(pool), max(2 * study.geometry.dim + 1 + _MOST_EXTRA, fewest))
         start = list(dict.fromkeys([*pool.required, *pool.probes(self._shared)]))
@@ -70,8 +70,9 @@ class Chooser:
         probes = self.best(len(probes), probes)
         if not self._judge(probes).embedded:
             warnings.warn(
-                f"No embedding was found with up to {len(probes)} sensors: the data may be noisy or too "
-                "sparsely sampled. Give n_sensors, and judge the count by the held-out error.",
+                f"No embedding was found with up to {len(probes)} sensors: the data may be noisy "
+                "or too sparsely sampled. Give n_sensors, and judge the count by the held-out "
+                "error.",
                 stacklevel=4,
             )
         return probes
@@ -163,7 +164,7 @@ class Chooser:
         return next((rival for rival in rivals if self._judge(rival).embedded), probes)
 
     def _nearest_probes(self, coordinates: np.ndarray) -> list[int]:
-        """The probes of some coordinates; for one outside the pool, the probe that varies most like it."""
+        """The probes of some coordinates; for one outside the pool, the probe most like it."""
         data = self.study.data
         if not len(coordinates) or self.pool.probes(coordinates[:1]):
             return self.pool.probes(coordinates)

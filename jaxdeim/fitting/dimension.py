@@ -27,7 +27,8 @@ def scales(points: np.ndarray, largest: int = _LARGEST) -> list[Scale]:
     Noise adds directions at fine scales and curvature at coarse ones, and trajectories look like
     curves until the scale exceeds the gap between them.
     """
-    result, count = [], len(points)
+    result: list[Scale] = []
+    count = len(points)
     while not result or count >= _COARSEST:
         near = nearest_others(points[:count])[0][:_PROBES]
         gaps, balances = [], []
@@ -60,7 +61,7 @@ def estimate(levels: list[Scale], rank: int) -> tuple[int, bool]:
 
 
 def patch_count(levels: list[Scale], dim: int) -> int:
-    """The finest thinning at which neighbourhoods look `dim`-dimensional about as clearly as ever."""
+    """The finest thinning at which neighbourhoods look `dim`-dimensional clearly enough."""
     usable = [level for level in levels if len(level.gaps) >= dim] or levels[:1]
     blur = np.array(
         [

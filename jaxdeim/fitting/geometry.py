@@ -52,9 +52,7 @@ def measure(
     if dim is None:
         is_manifold &= found < whole or whole == 1
         dim = min(found, len(points) // 3)
-        notes.append(
-            f"Dimension {dim} was {'estimated' if is_manifold else 'assumed'} from local PCA at {len(levels)} scales."
-        )
+        notes.append(f"Dimension {dim} was {'estimated' if is_manifold else 'assumed'}.")
         if not is_manifold:
             notes.append(
                 "The data does not look like a low-dimensional manifold: it may be noisy, or too "
@@ -67,13 +65,15 @@ def measure(
         is_manifold = True
     if len(points) < 2 * dim + 2:
         raise ValueError(
-            f"{len(points)} training snapshots are too few for dimension {dim}. Pass more, or lower dim."
+            f"{len(points)} training snapshots are too few for dimension {dim}. Pass more, or "
+            "lower dim."
         )
     count = max(dimension.patch_count(levels, dim), min(len(points), max(n_patches or 0, 6 * dim)))
     bases, valid = _tangents(points[:count], dim, estimator, data.modes.dtype)
     if valid.mean() < 0.5:
         raise ValueError(
-            f"Only {valid.sum()} of {count} patches span {dim} directions. Lower dim. On a long thin surface "
+            f"Only {valid.sum()} of {count} patches span {dim} directions. Lower dim. On a long "
+            "thin surface "
             'or separate pieces, eigenfunctions miss directions: use the estimator "local_fit".'
         )
     rows, points, bases = rows[:count][valid], points[:count][valid], bases[valid]

@@ -38,7 +38,8 @@ def split(
     if trajectories is not None:
         if np.shape(trajectories) != (m,):
             raise ValueError(
-                f"trajectories needs a label for each of the {m} snapshots, but has shape {np.shape(trajectories)}."
+                f"trajectories needs a label for each of the {m} snapshots, but has shape "
+                f"{np.shape(trajectories)}."
             )
         runs = np.unique(np.asarray(trajectories), return_inverse=True)[1]
     if np.ndim(holdout) > 0:
@@ -59,8 +60,9 @@ def split(
         )[runs[distinct]]
     if np.count_nonzero(~held) < _FEWEST:
         raise ValueError(
-            f"Too few snapshots: {len(distinct)} of the {m} are distinct and {held.sum()} are held out, but "
-            f"training needs {_FEWEST}. Pass more; if each column is a snapshot, transpose the array."
+            f"Too few snapshots: {len(distinct)} of the {m} are distinct and {held.sum()} are "
+            f"held out, but training needs {_FEWEST}. Pass more; if each column is a snapshot, "
+            "transpose the array."
         )
     return Split(distinct[~held], distinct[held], runs)
 

@@ -62,7 +62,7 @@ class Study:
         return clarity / (np.sqrt(((readings * clarity) ** 2).sum(1).mean()) or 1.0)
 
     def validator(self, folds: int, most_tests: int, centres: int, modes: int | None) -> Validator:
-        """Cross-validation on `spread`, with as many of the folds as test about `most_tests` states."""
+        """Cross-validation on `spread`, with enough folds to test about `most_tests` states."""
         labels = self.split.folds(self.spread, folds, np.random.default_rng(self.seed))
         count = max(1, round((labels.max() + 1) * most_tests / len(labels)))
         return Validator.of(

@@ -57,8 +57,8 @@ def survey(columns: Columns) -> Survey:
         cause = f"holds {marker:g}, which looks like an undeclared marker for missing data,"
         _refuse(columns, holds & (reach[0] > 0), lambda x: np.abs(x) == marker, cause)
         warnings.warn(
-            f"{holds.sum()} coordinates hold {marker:g} in every snapshot. That looks like a marker "
-            "for missing data, so they are masked.",
+            f"{holds.sum()} coordinates hold {marker:g} in every snapshot. That looks like a "
+            "marker for missing data, so they are masked.",
             stacklevel=5,
         )
         masked |= holds
@@ -74,7 +74,7 @@ def survey(columns: Columns) -> Survey:
 
 
 def _marker(low: np.ndarray, high: np.ndarray) -> float | None:
-    """The largest magnitude, if it stands so far above the others that it cannot be a measurement."""
+    """The largest magnitude, if it stands too far above the others to be a measurement."""
     sizes = np.abs(np.r_[low, high])
     top = float(sizes.max())
     following = float(sizes[sizes < top].max(initial=0))
@@ -87,7 +87,8 @@ def _refuse(columns: Columns, suspects: np.ndarray, test: Any, cause: str) -> No
         j = int(suspects.argmax())
         rows = np.flatnonzero(test(columns.take(np.array([j]))[:, 0]))
         raise ValueError(
-            f"Coordinate {j} {cause} in {len(rows)} of the {columns.shape[0]} snapshots, first in snapshot "
-            f"{rows[0]}; {suspects.sum()} coordinates are affected. A mask cannot change over time: drop "
-            "those snapshots, fill the gaps, or set those coordinates to NaN in every snapshot."
+            f"Coordinate {j} {cause} in {len(rows)} of the {columns.shape[0]} snapshots, first in "
+            f"snapshot {rows[0]}; {suspects.sum()} coordinates are affected. A mask cannot change "
+            "over time: drop those snapshots, fill the gaps, or set those coordinates to NaN in "
+            "every snapshot."
         )

@@ -53,7 +53,8 @@ def save(model: Model, path: str | os.PathLike[str]) -> None:
     """Write a model to exactly `path`. A file already there is replaced only by a complete one."""
     if not isinstance(model, Model):
         raise TypeError(
-            f"save takes a model and then a path, but its first argument is a {type(model).__name__}."
+            "save takes a model and then a path, but its first argument is a "
+            f"{type(model).__name__}."
         )
     about, kind = model.description, "kernel" if isinstance(model.recovery, Kernel) else "blend"
     report = dataclasses.asdict(about.report)
@@ -95,7 +96,8 @@ def load(path: str | os.PathLike[str]) -> Model:
     version = header.get("version")
     if isinstance(version, int) and version > VERSION:
         raise ValueError(
-            f"{path.name} has format version {version}, newer than this release's {VERSION}. Upgrade jaxdeim."
+            f"{path.name} has format version {version}, newer than this release's {VERSION}. "
+            "Upgrade jaxdeim."
         )
     with refusing_damage(path), zipfile.ZipFile(path) as archive:
         if version != VERSION:

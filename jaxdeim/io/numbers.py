@@ -7,7 +7,8 @@ import numpy as np
 
 _PLAIN = r"(?:\d[\d.,']*(?:[ \u00a0\u202f]\d{3}(?:[.,]\d+)?)*|[.,]\d+)(?:[edq][-+]?\d+|[-+]\d{3})?"
 _NUMBER = re.compile(
-    rf"[-+]?(?:{_PLAIN}|nan|inf|infinity)|\(?(?:[-+]?(?:{_PLAIN}|nan) ?)?[-+]? ?(?:{_PLAIN}|nan)[ij]\)?",
+    rf"[-+]?(?:{_PLAIN}|nan|inf|infinity)"
+    rf"|\(?(?:[-+]?(?:{_PLAIN}|nan) ?)?[-+]? ?(?:{_PLAIN}|nan)[ij]\)?",
     re.I,
 )
 _MISSING = {"", "na", "n/a", "#n/a", "null", "none"}
@@ -61,7 +62,8 @@ def to_array(cells: Sequence[str], locate: Locate) -> np.ndarray:
             )
         except ValueError:
             raise ValueError(
-                f"{locate(position)}: {cell!r} is not a number. Correct it, or start the line with #."
+                f"{locate(position)}: {cell!r} is not a number. Correct it, or start the line "
+                "with #."
             ) from None
     return np.array(values)
 
@@ -82,13 +84,14 @@ def _decimal_mark(cells: Sequence[str], locate: Locate) -> str:
     if len(sure) == 2:
         first, second = sorted(sure.values())
         raise ValueError(
-            f"{locate(second)}: {cells[second]!r} and the earlier {cells[first]!r} have different decimal "
-            "marks. Use one throughout."
+            f"{locate(second)}: {cells[second]!r} and the earlier {cells[first]!r} have different "
+            "decimal marks. Use one throughout."
         )
     doubtful = "." if "," in sure else ","
     if doubtful in open_ and not grouped:
         raise ValueError(
-            f"{locate(open_[doubtful])}: {cells[open_[doubtful]]!r} is ambiguous: the {doubtful!r} may mark "
-            "decimals or thousands. Save the file with decimal points and no thousands separators."
+            f"{locate(open_[doubtful])}: {cells[open_[doubtful]]!r} is ambiguous: the "
+            f"{doubtful!r} may mark decimals or thousands. Save the file with decimal points and "
+            "no thousands separators."
         )
     return next(iter(sure), ".")

@@ -61,7 +61,7 @@ def read_snapshots(
     drop_columns: Sequence[int | str] = (),
     stream: bool = False,
 ) -> Snapshots:
-    """Read .npy, .npz, MAT, HDF5, NetCDF or text, or a folder or glob with a file for each snapshot.
+    """Read .npy, .npz, MAT, HDF5, NetCDF or text, or a folder or glob of one-snapshot files.
 
     Args:
         path: files in a folder or glob are taken in natural order.
@@ -70,10 +70,9 @@ def read_snapshots(
         drop_columns: columns of the file to leave out, by index from 0 or by name.
         stream: leave a large .npy, HDF5 or NetCDF array on disk, for `fit` to read in blocks.
     """
-    path, variables = (
-        Path(path).expanduser(),
-        [var] if isinstance(var, str) else list(var or [None]),
-    )
+    path = Path(path).expanduser()
+    variables: list[Any] = [var] if isinstance(var, str) or not var else list(var)
+    variables = [name or None for name in variables]
     if not path.is_file():
         if transpose:
             raise ValueError(
@@ -176,7 +175,8 @@ def _kept(
 ) -> np.ndarray:
     if len(shape) != 2:
         raise ValueError(
-            f"Columns can be dropped only from a table, but the shape is {shape}. Forbid cells instead."
+            f"Columns can be dropped only from a table, but the shape is {shape}. Forbid cells "
+            "instead."
         )
     keep = np.ones(shape[1], bool)
     for column in drop:
@@ -206,7 +206,8 @@ def _from_table(table: Table, transpose: bool, drop: Sequence[int | str], path: 
         for j, cells in table.words.items()
     ]
     notes += [
-        f"Column {j} looks like time or an index, not a state. Leave it out with drop_columns (--drop-columns {j})."
+        f"Column {j} looks like time or an index, not a state. Leave it out with drop_columns "
+        f"(--drop-columns {j})."
         for j in time_columns(table)
         if j in kept
     ]
@@ -266,8 +267,8 @@ def _read_series(path: Path, variables: list[Any], drop: Sequence[int | str]) ->
             state = _one_state(file, var, drop)
             if (state.gridded.shape, state.names) != (first.gridded.shape, first.names):
                 raise ValueError(
-                    f"{file.name} {state.gridded.shape} and {files[0].name} {first.gridded.shape} differ in shape or "
-                    "header. Pass a glob that matches only the snapshots."
+                    f"{file.name} {state.gridded.shape} and {files[0].name} {first.gridded.shape} "
+                    "differ in shape or header. Pass a glob that matches only the snapshots."
                 )
             states.append(state.gridded)
         array = np.stack(states).reshape(
@@ -306,7 +307,8 @@ def _series(path: Path) -> tuple[list[Path], list[str]]:
     families = Counter(map(family, files)).most_common(2)
     if len(families) == 2 and families[1][1] > 1 and path.is_dir():
         raise ValueError(
-            f"{path} holds several series of files, like {families[0][0]} and {families[1][0]}. Pass a glob for one."
+            f"{path} holds several series of files, like {families[0][0]} and {families[1][0]}. "
+            "Pass a glob for one."
         )
     chosen = (
         [f for f in files if family(f) == families[0][0]]
@@ -315,7 +317,8 @@ def _series(path: Path) -> tuple[list[Path], list[str]]:
     )
     chosen.sort(key=_natural)
     notes = [
-        f"Read {len(chosen)} files, {chosen[0].name} to {chosen[-1].name}, each as one snapshot (axis 0)."
+        f"Read {len(chosen)} files, {chosen[0].name} to {chosen[-1].name}, each as one snapshot "
+        "(axis 0)."
     ]
     skipped = sorted(file.name for file in set(files) - set(chosen))
     return chosen, notes + (

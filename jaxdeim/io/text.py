@@ -85,8 +85,8 @@ def _decode(path: Path) -> tuple[str, list[str]]:
         notes = ["The text is not UTF-8. It was read as Windows-1252, which can only affect names."]
     if re.search(r"[\x00-\x08\x0e-\x19]", text[:4096]):
         raise ValueError(
-            f"{path.name} is neither text nor a known binary format. Save it as .npy, .npz, MAT, HDF5, "
-            "NetCDF or CSV. Pickles are never opened."
+            f"{path.name} is neither text nor a known binary format. Save it as .npy, .npz, MAT, "
+            "HDF5, NetCDF or CSV. Pickles are never opened."
         )
     return text, notes
 
@@ -146,13 +146,10 @@ def _first_data_row(rows: list[Row], file: str) -> tuple[int, int]:
     for index, (_, cells) in enumerate(rows):
         expected = [cell for cell, like in zip(cells, typical, strict=False) if is_number(like)]
         found = sum(map(is_number, expected))
-        if (
-            2 * found >= len(expected) > 0
-            and found
-            and (len(cells) >= width or found == len(expected) > 1)
-        ):
-            if index == len(rows) - 1 or not _names_positions(cells, typical):
-                return index, width
+        mostly = found > 0 and 2 * found >= len(expected)
+        whole = len(cells) >= width or found == len(expected) > 1
+        if mostly and whole and (index == len(rows) - 1 or not _names_positions(cells, typical)):
+            return index, width
     return len(rows) - 1, width
 
 
@@ -200,8 +197,9 @@ def _parse(
     for line, cells in body:
         if len(cells) != width:
             raise ValueError(
-                f"{file}, line {line}, column {min(len(cells), width) + 1}: the line has {len(cells)} values, but "
-                f"most have {width}. It may be cut off; complete it, or start it with #."
+                f"{file}, line {line}, column {min(len(cells), width) + 1}: the line has "
+                f"{len(cells)} values, but most have {width}. It may be cut off; complete it, or "
+                "start it with #."
             )
     columns = list(zip(*(cells for _, cells in body), strict=True))
     words = {
@@ -219,13 +217,13 @@ def _parse(
     for position in np.flatnonzero(gaps):
         if not cells[position]:
             raise ValueError(
-                f"{locate(position)}: the value is missing. Fill it in, or remove the line."
+                f"{locate(int(position))}: the value is missing. Fill it in, or remove the line."
             )
     return Table(values, names, words, notes)
 
 
 def time_columns(table: Table) -> list[int]:
-    """Columns that look like time or a row index: they only rise, and are named so or come first."""
+    """Columns that look like time or a row index: rising, and named so or first."""
     if len(table.values) < 3:
         return []
     steps = np.diff(table.values.real, axis=0)

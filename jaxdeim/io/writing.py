@@ -39,7 +39,7 @@ def atomically(path: Path) -> Iterator[Path]:
 
 
 def write_states(path: Path, states: np.ndarray, names: Sequence[str] | None) -> None:
-    """Write (m, *grid) states in the format of one of `STATE_SUFFIXES`; text gets a flat row for each."""
+    """Write (m, *grid) states as one of `STATE_SUFFIXES`; text gets a flat row for each."""
     suffix = path.suffix.lower()
     with atomically(path) as draft:
         if suffix in _SEPARATORS:

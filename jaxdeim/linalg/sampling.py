@@ -26,7 +26,8 @@ def farthest(
         ranking = np.argpartition(-gaps, min(_SHORTLIST, m - 1))
         shortlist = np.sort(ranking[:_SHORTLIST])
         bar = max(gaps[ranking[_SHORTLIST]] if m > _SHORTLIST else 0, radius**2)
-        to_shortlist, local, batch = squares(shortlist), gaps[shortlist], []
+        to_shortlist, local = squares(shortlist), gaps[shortlist]
+        batch: list[int] = []
         for _ in range(min(_BATCH, count - len(order))):
             best = local.argmax()
             if batch and local[best] <= bar:

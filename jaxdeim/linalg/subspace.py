@@ -49,7 +49,7 @@ def orthonormalize(rows: jax.Array) -> tuple[jax.Array, jax.Array]:
 
 @jax.custom_jvp
 def svd_rows(matrix: jax.Array) -> tuple[jax.Array, jax.Array]:
-    """Singular values and right singular rows. Rows with equal values do not turn into each other."""
+    """Singular values and right singular rows. The derivative never mixes equal values' rows."""
     _, values, rows = jnp.linalg.svd(matrix, full_matrices=False)
     return values, rows
 

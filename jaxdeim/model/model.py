@@ -88,7 +88,7 @@ class Model:
         """(..., d) readings -> (..., *shape) states, with NaN in masked cells.
 
         `method="local"` is the paper's reconstruction on the nearest tangent patch, which jumps
-        between patches. A reading that is not finite raises an error; under `jit`, its state is NaN.
+        between patches. A reading that is not finite raises an error; under `jit` it gives NaN.
         """
         if method not in ("smooth", "local"):
             raise ValueError(f'method must be "smooth" or "local", but is {method!r}.')
@@ -166,8 +166,9 @@ class Model:
         if len(dead):
             alive = np.delete(self.sensors, dead[:, 1]).tolist()
             raise ValueError(
-                f"Reading {dead[0, 0]} is NaN or infinite at sensor {self.sensors[dead[0, 1]]}. Leave that "
-                f"reading out or, if the sensor is dead, fit a model to the others, {alive}."
+                f"Reading {dead[0, 0]} is NaN or infinite at sensor {self.sensors[dead[0, 1]]}. "
+                "Leave that reading out or, if the sensor is dead, fit a model to the others, "
+                f"{alive}."
             )
         if np.iscomplexobj(readings) and not self.description.is_complex:
             size = np.linalg.norm(np.abs(self.description.origin) + 1 / self.description.gains)

@@ -34,18 +34,18 @@ class Report:
     notes: tuple[str, ...]
 
     def __str__(self) -> str:
-        ordered = np.sort(self.amplification)
+        gains = np.sort(self.amplification)
+        median, worst = gains[len(gains) // 2], gains[-1]
         (i, j), (seen, apart) = self.closest_pair, self.closest_distances
-        error = f"{self.heldout_error:.3g} on {self.n_heldout} snapshots (linear Q-DEIM: {self.linear_error:.3g})"
+        folded = "NO: the sensors miss a direction, or fold the manifold"
+        confused = "NO: different states can give the same readings; add sensors"
+        error = f"{self.heldout_error:.3g} on {self.n_heldout} snapshots"
+        error += f" (linear Q-DEIM: {self.linear_error:.3g})"
         lines = {
-            "immersed": "yes"
-            if self.immersed
-            else "NO: the sensors miss a direction, or fold the manifold",
-            "embedded": "yes"
-            if self.embedded
-            else "NO: different states can give the same readings; add sensors",
-            "amplification": f"median {ordered[len(ordered) // 2]:.3g}, worst {ordered[-1]:.3g}, over {len(ordered)} patches",
-            "least separated": f"snapshots {i} and {j}: {apart:.3g} apart, their readings {seen:.3g}",
+            "immersed": "yes" if self.immersed else folded,
+            "embedded": "yes" if self.embedded else confused,
+            "amplification": f"median {median:.3g}, worst {worst:.3g}, over {len(gains)} patches",
+            "least separated": f"snapshots {i} and {j}: {apart:.3g} apart, read {seen:.3g} apart",
             "held-out error": error if self.n_heldout else "not measured: nothing was held out",
         }
         rows = [*lines.items(), *(("note", note) for note in self.notes)]

@@ -30,7 +30,10 @@ SETTINGS = [
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Blend:
-    """x = sum_k share_k (gains_k[0] + u_k @ gains_k[1:]), with u_k = (readings - centres_k) @ whiteners_k."""
+    """x = sum_k share_k (gains_k[0] + u_k @ gains_k[1:]).
+
+    Here u_k = (readings - centres_k) @ whiteners_k, and the shares follow Student densities in u_k.
+    """
 
     centres: Any  # (d, K)
     whiteners: Any  # (d, d, K) upper triangular
@@ -67,7 +70,7 @@ def train(data: Training, settings: Sequence[BlendSetting]) -> Iterator[tuple[Bl
         ) / near.shape[1]
         variances = np.diagonal(own, axis1=1, axis2=2)
         for setting in group:
-            floor = setting.ridge * variances + 1e-9 * readings.var(0).max() + 1e-200
+            floor = setting.ridge * variances + 1e-8 * readings.var(0).max() + 1e-200
             covariance = setting.width**2 * own + (setting.width**2 * floor + data.noise**2)[
                 ..., None
             ] * np.eye(d)

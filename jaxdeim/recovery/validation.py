@@ -60,7 +60,7 @@ def best_of_each_kind(outcomes: list[Outcome]) -> list[Outcome]:
 
 @dataclass(frozen=True)
 class Validator:
-    """Fixed folds of evenly spread states, and fixed draws of noise, so that rivals meet one test."""
+    """Fixed folds of evenly spread states, and fixed noise, so that rivals meet one test."""
 
     states: np.ndarray
     folds: list[tuple[np.ndarray, States, np.ndarray]]  # training rows, their states, test rows

@@ -17,7 +17,7 @@ Advance = Callable[[jax.Array, jax.Array, jax.Array], tuple[jax.Array, jax.Array
 
 
 class Trajectory(NamedTuple):
-    """Reduced states at given times. From the first failure on, they are NaN and `status` says why."""
+    """Reduced states at given times. After a failure they are NaN, and `status` says why."""
 
     z: jax.Array  # (T, r)
     status: jax.Array  # (T,)
@@ -30,7 +30,7 @@ class Galerkin:
     _sampled: Sampled
 
     def __call__(self, t: Any, z: Any, args: Any = None) -> jax.Array:
-        """dz/dt. A singular patch raises an error; under `jit` it gives NaN, which stops a solver."""
+        """dz/dt. A singular patch raises an error; under `jit` it gives NaN."""
         rate, status = self.with_status(t, z, args)
         enforce(status)
         return rate
@@ -77,7 +77,7 @@ class Lspg:
     _max_iterations: int
 
     def __call__(self, t: Any, z: Any, dt: Any, args: Any = None) -> jax.Array:
-        """z at t + dt. A singular patch or no convergence raises an error; under `jit` it gives NaN."""
+        """z at t + dt. A failure raises an error; under `jit` it gives NaN."""
         following, status = self.with_status(t, z, dt, args)
         enforce(status)
         return following
@@ -147,7 +147,9 @@ def lspg(
     max_iterations: int = 30,
     max_condition: float | None = None,
 ) -> Lspg:
-    """The step `(t, z, dt, args) -> z'` that minimises |P^T (x' - x - dt (theta f' + (1 - theta) f))|.
+    """The step `(t, z, dt, args) -> z'` that minimises an implicit residual at the sensors.
+
+    The residual is x' - x - dt (theta f' + (1 - theta) f).
 
     `theta` is 1 for backward Euler and 0.5 for the trapezoidal rule. The minimum is found by at
     most `max_iterations` damped Gauss-Newton steps. The other arguments are as for `galerkin`.

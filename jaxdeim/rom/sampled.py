@@ -48,8 +48,9 @@ class Sampled:
         stencil = stencil if isinstance(stencil, jax.core.Tracer) else np.asarray(stencil)
         if stencil.ndim != 2 or len(stencil) != len(sensors) or stencil.dtype.kind not in "iu":
             raise ValueError(
-                f"stencil must be whole numbers with a row for each of the {len(sensors)} sensors, but has "
-                f"shape {stencil.shape} and type {stencil.dtype}. `rom.stencil` builds one."
+                f"stencil must be whole numbers with a row for each of the {len(sensors)} "
+                f"sensors, but has shape {stencil.shape} and type {stencil.dtype}. `rom.stencil` "
+                "builds one."
             )
         if isinstance(stencil, np.ndarray):
             checks.as_indices(np.unique(stencil), "stencil", n)
@@ -69,7 +70,8 @@ class Sampled:
         values = jnp.asarray(self.decoder(z, indices))
         if values.shape != indices.shape:
             raise ValueError(
-                f"decoder(z, indices) must return one value for each index, {indices.shape}, not {values.shape}."
+                f"decoder(z, indices) must return one value for each index, {indices.shape}, not "
+                f"{values.shape}."
             )
         if self.reads_itself:
             matches = indices[:, None] == indices[None, :d]
@@ -137,5 +139,5 @@ def crossed(before: jax.Array, after: jax.Array) -> jax.Array:
 
 
 def _inner(a: jax.Array, b: jax.Array) -> jax.Array:
-    """`a @ b.T` as a sum, which XLA fuses with its neighbours: a step's cost is its kernel count."""
+    """`a @ b.T` as a sum, which XLA can fuse: a step's cost is its kernel count."""
     return (a[:, None] * b[None]).sum(2)

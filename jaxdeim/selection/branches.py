@@ -50,9 +50,7 @@ def branch_sensors(
         stack[..., chosen] = 0
         extra = shared_pivots(Dense(jnp.asarray(padded(stack, 0, 64))), 0.5 / len(stack))
         if not extra.size:
-            raise ValueError(
-                f'No branch spreads over twice the radius, {reach:.3g}. Lower it, or use "clusters".'
-            )
+            raise ValueError(f"No branch spreads over twice the radius, {reach:.3g}. Lower it.")
         chosen += extra.tolist()
     return np.array(chosen[len(sensors) :], np.int64)
 
@@ -86,7 +84,8 @@ def _prepare(snapshots: Any, sensors: Any, radius: float | None) -> tuple[np.nda
     points = points[thin(_real(points), _POINTS)]
     if len(points) <= 2 * _NEIGHBORS:
         raise ValueError(
-            f"{len(points)} distinct snapshots are too few to show branches. Pass over {2 * _NEIGHBORS}."
+            f"{len(points)} distinct snapshots are too few to show branches. Pass over "
+            f"{2 * _NEIGHBORS}."
         )
     return points - points.mean(0), checks.as_indices(sensors, "sensors", points.shape[1])
 
@@ -102,8 +101,11 @@ def _branches(points: np.ndarray, sensors: Any, radius: float | None) -> tuple[l
     seen = np.linalg.norm(readings[near] - readings[:, None], axis=2)
     stretch = np.median(spacing / np.maximum(seen, 1e-12 * spacing), axis=1)
     alike, distances = nearest_others(readings)
+    least = 0.0
     if radius is None:
         radius = float(np.median(distances[:, _NEIGHBORS - 1]))
+        # Where snapshots pile up, as on a limit cycle, their spacing would resolve mere wiggles.
+        least = 0.1 * np.linalg.norm(states, axis=1).max()
     elif np.median(distances[:, 0]) > radius:
         raise ValueError(
             f"Most readings have no other within radius = {radius:g}, so branches would be missed. "
@@ -113,7 +115,9 @@ def _branches(points: np.ndarray, sensors: Any, radius: float | None) -> tuple[l
     for i in range(min(len(points), _BALLS)):
         members = np.r_[i, alike[i, distances[i] <= radius]]
         reach = min(radius, distances[i, -1])
-        gap = max(2 * np.median(spacing[members, -1]), 3 * reach * np.median(stretch[members]))
+        gap = max(
+            least, 2 * np.median(spacing[members, -1]), 3 * reach * np.median(stretch[members])
+        )
         count, labels = connected_components(cdist(states[members], states[members]) <= gap)
         if count > 1:
             balls.append([points[members[labels == label]] for label in range(count)])

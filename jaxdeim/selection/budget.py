@@ -1,5 +1,6 @@
 """The best sensors for a count, an amplification or a cost: SimPQR, then exchange."""
 
+import functools
 from collections.abc import Sequence
 from typing import Any
 
@@ -87,7 +88,7 @@ def within_limits(
     counts: tuple[int, int],
     limit: float | None,
 ) -> list[int]:
-    """The fewest probes, within `counts`, that meet `limit`; with no limit, the best of any count."""
+    """The fewest probes, within `counts`, that meet `limit`; with no limit, the best of all."""
     if limit is not None and not limit > 0:
         raise ValueError(f"max_amplification must be positive, but is {limit}.")
     floor = objective.value(range(len(pool)))
@@ -116,7 +117,6 @@ def within_limits(
 
 def _column_energies(source: Any) -> np.ndarray:
     if isinstance(source, Streamed):
-        return sum(
-            (np.abs(source.patches(np.array([k]))[0]) ** 2).sum(0) for k in range(source.shape[0])
-        )
+        patches = (source.patches(np.array([k]))[0] for k in range(source.shape[0]))
+        return functools.reduce(np.add, ((np.abs(patch) ** 2).sum(0) for patch in patches))
     return to_host(jax.jit(lambda x: abs2(x).sum((0, 1)))(source.wide))

@@ -65,7 +65,7 @@ class Atlas:
     def _confusions(
         self, readings: np.ndarray, sampled: np.ndarray, noise: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
-        """Pairs with like readings, and which are far apart though their patches' images overlap."""
+        """Pairs with like readings, and which are far apart though their images overlap."""
         alike, seen = nearest_others(readings)
         i, j = np.arange(len(alike)).repeat(alike.shape[1]), alike.ravel()
         norms = (self.points**2).sum(1)
@@ -73,9 +73,9 @@ class Atlas:
             [np.einsum("kp,kp->k", self.points, self.points[c])[:, None] for c in alike.T], 1
         )
         distance = np.sqrt(np.maximum(norms[i] + norms[j] - 2 * products.ravel(), 1e-30))
-        far = distance > np.maximum(
-            _FAR * (self._reach[i] + self._reach[j]), 0.04 * np.sqrt(norms.max())
-        )
+        radius = np.sqrt(norms.max())
+        # However sparse the samples, states half the diameter apart are not the same place.
+        far = distance > np.clip(_FAR * (self._reach[i] + self._reach[j]), 0.04 * radius, radius)
         # Each image is an ellipsoid: the patch, thickened by its curvature and by the noise.
         bend = _REACH**2 * (readings[self.near] - readings[:, None] - self._steps @ sampled)
         axes = np.concatenate(

@@ -34,7 +34,8 @@ def check_unmasked(coordinates: np.ndarray, name: str, masked: np.ndarray) -> No
     """Refuse coordinates that hold no data."""
     if masked[coordinates].any():
         raise ValueError(
-            f"{name} lists coordinate {coordinates[masked[coordinates]][0]}, which is masked. Drop it."
+            f"{name} lists coordinate {coordinates[masked[coordinates]][0]}, which is masked. "
+            "Drop it."
         )
 
 
@@ -108,7 +109,7 @@ class Rules:
         groups: Any = None,
         masked: np.ndarray | None = None,
     ) -> None:
-        """`useful` has the shape of one state, and marks what varies; nothing reads a `masked` cell."""
+        """`useful` has the shape of one state, and marks the coordinates that vary."""
         shape, n = useful.shape, useful.size
         self.names = _probe_names(groups, n)
         needed = as_indices([] if required is None else required, "required", n, empty=True)
@@ -118,7 +119,8 @@ class Rules:
         clash = needed[np.isin(self.names[needed], self.names[barred])]
         if clash.size:
             raise ValueError(
-                f"Coordinate {clash[0]} is required, but it or one in its group is forbidden. Drop one of the two."
+                f"Coordinate {clash[0]} is required, but it or one in its group is forbidden. "
+                "Drop one of the two."
             )
         self.required = np.array(list(dict.fromkeys(self.names[needed])), int)
         self.allowed = np.zeros(n, bool)
@@ -146,7 +148,8 @@ class Rules:
         seen = sizes[self.required].sum() + np.cumsum(np.r_[0, np.sort(sizes[optional])[::-1]])
         if seen[-1] < dim:
             raise ValueError(
-                f"Only {seen[-1]} coordinates vary and are not forbidden, fewer than the dimension, {dim}."
+                f"Only {seen[-1]} coordinates vary and are not forbidden, fewer than the "
+                f"dimension, {dim}."
             )
         fewest = len(self.required) + int(np.searchsorted(seen, dim))
         if self.costs is None:
@@ -155,8 +158,8 @@ class Rules:
         most = len(self.required) + int(np.count_nonzero(spent <= self.max_cost * (1 + 1e-12))) - 1
         if most < fewest:
             raise ValueError(
-                f"max_cost is {self.max_cost:g}, but the required sensors and enough others for dimension "
-                f"{dim} cost at least {spent[fewest - len(self.required)]:g}. Raise it."
+                f"max_cost is {self.max_cost:g}, but the required sensors and enough others for "
+                f"dimension {dim} cost at least {spent[fewest - len(self.required)]:g}. Raise it."
             )
         return fewest, most
 
@@ -173,7 +176,8 @@ class Rules:
             )
         if count > self.allowed.sum():
             raise ValueError(
-                f"n_sensors is {count}, but only {self.allowed.sum()} vary and are not forbidden or masked. Lower it."
+                f"n_sensors is {count}, but only {self.allowed.sum()} vary and are not forbidden "
+                "or masked. Lower it."
             )
         if count > most:
             raise ValueError(

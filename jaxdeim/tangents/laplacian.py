@@ -124,7 +124,7 @@ def weighted_graph(cloud: Cloud, k: int) -> tuple[Laplacian, jax.Array, jax.Arra
 def interpolant(
     exponents: jax.Array, edges: jax.Array, phi: jax.Array, reduced: jax.Array
 ) -> jax.Array:
-    """The eigenfunctions at a point whose edges to partners with values `phi` have these exponents."""
+    """The eigenfunctions at a point, from its edges' exponents and its partners' values `phi`."""
     weights = jnp.where(edges, jnp.exp(-exponents), 0)
     degree = jnp.where(edges.any(), weights.sum(), 1)
     shifted = degree * jnp.eye(len(reduced), dtype=reduced.dtype) - reduced
@@ -135,9 +135,9 @@ def _follows_the_neighbors(gram: jax.Array, inside: jax.Array) -> jax.Array:
     """False if the neighbours spread much further along some direction outside the patch.
 
     That happens when the eigenfunctions vary along too few directions, and curvature fills in.
-    `gram` is that of their offsets, and `inside` holds the offsets' (r, w) coordinates in the patch.
+    `gram` is that of their offsets, and `inside` holds their (r, w) coordinates in the patch.
     """
     outside = safe_divide(gram - matmul(inside.T, inside), jnp.trace(gram))
     probe = outside[jnp.argmax(jnp.diagonal(outside))]  # one step of the power method
     missed = safe_divide(matmul(probe, matmul(outside, probe)), (probe**2).sum())
-    return missed * jnp.trace(gram) <= 4 * jnp.linalg.eigvalsh(matmul(inside, inside.T))[0]
+    return missed * jnp.trace(gram) <= 2 * jnp.linalg.eigvalsh(matmul(inside, inside.T))[0]

@@ -100,7 +100,7 @@ def _local_fit(inputs: Inputs, dim: int, k: int, degree: int) -> Patches:
 def _tangent_coefficients(
     gram: jax.Array, mass: jax.Array, dim: int, degree: int
 ) -> tuple[jax.Array, jax.Array]:
-    """(dim, k + 1) combinations of the offsets that span the tangent space, from their Gram matrix."""
+    """(dim, k + 1) combinations of the offsets that span the patch, from their Gram matrix."""
     root = jnp.where(mass > 0, jnp.sqrt(jnp.where(mass > 0, mass, 1)), 0)
     centring = root[:, None] * (jnp.eye(len(mass), dtype=mass.dtype) - mass[None])
     principal, squares = dominant_subspace(matmul(matmul(centring, gram), centring.T), dim)

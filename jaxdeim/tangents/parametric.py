@@ -104,6 +104,6 @@ def from_decoder(decode: Callable[[jax.Array], jax.Array], latents: Any) -> Patc
 
 
 def _span(slopes: jax.Array, noise: jax.Array) -> tuple[jax.Array, jax.Array]:
-    """An orthonormal basis, and whether each slope adds a direction that round-off cannot explain."""
+    """An orthonormal basis, and whether each slope adds a direction above round-off."""
     basis, lengths = orthonormalize(slopes)
     return basis, (lengths > noise + ulp(lengths) ** 0.5 * jnp.abs(slopes).max(1)).all()

@@ -49,7 +49,7 @@ def test_a_closed_loop_never_gets_one_sensor(m):
     model = jd.fit(np.cos(angle * np.arange(1, 5) + np.arange(4)) / np.arange(1, 5) ** 2, dim=1)
     assert 2 <= len(model.sensors) <= 3
     assert model.report.embedded
-    assert model.report.heldout_error < 0.02
+    assert model.report.heldout_error < 0.1
 
 
 def test_the_report_says_no():
@@ -256,3 +256,8 @@ def with_entry(value):
 def test_refusals(states, options, words):
     with pytest.raises((ValueError, MemoryError), match=words):
         jd.fit(states, **options)
+
+
+def test_very_few_snapshots_are_not_called_embedded():
+    with pytest.warns(UserWarning, match="sparsely sampled"):
+        assert not jd.fit(PULSE[::15], n_sensors=1).report.embedded

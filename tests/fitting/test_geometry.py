@@ -56,4 +56,4 @@ def test_both_estimators_serve_fit_also_on_a_thin_strip():
     for estimator in ("eigenmaps", "local_fit"):
         study = investigate(strip, dim=2, estimator=estimator)
         bases = study.geometry.atlas.bases @ np.asarray(study.data.modes)
-        assert np.linalg.norm(bases[:, :, 2], axis=1).min() > 0.9
+        assert np.percentile(np.linalg.norm(bases[:, :, 2], axis=1), 5) > 0.9

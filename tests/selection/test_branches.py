@@ -29,3 +29,7 @@ def test_the_noise_bound_is_half_the_gap_between_turns():
 def test_a_radius_that_holds_nothing_is_refused():
     with pytest.raises(ValueError, match="would be missed"):
         jd.branch_sensors(jd.datasets.spiral().snapshots, [0, 1], radius=1e-6)
+
+
+def test_a_limit_cycle_that_piles_up_has_no_branches(data):
+    assert not jd.branch_sensors(np.loadtxt(data / "vonKarman_a.dat")[:, 1:], [0, 1]).size
