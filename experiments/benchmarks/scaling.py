@@ -2,6 +2,7 @@
 
 import argparse
 import contextlib
+import functools
 import io
 import multiprocessing
 import os
@@ -11,13 +12,12 @@ from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 import jaxdeim as jd
 from experiments.benchmarks.isolated import run_isolated
 from experiments.benchmarks.simpqr import waves
-from experiments.common import best_time, hardware, header, row, timed
+from experiments.common import hardware, header, row, timed
 from jaxdeim.cli import main as command_line
 
 
@@ -30,37 +30,30 @@ def write(path, shape, rows):
     return path
 
 
-def factor(path, streamed, gamma):
-    bases = np.load(path, mmap_mode="r")
-    bases = bases if streamed else jnp.asarray(bases)
-    result = jd.simpqr(bases, gamma=gamma)
-    return best_time(lambda: jd.simpqr(bases, gamma=gamma), 10, 3), np.asarray(result.pivots)
+def patch_files(folder):
+    """Each gamma with its file of (500, 2, n) travelling waves; a large gamma gets a smaller one."""
+    for gamma, n in [(None, 1_000_000), (2, 100_000)]:
+        path = folder / f"patches{n}.npy"
+        if not path.exists():
+            write(path, (500, 2, n), functools.partial(waves, 10, 2, n))
+        yield f"n {n}, gamma {gamma or '1/K'}", gamma, path
+
+
+def factor(bases, gamma):
+    pivots = np.asarray(jd.simpqr(bases, gamma=gamma).pivots)
+    return min(timed(lambda: jd.simpqr(bases, gamma=gamma))[0] for _ in range(2)), pivots
+
+
+def from_file(path, gamma, load):
+    return factor(load(np.load(path, mmap_mode="r")), gamma)
 
 
 def streamed(folder):
-    header(
-        "(500, 2, 1e6) float32",
-        "in memory s",
-        "streamed s",
-        "ratio",
-        "GB, mapped pages aside",
-        "same pivots",
-    )
-    path = write(
-        folder / "patches.npy", (500, 2, 1_000_000), lambda seed: waves(10, 2, 1_000_000, seed)
-    )
-    for gamma in (None, 2):
-        (whole, expected), _ = run_isolated(factor, path, False, gamma)
-        (seconds, pivots), peak = run_isolated(factor, path, True, gamma, mapped=False)
-        row(
-            f"gamma {gamma or '1/K'}",
-            whole,
-            seconds,
-            seconds / whole,
-            peak,
-            np.array_equal(pivots, expected),
-        )
-    path.unlink()
+    header("float32", "in memory s", "streamed s", "ratio", "GB, mapped pages aside", "same pivots")
+    for name, gamma, path in patch_files(folder):
+        (whole, expected), _ = run_isolated(from_file, path, gamma, jd.shard)
+        (seconds, pivots), peak = run_isolated(from_file, path, gamma, np.asanyarray, mapped=False)
+        row(name, whole, seconds, seconds / whole, peak, np.array_equal(pivots, expected))
 
 
 def select(path):
@@ -84,7 +77,7 @@ def selection(folder):
         path.unlink()
 
 
-def worker(path, address, count, rank, core):
+def worker(path, gamma, address, count, rank, core):
     os.sched_setaffinity(0, {core})
     jax.config.update("jax_platforms", "cpu")
     if count > 1:
@@ -95,34 +88,25 @@ def worker(path, address, count, rank, core):
             coordinator_bind_address=address,
             cluster_detection_method="deactivate",
         )
-    bases = jd.shard(np.load(path, mmap_mode="r"))
-    results = []
-    for gamma in (None, 2):
-        pivots = np.asarray(jd.simpqr(bases, gamma=gamma).pivots)
-        results.append(
-            (min(timed(lambda g=gamma: jd.simpqr(bases, gamma=g))[0] for _ in range(3)), pivots)
-        )
-    return results
+    return from_file(path, gamma, jd.shard)
+
+
+def launch(path, gamma, count):
+    """The time and pivots of `count` processes, on a core each."""
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        address = f"127.0.0.1:{probe.getsockname()[1]}"
+    cores = sorted(os.sched_getaffinity(0))[:count]
+    with ProcessPoolExecutor(count, multiprocessing.get_context("spawn")) as pool:
+        jobs = [pool.submit(worker, path, gamma, address, count, *at) for at in enumerate(cores)]
+        return jobs[0].result()
 
 
 def processes(folder):
-    header(
-        "(500, 2, 200000) float32", "one process s", "two processes s", "speed-up", "same pivots"
-    )
-    path = write(folder / "shared.npy", (500, 2, 200_000), lambda seed: waves(10, 2, 200_000, seed))
-    cores, runs = sorted(os.sched_getaffinity(0)), []
-    for count in (1, 2):
-        with socket.socket() as probe:
-            probe.bind(("127.0.0.1", 0))
-            address = f"127.0.0.1:{probe.getsockname()[1]}"
-        with ProcessPoolExecutor(count, multiprocessing.get_context("spawn")) as pool:
-            jobs = [
-                pool.submit(worker, path, address, count, rank, cores[rank])
-                for rank in range(count)
-            ]
-            runs.append(jobs[0].result())
-    for name, (one, expected), (two, pivots) in zip(("1/K", 2), *runs, strict=True):
-        row(f"gamma {name}", one, two, one / two, np.array_equal(pivots, expected))
+    header("float32", "one process s", "two processes s", "speed-up", "same pivots")
+    for name, gamma, path in patch_files(folder):
+        (one, expected), (two, pivots) = (launch(path, gamma, count) for count in (1, 2))
+        row(name, one, two, one / two, np.array_equal(pivots, expected))
 
 
 def main():

@@ -72,7 +72,9 @@ def compare(name, host, gammas, cap):
         read = best_time(lambda: total(bases))
         count = int(result.stages.max()) + 1
         peer, answer = timed(
-            functools.partial(numpy_simpqr, host, float(gamma), eps, max(cap, 10 * ours))
+            functools.partial(
+                numpy_simpqr, host, float(gamma), eps, np.clip(6 * ours, cap, 10 * cap)
+            )
         )
         sorting = "skipped"
         if sort_stage * count < cap:
@@ -119,11 +121,11 @@ def main():
     parser.add_argument("--workloads", nargs="*", default=list(WORKLOADS), choices=WORKLOADS)
     parser.add_argument("--gammas", nargs="+", type=float, default=[0, 0.5, 2, 10], help="0 is 1/K")
     parser.add_argument("--dtypes", nargs="+", default=["float64", "float32"])
-    parser.add_argument("--cap", type=float, default=4, help="seconds for a slow baseline")
+    parser.add_argument("--cap", type=float, default=2.5, help="seconds for a slow baseline")
     args = parser.parse_args()
     jax.config.update("jax_enable_x64", True)
     print(hardware())
-    print(f"NumPy stops after {args.cap} s or 10x our time, whichever is longer, marked '>'.")
+    print(f"NumPy stops after 6x our time, within {args.cap} to {10 * args.cap} s, marked '>'.")
     print(f"The sorting scorer is skipped where it would need over {args.cap} s.")
     header(
         *("workload", "type", "gamma", "stages", "s", "reads a stage", "sort s", "x NumPy"),

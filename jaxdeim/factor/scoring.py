@@ -50,7 +50,7 @@ class Scorer:
             (recount & self.binned, last.tally.histogram),
         )
         counts = jnp.where(recount, 0, last.tally.counts)
-        tally = Tally(counts, jnp.ones_like(last.tally.lowest), histogram)
+        tally = Tally(counts, jnp.ones_like(last.tally.lowest), histogram, last.tally.scratch)
 
         # Both directions run the same compiled code, so that the counts cannot drift.
         def update(carry: Any) -> Any:

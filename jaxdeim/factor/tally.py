@@ -25,6 +25,7 @@ class Tally(NamedTuple):
     counts: jax.Array  # (lanes, n) patches that can use the column
     lowest: jax.Array  # (lanes, n) their smallest c / C, if no patch has been taken out
     histogram: jax.Array  # (levels, n) their ratios, if asked for
+    scratch: jax.Array  # (B, n) a block's squares, reused so as not to fault in new pages
 
 
 def histogram_levels(K: int) -> int:
@@ -39,15 +40,18 @@ def histogram_levels(K: int) -> int:
 def _block_shape(source: Source) -> tuple[int, int]:
     """A block of patches, as (groups, lanes)."""
     _, r, n = source.shape
-    length = source.block_length(max(sizes().sweep, _FOLD * r * n))
+    # Devices agree on the peaks once a block, so theirs are long enough to hide that wait.
+    least = _FOLD * (8 if source.axes else 1)
+    length = source.block_length(max(sizes().sweep, least * r * n))
     return (_FOLD, length // _FOLD) if length >= _FOLD else (length, 1)
 
 
 def empty_tally(source: Source, dtype: Any) -> Tally:
     """The tally of no patches."""
-    (K, _, n), (_, lanes) = source.shape, _block_shape(source)
+    (K, _, n), (groups, lanes) = source.shape, _block_shape(source)
     histogram = jnp.zeros((histogram_levels(K), n), jnp.int32)
-    return Tally(jnp.zeros((lanes, n), jnp.int32), jnp.ones((lanes, n), dtype), histogram)
+    scratch = jnp.zeros((groups * lanes, n), dtype)
+    return Tally(jnp.zeros((lanes, n), jnp.int32), jnp.ones((lanes, n), dtype), histogram, scratch)
 
 
 def count(
@@ -85,7 +89,7 @@ def _count_block(
     squares = lax.cond(
         live[0],
         lambda: squared_column_norms(take(state.rows, indices), read()),
-        lambda: jnp.zeros((len(live), tally.lowest.shape[1]), tally.lowest.dtype),
+        lambda: tally.scratch,
     )
     floor = jnp.where(live, take(state.floor, indices), jnp.inf)
     peak = max_across(_row_maxima(squares), axes)
@@ -110,7 +114,7 @@ def _count_block(
 
     halves = jnp.where(binned, (live.sum(dtype=jnp.int32) + half - 1) // half, 0)
     histogram = lax.fori_loop(jnp.int32(0), halves, bin_half, tally.histogram)
-    return set_live(peaks, indices, live, peak), Tally(counts, lowest, histogram)
+    return set_live(peaks, indices, live, peak), Tally(counts, lowest, histogram, squares)
 
 
 def _bin(histogram: jax.Array, theta: jax.Array, usable: jax.Array, sign: jax.Array) -> jax.Array:

@@ -20,7 +20,7 @@ _FOLDS = 5
 _SCREENED = 120  # test states on which every setting of the recovery is tried
 _UNEMBEDDED = 1.5  # what the validation error of a set that does not embed is multiplied by
 _MARGIN = 0.9  # of the incumbent's validation error, which a rival must undercut
-_POLISH_WORK = 20_000  # validations in the last stage, times the number of states
+_POLISH_WORK = 16_000  # validations in the last stage, times the number of states
 
 
 class Chooser:
@@ -129,11 +129,15 @@ class Chooser:
         errors[0] *= _MARGIN
         # Validation can miss a small region of confused states, which the patches show.
         errors *= [1 if self._judge(probes).embedded else _UNEMBEDDED for probes in rivals]
-        return self._polish(rivals[errors.argmin()], secants, limit)
+        chosen = rivals[errors.argmin()]
+        setting = self._validate(chosen, settings)[0].setting
+        return self._polish(chosen, [setting], secants, limit)
 
-    def _polish(self, chosen: list[int], secants: list[Secants], limit: float) -> list[int]:
+    def _polish(
+        self, chosen: list[int], settings: list[Setting], secants: list[Secants], limit: float
+    ) -> list[int]:
         """Try single swaps, and keep those that validate better and give nothing up."""
-        settings, rng = self._promising(chosen)[:1], np.random.default_rng(self.study.seed)
+        rng = np.random.default_rng(self.study.seed)
         error, tried = self._error(chosen, settings), {frozenset(chosen)}
         free = range(len(self.pool.required), len(chosen))
         for trial in range(
@@ -185,7 +189,8 @@ class Chooser:
             search.exchange(self._amplification, pool, pool.probes(self._shared), count)
         )
         pairs, rng = self._first_pairs(), np.random.default_rng(study.seed)
-        for round_ in range(3 if len(self._table) > _ANCHORS else 5):
+        # Restarts pay most where states are few, and hardly at all among many sensors.
+        for round_ in range(1 if count > 12 else 3 if len(self._table) > _ANCHORS else 5):
             mined = [study.atlas_positions[self._judge(p).pairs[:_MINED]] for p in proposals[-2:]]
             pairs = np.unique(np.sort(np.concatenate([pairs, *mined]), axis=1), axis=0)
             objectives = self._secants(pairs, count)

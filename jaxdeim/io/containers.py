@@ -3,7 +3,6 @@
 import contextlib
 import math
 import zipfile
-import zlib
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from pathlib import Path
@@ -22,16 +21,6 @@ _MAT_NUMBERS = {
     "sparse",
     *(f"{u}int{bits}" for u in ("", "u") for bits in (8, 16, 32, 64)),
 }
-_DAMAGE = (
-    OSError,
-    EOFError,
-    ValueError,
-    TypeError,
-    IndexError,
-    KeyError,
-    RuntimeError,
-    SyntaxError,
-)
 
 
 @dataclass(frozen=True)
@@ -50,15 +39,9 @@ def refusing_damage(path: Path) -> Iterator[None]:
     """Turn whatever a reader raises into one clear error."""
     try:
         yield
-    except PermissionError:
+    except (PermissionError, ImportError, MemoryError):
         raise
-    except (
-        *_DAMAGE,
-        zipfile.BadZipFile,
-        zlib.error,
-        scipy.io.matlab.MatReadError,
-        OverflowError,
-    ) as error:
+    except Exception as error:  # each library has its own, and documents few
         raise ValueError(
             f"{path.name} is truncated, damaged or unreadable ({error}). Write or copy it again."
         ) from None

@@ -26,6 +26,7 @@ def reflect(matrix: jax.Array, x: jax.Array, row: jax.Array, apply: jax.Array) -
     return jnp.where((here & flip)[:, None], -reflected, reflected)
 
 
+@jax.jit
 def qr(square: jax.Array) -> tuple[jax.Array, jax.Array]:
     """Q and R of an (r, r) matrix, with diag(R) >= 0. Trailing columns may be zero."""
     r = square.shape[0]

@@ -31,5 +31,7 @@ def test_a_radius_that_holds_nothing_is_refused():
         jd.branch_sensors(jd.datasets.spiral().snapshots, [0, 1], radius=1e-6)
 
 
-def test_a_limit_cycle_that_piles_up_has_no_branches(data):
-    assert not jd.branch_sensors(np.loadtxt(data / "vonKarman_a.dat")[:, 1:], [0, 1]).size
+def test_the_wakes_overshoot_is_a_branch_that_the_shift_mode_separates(data):
+    coefficients = np.loadtxt(data / "vonKarman_a.dat")[:, 1:]
+    assert jd.branch_sensors(coefficients, [0, 1]).tolist() == [8]
+    assert not jd.branch_sensors(coefficients, [0, 1, 8]).size
