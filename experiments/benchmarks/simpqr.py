@@ -54,16 +54,16 @@ def compare(name, host, gammas, cap):
     total = jax.jit(jnp.sum)
     gamma = jnp.asarray(1, bases.dtype)
 
-    def run(bases, gamma, method="auto"):
-        return jd.simpqr(bases, gamma=gamma, eps=eps, method=method)
+    def compiled(method):
+        return (
+            jax.jit(lambda b, g: jd.simpqr(b, gamma=g, eps=eps, method=method))
+            .lower(bases, gamma)
+            .compile()
+        )
 
-    first = timed(lambda: run(bases, 1 / K))[0]
-    compiling = first - timed(lambda: run(bases, 1 / K))[0]
-    jax.clear_caches()
-    nested, program = timed(lambda: jax.jit(run).lower(bases, gamma).compile())
-    extra = program.memory_analysis().temp_size_in_bytes / bases.nbytes
-    sort = jax.jit(functools.partial(run, method="sort")).lower(bases, gamma).compile()
-    run(bases, 1 / K), total(bases)
+    (compiling, run), sort = timed(lambda: compiled("auto")), compiled("sort")
+    extra = run.memory_analysis().temp_size_in_bytes / bases.nbytes
+    total(bases)
     speedups, sort_stage = [], 0.0
     for value in gammas:
         gamma = jnp.asarray(value or 1 / K, bases.dtype)
@@ -85,7 +85,7 @@ def compare(name, host, gammas, cap):
         at_least = "" if answer[2] else ">"
         row(
             *(name, host.dtype, value or "1/K", count, ours, ours / read / count, sorting),
-            *(f"{at_least}{peer / ours:.3g}", agreement(result, *answer), compiling, nested, extra),
+            *(f"{at_least}{peer / ours:.3g}", agreement(result, *answer), compiling, extra),
         )
     return speedups
 
@@ -129,7 +129,7 @@ def main():
     print(f"The sorting scorer is skipped where it would need over {args.cap} s.")
     header(
         *("workload", "type", "gamma", "stages", "s", "reads a stage", "sort s", "x NumPy"),
-        *("agree", "compile s", "inside jit s", "extra memory"),
+        *("agree", "compile s", "extra memory"),
     )
     speedups = []
     for name in args.workloads:

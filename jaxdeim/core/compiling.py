@@ -7,8 +7,8 @@ from typing import Any
 import jax
 
 # XLA's older CPU code generator compiles in 60% of the time, and its code runs about 1.5 times as
-# long. That pays up to about this many input elements.
-_WORTHWHILE = 1 << 27
+# long. Up to this many input elements, a call takes milliseconds either way.
+_WORTHWHILE = 1 << 21
 _OPTIONS: dict[str, Any] = {"xla_cpu_use_fusion_emitters": False}
 
 
