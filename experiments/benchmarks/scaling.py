@@ -31,7 +31,7 @@ def write(path, shape, rows):
 
 
 def patch_files(folder):
-    """Each gamma with its file of (500, 2, n) travelling waves; a large gamma gets a smaller one."""
+    """Each gamma with its file of (500, 2, n) travelling waves; a large gamma gets a small one."""
     for gamma, n in [(None, 1_000_000), (2, 100_000)]:
         path = folder / f"patches{n}.npy"
         if not path.exists():
