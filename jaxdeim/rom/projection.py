@@ -11,7 +11,7 @@ from jax import lax
 from jaxdeim.core import checks
 from jaxdeim.core.status import Status, enforce, first_failure
 from jaxdeim.linalg.products import matmul, ulp
-from jaxdeim.rom.sampled import Sampled, as_reduced, crossed, least_squares
+from jaxdeim.rom.sampled import Sample, Sampled, as_reduced, crossed, least_squares
 
 Advance = Callable[[jax.Array, jax.Array, jax.Array], tuple[jax.Array, jax.Array]]
 
@@ -37,35 +37,39 @@ class Galerkin:
 
     def with_status(self, t: Any, z: Any, args: Any = None) -> tuple[jax.Array, jax.Array]:
         """dz/dt and a `Status`, with no error raised."""
-        return self._rate(t, as_reduced(z), args)[:2]
+        z = as_reduced(z)
+        sample, slopes = self._sampled.linearize(t, z, args)
+        status = self._status(z, sample, slopes)
+        rate = least_squares(slopes.state, sample.rate)
+        return jnp.where(status == Status.OK, rate, jnp.nan), status
 
     def integrate(self, z: Any, times: Any, args: Any = None) -> Trajectory:
         """One classical Runge-Kutta step between each two `times`, watching for folds."""
 
         def advance(t: jax.Array, z: jax.Array, dt: jax.Array) -> tuple[jax.Array, jax.Array]:
-            first, status, start = self._rate(t, z, args)
+            def stage(rate: jax.Array, share: jax.Array) -> Any:
+                at = z + share * dt * rate
+                sample, slopes = self._sampled.linearize(t + share * dt, at, args)
+                rate = least_squares(slopes.state, sample.rate)
+                return rate, (rate, at, sample, slopes)
 
-            def stage(carry: Any, share: jax.Array) -> Any:
-                rate, failed, slopes = self._rate(t + share * dt, z + share * dt * carry[0], args)
-                folded = first_failure((crossed(start, slopes), Status.SINGULAR_PATCH))
-                return (rate, _earliest(carry[1], _earliest(failed, folded))), rate
-
-            (_, status), later = lax.scan(stage, (first, status), jnp.array([0.5, 0.5, 1], z.dtype))
-            return z + dt / 6 * (first + 2 * later[0] + 2 * later[1] + later[2]), status
+            shares = jnp.array([0, 0.5, 0.5, 1], z.dtype)
+            _, (rates, at, samples, slopes) = lax.scan(stage, jnp.zeros_like(z), shares, unroll=True)
+            # A step's cost is its number of kernels, so the stages are checked all at once.
+            statuses = jax.vmap(self._status)(at, samples, slopes)
+            folded = jax.vmap(crossed, (None, 0))(slopes.state[0], slopes.state).any()
+            status = _earliest(
+                statuses[jnp.argmax(statuses != Status.OK)],
+                first_failure((folded, Status.SINGULAR_PATCH)),
+            )
+            return z + dt / 6 * (rates[0] + 2 * rates[1] + 2 * rates[2] + rates[3]), status
 
         return _march(advance, z, times)
 
-    def _rate(self, t: Any, z: jax.Array, args: Any) -> tuple[jax.Array, jax.Array, jax.Array]:
-        sample, slopes = self._sampled.linearize(t, z, args)
-        status = first_failure(
-            (
-                ~(jnp.isfinite(sample.rate).all() & jnp.isfinite(slopes.state).all()),
-                Status.NOT_FINITE,
-            ),
-            (self._sampled.singular(z, sample, slopes), Status.SINGULAR_PATCH),
-        )
-        rate = least_squares(slopes.state, sample.rate)
-        return jnp.where(status == Status.OK, rate, jnp.nan), status, slopes.state
+    def _status(self, z: jax.Array, sample: Sample, slopes: Sample) -> jax.Array:
+        finite = jnp.isfinite(sample.rate).all() & jnp.isfinite(slopes.state).all()
+        singular = self._sampled.singular(z, sample, slopes)
+        return first_failure((~finite, Status.NOT_FINITE), (singular, Status.SINGULAR_PATCH))
 
 
 @dataclass(frozen=True, eq=False)
@@ -104,12 +108,10 @@ class Lspg:
                 has_aux=True,
             )
         end, end_slopes = sampled.linearize(t + dt, following, args)
+        singular = sampled.singular(z, start, slopes) | sampled.singular(following, end, end_slopes)
         status = first_failure(
             (~jnp.isfinite(known).all(), Status.NOT_FINITE),
-            (
-                sampled.singular(z, start, slopes) | sampled.singular(following, end, end_slopes),
-                Status.SINGULAR_PATCH,
-            ),
+            (singular, Status.SINGULAR_PATCH),
             (converged == 0, Status.STEP_NOT_CONVERGED),
             (crossed(slopes.state, end_slopes.state), Status.SINGULAR_PATCH),
         )
@@ -171,9 +173,8 @@ def _gauss_newton(
         noise = 8 * ulp(z) * size
 
         def worse(length: jax.Array) -> jax.Array:
-            return ~(jnp.linalg.norm(residual(z + length * step)) <= misfit + noise) & (
-                length > 1e-3
-            )
+            descends = jnp.linalg.norm(residual(z + length * step)) <= misfit + noise
+            return ~descends & (length > 1e-3)
 
         length = lax.while_loop(worse, lambda length: length / 2, jnp.ones((), z.dtype))
         return count + 1, z + length * step, gain <= ulp(z) ** 0.75 * size + ulp(z) ** 0.5 * misfit
@@ -195,10 +196,8 @@ def _march(advance: Advance, z: Any, times: Any) -> Trajectory:
         following, failed = advance(span[0], carry[0], span[1])
         status = _earliest(carry[1], failed)
         sound = status == Status.OK
-        return (jnp.where(sound, following, carry[0]), status), (
-            jnp.where(sound, following, jnp.nan),
-            status,
-        )
+        kept, shown = jnp.where(sound, following, carry[0]), jnp.where(sound, following, jnp.nan)
+        return (kept, status), (shown, status)
 
     _, (states, statuses) = lax.scan(step, (z, first_failure()), (times[:-1], jnp.diff(times)))
     enforce(statuses)

@@ -12,7 +12,7 @@ from jaxdeim.core.status import Status, enforce
 from jaxdeim.linalg.eigensolver import lowest_eigenspace
 from jaxdeim.linalg.graph import Laplacian, union_table
 from jaxdeim.linalg.indexing import take
-from jaxdeim.linalg.products import matmul, safe_divide, ulp
+from jaxdeim.linalg.products import matmul, safe_divide, safe_sqrt, ulp
 from jaxdeim.linalg.subspace import dominant_subspace, orthonormalize
 from jaxdeim.tangents.cloud import RANK_TOLERANCE, Cloud, Inputs, check_inputs, neighbor_count
 from jaxdeim.tangents.patches import Patches, assemble
@@ -83,7 +83,8 @@ def _eigenmaps(inputs: Inputs, dim: int, k: int, count: int, max_iterations: int
         mix, squares = dominant_subspace(matmul(matmul(gradients, gram), gradients.T), dim)
         basis, _ = orthonormalize(matmul(matmul(mix, gradients), offsets))
         full = squares[dim - 1] > RANK_TOLERANCE**2 * squares[0]
-        gram, inside = jax.lax.stop_gradient((gram, matmul(basis, offsets.T)))
+        inside = safe_divide(matmul(matmul(mix, gradients), gram), safe_sqrt(squares[:dim, None]))
+        gram, inside = jax.lax.stop_gradient((gram, inside))
         return basis, full & _follows_the_neighbors(gram, inside)
 
     size = laplacian.table.shape[1] * cloud.points.shape[1] + phi.shape[1] ** 2
@@ -105,20 +106,16 @@ def weighted_graph(cloud: Cloud, k: int) -> tuple[Laplacian, jax.Array, jax.Arra
         return matmul(cloud.offsets(i, take(table, i)) ** 2, cloud.weights**2)
 
     squares = map_rows(distances, index, table.shape[1] * n)
-    spread = safe_divide(
-        jnp.where(real, squares[:, :k], 0).sum(1), real.sum(1).astype(squares.dtype)
-    )
+    counts = real.sum(1).astype(squares.dtype)
+    spread = safe_divide(jnp.where(real, squares[:, :k], 0).sum(1), counts)
     rates = safe_divide(2, cloud.alpha**2 * (spread[:, None] + take(spread, table)))
     exponents = squares * rates / 2
     weights = jnp.where(edges & (exponents < -jnp.log(ulp(squares))), jnp.exp(-exponents), 0)
     degrees = weights.sum(1)
     # A point without edges would pose as a piece of its own: lift it out of the low spectrum.
     degrees = jnp.where(degrees > 0, degrees, jnp.maximum(jax.lax.stop_gradient(degrees).max(), 1))
-    return (
-        Laplacian(table, weights, degrees),
-        exponents,
-        safe_divide(rates, rates.max(1, keepdims=True)),
-    )
+    rates = safe_divide(rates, rates.max(1, keepdims=True))
+    return Laplacian(table, weights, degrees), exponents, rates
 
 
 def interpolant(
