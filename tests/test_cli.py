@@ -83,6 +83,19 @@ def test_from_a_table_to_a_picture_and_back_to_states(run, table, tmp_path):
     assert states.read_bytes() == before
 
 
+def test_readings_of_other_coordinates_are_refused(run, tmp_path):
+    model, readings, states = (tmp_path / name for name in ("m.npz", "y.csv", "x.npy"))
+    jd.save(jd.fit(STATES, sensors=[2, 5, 9]), model)
+    for header, columns in [("x9,x2,x5", [9, 2, 5]), ("s1,s2,s3", [2, 5, 9]), ("a,b,c", [2, 5, 9])]:
+        np.savetxt(readings, STATES[:, columns], delimiter=",", header=header, comments="")
+        assert run("reconstruct", model, readings, "--out", states)[0] == 0
+        np.testing.assert_allclose(np.load(states), STATES, atol=1e-2)
+    np.savetxt(readings, STATES[:, [2, 5, 8]], delimiter=",", header="x2,x5,x8", comments="")
+    code, _, err = run("reconstruct", model, readings, "--out", states)
+    assert code == 1
+    assert "0 columns named '9'" in err
+
+
 def test_fields_on_a_grid(run, tmp_path):
     np.savez(
         path := tmp_path / "fields.npz",

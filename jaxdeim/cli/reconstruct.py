@@ -38,22 +38,21 @@ def _in_sensor_order(table: Table, model: Model) -> np.ndarray:
         header = table.names
         numbered = all(re.fullmatch(r"(column_)?\d+", name) for name in wanted)
         if numbered:  # the model has no names of its own: match x12 or sensor 12 to number 12
-            wanted, header = (
-                [re.sub(r"^\D*", "", name) for name in names] for names in (wanted, header)
-            )
-        matches = [
-            [j for j, found in enumerate(header) if found in (name, as_text(name))]
+            wanted, header = _digits(wanted), _digits(header)
+        matches = {
+            name: [j for j, found in enumerate(header) if found in (name, as_text(name))]
             for name in wanted
-        ]
-        if all(len(match) == 1 for match in matches):
-            return values[:, [match[0] for match in matches]]
-        if not numbered:
-            name, match = next(
-                pair for pair in zip(wanted, matches, strict=True) if len(pair[1]) != 1
-            )
+        }
+        unmatched = [name for name in wanted if len(matches[name]) != 1 or wanted.count(name) > 1]
+        if not unmatched:
+            return values[:, [matches[name][0] for name in wanted]]
+        # Labels such as a, b or s1, s2 leave the order to decide; other numbers name other cells.
+        labels = [name for name in header if name.isdigit()]
+        counting = any(labels == [str(j + one) for j in range(len(labels))] for one in (0, 1))
+        if not (numbered and counting):
             raise ValueError(
-                f"The readings have {len(match)} columns named {name!r}. They need one for each "
-                f"of the {d} sensors, {wanted}, or no header and that order."
+                f"The readings have {len(matches[unmatched[0]])} columns named {unmatched[0]!r}. "
+                f"They need one for each of the {d} sensors, {wanted}, or no header and that order."
             )
     values = np.delete(values, list(table.words), -1)
     if values.ndim != 2 or values.shape[1] != d:
@@ -62,3 +61,7 @@ def _in_sensor_order(table: Table, model: Model) -> np.ndarray:
             f"sensors {', '.join(wanted)}. If each column is a state, pass --transpose."
         )
     return values
+
+
+def _digits(names: list[str]) -> list[str]:
+    return [re.sub(r"^\D*", "", name) for name in names]
