@@ -14,6 +14,7 @@ from jaxdeim.model.report import ErrorCurve
 __all__ = ["amplification", "error_curve", "readings", "sensors", "summary"]
 
 _MARK = {"color": "crimson", "edgecolors": "white", "s": 60, "zorder": 3}
+_LITERAL = {"parse_math": False, "usetex": False}  # names from files are never markup
 _MOST_POINTS = 5000
 
 
@@ -28,9 +29,8 @@ def sensors(model: Model, *, state: Any = None, positions: Any = None, ax: Any =
         variance = to_host(model.uncertainty.variance) * to_host(model.scale).astype(float) ** 2
         field = np.sqrt((variance + 0 * to_host(model.mean)).reshape(n, -1).sum(1))
     elif np.size(state) == n:
-        field = np.ma.filled(
-            np.ma.ravel(np.abs(state) if np.iscomplexobj(state) else state) * 1.0, np.nan
-        )
+        values = np.abs(state) if np.iscomplexobj(state) else state
+        field = np.ma.filled(np.ma.ravel(values) * 1.0, np.nan)
     else:
         raise ValueError(
             f"state must have the model's shape, {model.shape}, but has {np.shape(state)}."
@@ -55,15 +55,7 @@ def sensors(model: Model, *, state: Any = None, positions: Any = None, ax: Any =
         ax.figure.colorbar(drawn, ax=ax, label=what)
     ax.scatter(x, y, **_MARK)
     for label, point in zip(_labels(model), zip(x, y, strict=True), strict=True):
-        ax.annotate(
-            label,
-            point,
-            xytext=(5, 5),
-            textcoords="offset points",
-            color="crimson",
-            parse_math=False,
-            usetex=False,
-        )
+        ax.annotate(label, point, (5, 5), textcoords="offset points", color="crimson", **_LITERAL)
     ax.set_title("Sensors")
     return ax
 
@@ -81,8 +73,8 @@ def readings(model: Model, snapshots: Any, *, ax: Any = None) -> Any:
     labels = [f"sensor {label}" for label in _labels(model)[:2]]
     x, y = seen.T if len(labels) == 2 else (rows, seen[:, 0])
     ax.figure.colorbar(ax.scatter(x, y, c=rows, s=6), ax=ax, label="snapshot")
-    ax.set_xlabel(labels[0] if len(labels) == 2 else "snapshot", parse_math=False, usetex=False)
-    ax.set_ylabel(labels[-1], parse_math=False, usetex=False)
+    ax.set_xlabel(labels[0] if len(labels) == 2 else "snapshot", **_LITERAL)
+    ax.set_ylabel(labels[-1], **_LITERAL)
     ax.set_title("Readings" if model.report.embedded else "Readings (not embedded)")
     return ax
 
@@ -143,11 +135,9 @@ def as_positions(positions: Any, n: int) -> np.ndarray:
 
 
 def _axes(ax: Any) -> Any:
-    return (
-        ax
-        if ax is not None
-        else require("matplotlib.pyplot", "plot", "Plotting").subplots(layout="constrained")[1]
-    )
+    if ax is not None:
+        return ax
+    return require("matplotlib.pyplot", "plot", "Plotting").subplots(layout="constrained")[1]
 
 
 def _labels(model: Model) -> list[str]:

@@ -32,25 +32,14 @@ class SensorSelector(SelectorMixin, BaseEstimator):
         seed: int = 0,
         options: dict[str, Any] | None = None,
     ) -> None:
-        self.n_sensors, self.dim, self.noise, self.seed, self.options = (
-            n_sensors,
-            dim,
-            noise,
-            seed,
-            options,
-        )
+        self.n_sensors, self.dim, self.noise = n_sensors, dim, noise
+        self.seed, self.options = seed, options
 
     def fit(self, X: Any, y: Any = None) -> "SensorSelector":
         """Choose sensors for the snapshots in the rows of X."""
         X = validate_data(self, X, ensure_min_samples=2, ensure_min_features=self.n_sensors or 1)
-        self.model_ = fit(
-            X,
-            n_sensors=self.n_sensors,
-            dim=self.dim,
-            noise=self.noise,
-            seed=self.seed,
-            **self.options or {},
-        )
+        named = {name: value for name, value in self.get_params().items() if name != "options"}
+        self.model_ = fit(X, **named, **self.options or {})
         return self
 
     @property
@@ -65,23 +54,17 @@ class SensorSelector(SelectorMixin, BaseEstimator):
             raise ValueError(
                 f"X has {readings.shape[1]} features, but the selector has {count} sensors."
             )
-        return np.array(
-            self.model_.reconstruct(readings[:, np.argsort(np.argsort(self.model_.sensors))])
-        )
+        order = np.argsort(np.argsort(self.model_.sensors))
+        return np.array(self.model_.reconstruct(readings[:, order]))
 
     def predict(self, X: Any) -> np.ndarray:
         """States from readings, as in PySensors; given whole states, from their sensors."""
-        check_is_fitted(self)
-        if np.ndim(X if hasattr(X, "shape") else np.asarray(X)) == 1 and len(X) == len(
-            self.selected_sensors
-        ):
+        count = len(self.selected_sensors)
+        if (X if hasattr(X, "shape") else np.asarray(X)).shape == (count,):
             return self.inverse_transform([X])[0]
         readings = check_array(X)
-        return self.inverse_transform(
-            readings
-            if readings.shape[1] == len(self.selected_sensors) < self.n_features_in_
-            else self._read(X)
-        )
+        whole = readings.shape[1] != count or count == self.n_features_in_
+        return self.inverse_transform(self._read(X) if whole else readings)
 
     def score(self, X: Any, y: Any = None) -> float:
         """Minus the RMS error of the states rebuilt from their sensors, as in PySensors."""

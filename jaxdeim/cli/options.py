@@ -48,9 +48,7 @@ def fit_options(args: argparse.Namespace, data: Snapshots) -> dict[str, Any]:
         "costs": _values(args.costs, "--costs", sizes),
         "max_cost": args.max_cost,
         "groups": _groups(args.groups, sizes, data),
-        "weights": _balance(data, sizes)
-        if args.weights == "balance"
-        else _values(args.weights, "--weights", sizes),
+        "weights": _weights(args.weights, sizes, data),
         "holdout": args.holdout,
         "trajectories": None if length is None else np.arange(m) // length,
         "estimator": args.estimator,
@@ -109,8 +107,10 @@ def _groups(text: str | None, sizes: list[int], data: Snapshots) -> Any:
     return [_coordinates(group, "--groups", data) for group in groups] or None
 
 
-def _balance(data: Snapshots, sizes: list[int]) -> np.ndarray:
-    """Weights that give every field the same mean variance."""
+def _weights(text: str | None, sizes: list[int], data: Snapshots) -> np.ndarray | None:
+    """As given, or for "balance", those that give every field the same mean variance."""
+    if text != "balance":
+        return _values(text, "--weights", sizes)
     if len(sizes) < 2:
         raise ValueError("--weights balance needs several fields. Give --fields, or several --var.")
     blocks = Columns(data.gridded, memory_budget(None)).blocks("weighing")

@@ -23,12 +23,8 @@ def run(args: argparse.Namespace) -> None:
     """Read, fit, write and print."""
     check_outputs([args.out, args.plot], [Path(args.file), args.positions])
     check_suffix(args.plot, (".png", ".pdf", ".svg", ".jpg"))
-    if (
-        args.out is not None
-        and args.out.exists()
-        and args.out.stat().st_size
-        and read_header(args.out) is None
-    ):
+    occupied = args.out is not None and args.out.exists() and args.out.stat().st_size
+    if occupied and read_header(args.out) is None:
         raise ValueError(
             f"{args.out} exists and is not a jaxdeim model, so it is left alone. Choose another "
             "name."
@@ -55,10 +51,8 @@ def run(args: argparse.Namespace) -> None:
     if args.out is not None:
         save(model, args.out)
     numbers = (model.sensors if data.numbers is None else data.numbers[model.sensors]).tolist()
-    print(
-        json.dumps(_summary(model, data, numbers)) if args.json else _text(model, data, numbers),
-        flush=True,
-    )
+    text = json.dumps(_summary(model, data, numbers)) if args.json else _text(model, data, numbers)
+    print(text, flush=True)
     if args.plot is not None:
         curve = error_curve(data, **options) if model.report.n_heldout else None
         with atomically(args.plot) as draft:

@@ -67,10 +67,10 @@ def _greedy(basis: jax.Array, count: int, orthogonal: bool) -> jax.Array:
         scores = abs2(residual).sum(0) if orthogonal else abs2(residual[row])
         j, unit = pick(scores, free)
         column = matmul(residual, unit)
-        size = abs2(column).sum() if orthogonal else abs2(column[row])
-        along = (
-            matmul(column.conj(), residual) if orthogonal else column[row].conj() * residual[row]
-        )
+        if orthogonal:
+            size, along = abs2(column).sum(), matmul(column.conj(), residual)
+        else:
+            size, along = abs2(column[row]), column[row].conj() * residual[row]
         residual -= safe_divide(column, size.astype(column.dtype))[:, None] * along[None]
         return (residual, free & (index != j)), (j, size > negligible, matmul(basis, unit))
 

@@ -96,16 +96,9 @@ def cuts_by_bucketing(theta: jax.Array, objective: Objective) -> tuple[jax.Array
     depth = jnp.minimum((1 - theta) * (jnp.maximum(objective.gamma, 1) * buckets), buckets - 1)
     slot = depth.astype(jnp.int32) + buckets * jnp.arange(width, dtype=jnp.int32)[None]
     slot = jnp.where(theta > 0, slot, width * buckets)  # dropped
-    counts = (
-        jnp.zeros(width * buckets, jnp.int32)
-        .at[slot]
-        .add(1, mode="drop", wrap_negative_indices=False)
-    )
-    lowest = (
-        jnp.ones(width * buckets, theta.dtype)
-        .at[slot]
-        .min(theta, mode="drop", wrap_negative_indices=False)
-    )
+    drop: dict[str, Any] = {"mode": "drop", "wrap_negative_indices": False}
+    counts = jnp.zeros(width * buckets, jnp.int32).at[slot].add(1, **drop)
+    lowest = jnp.ones(width * buckets, theta.dtype).at[slot].min(theta, **drop)
     counts, lowest = counts.reshape(width, buckets), lowest.reshape(width, buckets)
     return jnp.where(counts > 0, jnp.cumsum(counts, axis=1), 0), lowest
 

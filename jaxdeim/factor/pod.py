@@ -77,13 +77,8 @@ def pod(
     if shares is None:
         raise ValueError("The count that `energy` gives depends on the data. Under jit, give rank.")
     kept = slice(_count_for(shares, energy))
-    return Pod(
-        result.modes[kept],
-        result.singular_values[kept],
-        result.energy[kept],
-        result.mean,
-        result.status,
-    )
+    leading = result.modes[kept], result.singular_values[kept], result.energy[kept]
+    return Pod(*leading, result.mean, result.status)
 
 
 def _count_for(shares: np.ndarray, energy: float) -> int:

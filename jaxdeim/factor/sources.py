@@ -67,9 +67,8 @@ class Source:
             start, carry = state
             indices = lax.dynamic_slice_in_dim(order, start, length)
             live = start + jnp.arange(length, dtype=jnp.int32) < count
-            return start + length, step(
-                carry, lambda: self.patches(indices), indices, live, args, self.axes
-            )
+            carry = step(carry, lambda: self.patches(indices), indices, live, args, self.axes)
+            return start + length, carry
 
         return lax.while_loop(lambda state: state[0] < count, body, (jnp.int32(0), carry))[1]
 
@@ -77,9 +76,8 @@ class Source:
         """(K, r) squared norms of the rows, over this device's columns."""
         K, r, _ = self.shape
         empty = jnp.zeros((K, r), jnp.finfo(self.dtype).dtype)
-        return self.fold(
-            _energy_step, empty, jnp.ones(K, bool), self.block_length(sizes().sweep), ()
-        )
+        length = self.block_length(sizes().sweep)
+        return self.fold(_energy_step, empty, jnp.ones(K, bool), length, ())
 
     def first_column(self) -> jax.Array:
         """The index in the whole stack of this device's first column."""

@@ -117,9 +117,8 @@ def _advance(
     """Reflect the patches in S*, and record their pivot."""
     members, rows = choice.members, now.rows
     rows = jax.vmap(reflect)(rows, small_matmul(rows, column)[..., 0], now.taken, members)
-    slot = members[:, None] & (
-        jnp.arange(rows.shape[1], dtype=jnp.int32)[None] == now.taken[:, None]
-    )
+    index = jnp.arange(rows.shape[1], dtype=jnp.int32)
+    slot = members[:, None] & (index[None] == now.taken[:, None])
     taken = now.taken + members.astype(jnp.int32)
     return _Progress(
         rows=jnp.where(slot[..., None], 0, rows),

@@ -75,9 +75,8 @@ def _row_maxima(x: jax.Array) -> jax.Array:
     n = x.shape[1]
     width = -(-n // _FOLD)
     starts = sorted({min(i * width, n - width) for i in range(_FOLD)})
-    return functools.reduce(
-        _larger, (lax.slice_in_dim(x, s, s + width, axis=1) for s in starts)
-    ).max(1)
+    slices = (lax.slice_in_dim(x, start, start + width, axis=1) for start in starts)
+    return functools.reduce(_larger, slices).max(1)
 
 
 def _count_block(

@@ -64,11 +64,11 @@ def assemble(study: Study, sensors: np.ndarray) -> Model:
 
 def _validate(study: Study, readings: np.ndarray, noise: np.ndarray) -> validation.Outcome:
     """Screen every recovery cheaply, then give the best of each kind the whole test."""
-    screened = study.validator(10, 200, 600, 32).run(
-        readings, noise, validation.all_settings(noise)
-    )
+    quick = study.validator(folds=10, most_tests=200, centres=600, modes=32)
+    screened = quick.run(readings, noise, validation.all_settings(noise))
     finalists = [outcome.setting for outcome in validation.best_of_each_kind(screened)]
-    return study.validator(10, 600, _CENTRES, None).run(readings, noise, finalists)[0]
+    whole = study.validator(folds=10, most_tests=600, centres=_CENTRES, modes=None)
+    return whole.run(readings, noise, finalists)[0]
 
 
 def _heldout_errors(
@@ -78,10 +78,8 @@ def _heldout_errors(
     data, held, rng = study.data, study.split.held, np.random.default_rng(study.seed + 1)
     mean = data.coordinates[study.split.train].mean(0)
     states, lost = data.coordinates[held] - mean, data.lost[held].sum()
-    ours = (
-        validation.predict(recovery, readings + noise * rng.normal(size=readings.shape), float)
-        - mean
-    )
+    noisy = readings + noise * rng.normal(size=readings.shape)
+    ours = validation.predict(recovery, noisy, float) - mean
 
     features, basis = study.linear(len(noise))
     coordinates, part = np.divmod(features, data.parts)
@@ -91,11 +89,10 @@ def _heldout_errors(
     seen += study.noise[features] * rng.normal(size=seen.shape)
     linear = seen @ np.linalg.pinv(basis @ modes) @ basis
 
-    total = (states**2).sum() + lost
-    first, second = (
-        float(np.sqrt((((x - states) ** 2).sum() + lost) / total)) for x in (ours, linear)
-    )
-    return first, second
+    def relative(answer: np.ndarray) -> float:
+        return float(np.sqrt((((answer - states) ** 2).sum() + lost) / ((states**2).sum() + lost)))
+
+    return relative(ours), relative(linear)
 
 
 def _report(

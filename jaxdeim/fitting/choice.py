@@ -30,18 +30,16 @@ class Chooser:
         """`largest` is the most probes that will be asked for, if that is known."""
         self.study, data, geometry = study, study.data, study.geometry
         patches = geometry.atlas.bases[geometry.placed]
-        self._shared = study.pivots(patches, 0)
-        linear = (
-            study.linear(min(max(largest, 4) * data.parts, len(data.variance)))[0] // data.parts
-        )
+        self._shared = study.pivots(patches)
+        features = min(max(largest, 4) * data.parts, len(data.variance))
+        linear = study.linear(features)[0] // data.parts
         energy = (data.variance * study.clarity**2).reshape(-1, data.parts).sum(1)
         self.pool = study.rules.pool(np.r_[self._shared, linear], energy, largest)
         self._table = data.read(self.pool.columns, study.spread)
-        self._sampled = (patches @ data.modes_at(self.pool.columns)).reshape(
-            *patches.shape[:2], -1, data.parts
-        )
-        self._amplification = WorstAmplification(self._sampled, self.pool)
-        self._validator = study.validator(_FOLDS, 1200, 400, 32)
+        sampled = patches @ data.modes_at(self.pool.columns)
+        sampled = sampled.reshape(*patches.shape[:2], -1, data.parts)
+        self._amplification = WorstAmplification(sampled, self.pool)
+        self._validator = study.validator(_FOLDS, most_tests=1200, centres=400, modes=32)
         self._proposed: dict[int, tuple[list[list[int]], list[Secants]]] = {}
         self._verdicts: dict[frozenset[int], Verdict] = {}
 
@@ -54,19 +52,14 @@ class Chooser:
         study, pool = self.study, self.pool
         most = min(most, len(pool), max(2 * study.geometry.dim + 1 + _MOST_EXTRA, fewest))
         start = list(dict.fromkeys([*pool.required, *pool.probes(self._shared)]))
-        probes = search.grow(
-            self._amplification, pool, start, int(np.clip(len(start), fewest, most))
-        )
+        probes = self._grow(start, int(np.clip(len(start), fewest, most)))
         # A few stray patches can ask for a sensor of their own.
         while len(probes) > fewest and self._judge(probes[:-1]).embedded:
             probes = probes[:-1]
         while len(probes) < most and not (verdict := self._judge(probes)).embedded:
-            separating = study.pivots(
-                verdict.unseen[: max(len(study.geometry.placed), 128), None], 0
-            )
-            start = [*probes, *self._nearest_probes(separating)]
-            probes = search.grow(self._amplification, pool, start, len(probes) + 1)
-            probes = self._embedding_rival(probes)
+            unseen = verdict.unseen[: max(len(study.geometry.placed), 128)]
+            start = [*probes, *self._nearest_probes(study.pivots(unseen[:, None]))]
+            probes = self._embedding_rival(self._grow(start, len(probes) + 1))
         probes = self.best(len(probes), probes)
         if not self._judge(probes).embedded:
             warnings.warn(
@@ -90,19 +83,14 @@ class Chooser:
             if not self._judge(probes).embedded:
                 start = [*embedding, *probes]
                 while self._amplification.value(embedding) > limit and len(embedding) < counts[1]:
-                    embedding = search.grow(
-                        self._amplification, self.pool, start, len(embedding) + 1
-                    )
+                    embedding = self._grow(start, len(embedding) + 1)
                 probes = embedding if self._amplification.value(embedding) <= limit else probes
         return self.best(len(probes), probes, limit)
 
     def affordable(self, fewest: int, most: int) -> list[int]:
         """The best probes within the cost limit: a few dear ones may beat many cheap ones."""
-        counts = np.unique(
-            np.geomspace(fewest, max(fewest, min(most, len(self.pool), _MOST_FOR_A_COST)), 4)
-            .round()
-            .astype(int)
-        )
+        most = max(fewest, min(most, len(self.pool), _MOST_FOR_A_COST))
+        counts = np.unique(np.geomspace(fewest, most, 4).round())
         sets = [self.best(int(count)) for count in counts]
         return min(sets, key=lambda probes: self._validate(probes, None)[0].error)
 
@@ -115,11 +103,8 @@ class Chooser:
         """
         proposals, secants = self._proposals(count)
         proposals = [incumbent, *proposals] if incumbent else proposals
-        rivals = [
-            p
-            for p in {frozenset(p): p for p in proposals}.values()
-            if self._amplification.value(p) <= limit
-        ]
+        distinct = {frozenset(probes): probes for probes in proposals}.values()
+        rivals = [probes for probes in distinct if self._amplification.value(probes) <= limit]
         if incumbent and self._judge(incumbent).embedded:
             rivals = [probes for probes in rivals if self._judge(probes).embedded]
         if count in (len(self.pool), len(self.pool.required)):
@@ -140,9 +125,8 @@ class Chooser:
         rng = np.random.default_rng(self.study.seed)
         error, tried = self._error(chosen, settings), {frozenset(chosen)}
         free = range(len(self.pool.required), len(chosen))
-        for trial in range(
-            min(_POLISH_WORK // len(self._table), min(40, len(self.pool)) * len(free))
-        ):
+        trials = min(_POLISH_WORK // len(self._table), min(40, len(self.pool)) * len(free))
+        for trial in range(trials):
             slot, objective = free[trial % len(free)], secants[trial // len(free) % len(secants)]
             others = chosen[:slot] + chosen[slot + 1 :]
             ranking = objective.ranking(others, search.factors(self.pool, others, len(chosen)))
@@ -153,12 +137,14 @@ class Chooser:
                 continue
             tried.add(frozenset(probes))
             value = self._error(probes, settings)
-            if (
-                value < 0.97 * error
-                and self._judge(probes).embedded >= self._judge(chosen).embedded
-            ):
+            if value >= 0.97 * error:
+                continue
+            if self._judge(probes).embedded or not self._judge(chosen).embedded:
                 chosen, error = probes, value
         return chosen
+
+    def _grow(self, start: Sequence[int], count: int) -> list[int]:
+        return search.grow(self._amplification, self.pool, start, count)
 
     def _embedding_rival(self, probes: list[int]) -> list[int]:
         """`probes`, unless they do not embed and another set of their size does."""
@@ -183,11 +169,9 @@ class Chooser:
         study, pool = self.study, self.pool
         features = min(count * study.data.parts, len(study.data.variance))
         linear = pool.probes(study.linear(features)[0] // study.data.parts)
-        starts = linear, pool.probes(self._shared)
-        proposals = [search.grow(self._amplification, pool, start, count) for start in starts]
-        proposals.append(
-            search.exchange(self._amplification, pool, pool.probes(self._shared), count)
-        )
+        shared = pool.probes(self._shared)
+        proposals = [self._grow(linear, count), self._grow(shared, count)]
+        proposals.append(search.exchange(self._amplification, pool, shared, count))
         pairs, rng = self._first_pairs(), np.random.default_rng(study.seed)
         # Restarts pay most where states are few, and hardly at all among many sensors.
         for round_ in range(1 if count > 12 else 3 if len(self._table) > _ANCHORS else 5):
@@ -195,11 +179,8 @@ class Chooser:
             pairs = np.unique(np.sort(np.concatenate([pairs, *mined]), axis=1), axis=0)
             objectives = self._secants(pairs, count)
             for objective in objectives:
-                start = [
-                    [],
-                    proposals[-1],
-                    rng.integers(len(pool), size=max(1, count - 1)).tolist(),
-                ][min(round_, 2)]
+                random = rng.integers(len(pool), size=max(1, count - 1)).tolist()
+                start = ([], proposals[-1], random)[min(round_, 2)]
                 proposals.append(search.exchange(objective, pool, start, count))
         self._proposed[count] = proposals, objectives
         return proposals, objectives

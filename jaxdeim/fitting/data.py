@@ -1,5 +1,6 @@
 """Snapshots in the one form that the rest of `fit` uses: centred, weighted and compressed."""
 
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
@@ -65,17 +66,16 @@ def as_array(snapshots: Any) -> Any:
     if not (on_disk(snapshots) or isinstance(snapshots, np.ndarray | jax.Array)):
         listed = isinstance(snapshots, list | tuple) and any(map(np.ma.is_masked, snapshots))
         snapshots = np.ma.stack(snapshots) if listed else np.asarray(snapshots)
-        if snapshots.dtype == object and hasattr(snapshots, "astype"):  # pandas' nullable types
+        if snapshots.dtype == object:  # pandas' nullable types
             try:
                 snapshots = snapshots.astype(float)
             except (TypeError, ValueError) as error:
                 raise ValueError(
                     f"snapshots must hold only numbers: {error}. Drop the other columns."
                 ) from None
-    if len(snapshots.shape) < 2 or 0 in snapshots.shape:
-        checks.check_shape(
-            snapshots.shape if len(snapshots.shape) < 3 else (0, 0), "snapshots", "m, n"
-        )
+    shape = snapshots.shape
+    flat = (shape[0], math.prod(shape[1:])) if len(shape) > 2 else shape
+    checks.check_shape(flat, "snapshots", "m, n")
     checks.working_dtype(snapshots.dtype, "snapshots")
     return snapshots
 

@@ -35,9 +35,8 @@ def scales(points: np.ndarray, largest: int = _LARGEST) -> list[Scale]:
         for d in range(1, min(largest, points.shape[1], near.shape[1] - 1) + 1):
             hood = points[np.c_[np.arange(len(near)), near[:, : 4 * d]]]
             hood -= hood.mean(1, keepdims=True)
-            values = np.sqrt(
-                np.maximum(np.linalg.eigvalsh(hood @ hood.swapaxes(1, 2))[:, ::-1], 1e-300)
-            )
+            squares = np.linalg.eigvalsh(hood @ hood.swapaxes(1, 2))[:, ::-1]
+            values = np.sqrt(np.maximum(squares, 1e-300))
             gaps.append(np.median(values[:, d] / values[:, d - 1]))
             balances.append(np.median(values[:, d - 1] / values[:, 0]))
         result.append(Scale(count, np.array(gaps), np.array(balances)))
@@ -62,15 +61,11 @@ def estimate(levels: list[Scale], rank: int) -> tuple[int, bool]:
 
 def patch_count(levels: list[Scale], dim: int) -> int:
     """The finest thinning at which neighbourhoods look `dim`-dimensional clearly enough."""
-    usable = [level for level in levels if len(level.gaps) >= dim] or levels[:1]
-    blur = np.array(
-        [
-            level.gaps[dim - 1] / level.balances[dim - 1] if len(level.gaps) >= dim else 1
-            for level in usable
-        ]
-    )
-    balanced = np.array(
-        [len(level.gaps) >= dim and level.balances[dim - 1] > _BALANCED for level in usable]
-    )
+    usable = [level for level in levels if len(level.gaps) >= dim]
+    if not usable:
+        return levels[0].size
+    gaps = np.array([level.gaps[dim - 1] for level in usable])
+    balances = np.array([level.balances[dim - 1] for level in usable])
+    blur, balanced = gaps / balances, balances > _BALANCED
     blur = np.where(balanced, blur, np.inf) if balanced.any() else blur
     return usable[int(np.argmax(blur <= max(1.25 * blur.min(), 0.2)))].size

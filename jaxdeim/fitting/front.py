@@ -119,15 +119,12 @@ def error_curve(
         fewest, most = study.rules.count_range(study.geometry.dim, study.data.parts)
         counts = np.unique(np.minimum(fewest + np.array([0, 1, 2, 4, 7]), most)).tolist()
     chooser = Chooser(study, max(_checked_count(study, count) for count in counts))
+    errors = []
     with one_blas_thread():
-        sets = (
-            chooser.sensors(sorted(chooser.best(count)))
-            for count in progress(counts, "error curve")
-        )
-        reports = [assemble(study, sensors).report for sensors in sets]
-    return ErrorCurve(
-        np.array(counts), *np.array([(r.heldout_error, r.linear_error) for r in reports]).T
-    )
+        for count in progress(counts, "error curve"):
+            report = assemble(study, chooser.sensors(sorted(chooser.best(count)))).report
+            errors.append((report.heldout_error, report.linear_error))
+    return ErrorCurve(np.array(counts), *np.transpose(errors))
 
 
 def _checked_count(study: Study, count: int) -> int:

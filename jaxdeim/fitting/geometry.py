@@ -73,8 +73,8 @@ def measure(
     if valid.mean() < 0.5:
         raise ValueError(
             f"Only {valid.sum()} of {count} patches span {dim} directions. Lower dim. On a long "
-            "thin surface "
-            'or separate pieces, eigenfunctions miss directions: use the estimator "local_fit".'
+            "thin surface or separate pieces, eigenfunctions miss directions: use the estimator "
+            '"local_fit".'
         )
     rows, points, bases = rows[:count][valid], points[:count][valid], bases[valid]
     if n_patches is None and tolerance is None:

@@ -19,10 +19,8 @@ class Split(NamedTuple):
 
     def folds(self, rows: np.ndarray, count: int, rng: np.random.Generator) -> np.ndarray:
         """A fold for each of some training rows: whole trajectories if there are enough."""
-        whole = self.runs is not None and len(np.unique(self.runs[rows])) >= 4
-        units, unit_of = np.unique(
-            self.runs[rows] if whole and self.runs is not None else rows, return_inverse=True
-        )
+        runs = rows if self.runs is None else self.runs[rows]
+        units, unit_of = np.unique(runs if len(np.unique(runs)) >= 4 else rows, return_inverse=True)
         return _deal(len(units), min(count, len(units)), rng)[unit_of]
 
 
@@ -55,9 +53,8 @@ def split(
             "trajectories names only one trajectory, so none can be held out. Leave it out."
         )
     else:
-        held = _spaced(
-            runs.max() + 1, max(int(holdout > 0), round(holdout * (runs.max() + 1))), rng
-        )[runs[distinct]]
+        count = max(int(holdout > 0), round(holdout * (runs.max() + 1)))
+        held = _spaced(runs.max() + 1, count, rng)[runs[distinct]]
     if np.count_nonzero(~held) < _FEWEST:
         raise ValueError(
             f"Too few snapshots: {len(distinct)} of the {m} are distinct and {held.sum()} are "

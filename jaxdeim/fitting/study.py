@@ -44,12 +44,10 @@ class Study:
     def clarity(self) -> np.ndarray:
         """(features,) what scales each so that all have the same noise; a typical one gets 1."""
         noisy = self.noise[self.noise > 0]
-        typical = np.median(noisy) if noisy.size else 1.0
-        return (
-            typical / np.maximum(self.noise, 1e-3 * typical)
-            if noisy.size
-            else np.ones_like(self.noise)
-        )
+        if not noisy.size:
+            return np.ones_like(self.noise)
+        typical = np.median(noisy)
+        return typical / np.maximum(self.noise, 1e-3 * typical)
 
     @functools.cached_property
     def atlas_positions(self) -> np.ndarray:
@@ -69,14 +67,13 @@ class Study:
             self.data.coordinates[self.spread, :modes], labels, count, centres, self.seed
         )
 
-    def pivots(self, patches: np.ndarray, gamma: float) -> np.ndarray:
+    def pivots(self, patches: np.ndarray) -> np.ndarray:
         """SimPQR's allowed sensors for (K, r, p) patches, those that serve the most first."""
         data, rules = self.data, self.rules
         factors = (rules.allowed[rules.names].repeat(data.parts) * self.clarity)[None]
         # Zero patches and rows change nothing, and let one compiled program serve every call.
-        stack = np.zeros(
-            (max(len(patches), len(self.geometry.placed)), self.geometry.dim, patches.shape[2])
-        )
+        count = max(len(patches), len(self.geometry.placed))
+        stack = np.zeros((count, self.geometry.dim, patches.shape[2]))
         stack[: len(patches), : patches.shape[1]] = patches
         stack = padded(stack, 0, 128)
         source: Source
@@ -87,7 +84,7 @@ class Study:
             plain = (factors[0, data.variance > 0] == 1).all()
             modes = data.modes if plain else data.modes * factors.astype(data.modes.dtype)
             source = Spanned(jnp.asarray(stack, data.modes.dtype), modes)
-        features = shared_pivots(source, gamma or 0.5 / len(stack))
+        features = shared_pivots(source, 0.5 / len(stack))
         return np.array(list(dict.fromkeys(features // data.parts)), int)
 
     def judge(self, sensors: np.ndarray, readings: np.ndarray) -> Verdict:

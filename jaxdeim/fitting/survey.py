@@ -10,20 +10,8 @@ from jaxdeim.core.sharding import to_host
 from jaxdeim.core.status import Status
 from jaxdeim.model.model import NEGLIGIBLE_IMAGINARY
 
-_SENTINELS = (
-    999,
-    999.9,
-    999.99,
-    9999,
-    9999.9,
-    99999,
-    999999,
-    32767,
-    32768,
-    65535,
-    2**31 - 1,
-    2**31,
-)
+_NINES = (999, 999.9, 999.99, 9999, 9999.9, 99999, 999999)
+_SENTINELS = (*_NINES, 2**15 - 1, 2**15, 2**16 - 1, 2**31 - 1, 2**31)
 
 
 class Survey(NamedTuple):

@@ -1,6 +1,7 @@
 """The numeric arrays in binary files, listed before any is read."""
 
 import contextlib
+import functools
 import math
 import zipfile
 from collections.abc import Callable, Iterator
@@ -15,12 +16,8 @@ from jaxdeim.core.extras import require
 
 _HDF5 = b"\x89HDF\r\n\x1a\n"
 _BINARY_SUFFIXES = {".npy", ".npz", ".mat", ".h5", ".hdf5", ".hdf", ".nc", ".nc4", ".cdf"}
-_MAT_NUMBERS = {
-    "double",
-    "single",
-    "sparse",
-    *(f"{u}int{bits}" for u in ("", "u") for bits in (8, 16, 32, 64)),
-}
+_INTEGERS = (f"{sign}int{bits}" for sign in ("", "u") for bits in (8, 16, 32, 64))
+_MAT_NUMBERS = {"double", "single", "sparse", *_INTEGERS}
 
 
 @dataclass(frozen=True)
@@ -75,13 +72,10 @@ def open_arrays(path: Path, files: contextlib.ExitStack) -> dict[str, Stored] | 
 
 def _npy_header(stream: Any, size: int) -> tuple[tuple[int, ...], np.dtype]:
     """The shape and type of a .npy stream of `size` bytes, checked against that size."""
-    version = np.lib.format.read_magic(stream)
-    read = (
-        np.lib.format.read_array_header_1_0
-        if version == (1, 0)
-        else np.lib.format.read_array_header_2_0
-    )
-    shape, _, dtype = read(stream)
+    if np.lib.format.read_magic(stream) == (1, 0):
+        shape, _, dtype = np.lib.format.read_array_header_1_0(stream)
+    else:
+        shape, _, dtype = np.lib.format.read_array_header_2_0(stream)
     if not dtype.hasobject and math.prod(shape) * dtype.itemsize > size - stream.tell():
         raise ValueError(f"its header claims shape {shape}, more than its {size} bytes hold")
     return shape, dtype
@@ -98,29 +92,24 @@ def _npy(path: Path) -> dict[str, Stored]:
 def open_npz(archive: zipfile.ZipFile) -> dict[str, Stored]:
     """The numeric arrays in a zip of .npy files."""
 
-    def reader(member: zipfile.ZipInfo) -> Callable[[Any], np.ndarray]:
-        return lambda index: np.lib.format.read_array(archive.open(member), allow_pickle=False)[
-            index
-        ]
+    def read(member: zipfile.ZipInfo, index: Any) -> np.ndarray:
+        return np.lib.format.read_array(archive.open(member), allow_pickle=False)[index]
 
     arrays = {}
     for member in (m for m in archive.infolist() if m.filename.endswith(".npy")):
         shape, dtype = _npy_header(archive.open(member), member.file_size)
         if dtype.kind in "biufc":
-            arrays[member.filename[:-4]] = Stored(shape, reader(member))
+            arrays[member.filename[:-4]] = Stored(shape, functools.partial(read, member))
     return arrays
 
 
 def _mat(path: Path) -> dict[str, Stored]:
-    def reader(name: str) -> Callable[[Any], np.ndarray]:
-        def read(index: Any) -> np.ndarray:
-            array = scipy.io.loadmat(path, variable_names=[name], spmatrix=False)[name]
-            return (array.toarray() if hasattr(array, "toarray") else array)[index]
-
-        return read
+    def read(name: str, index: Any) -> np.ndarray:
+        array = scipy.io.loadmat(path, variable_names=[name], spmatrix=False)[name]
+        return (array.toarray() if hasattr(array, "toarray") else array)[index]
 
     return {
-        name: Stored(shape, reader(name))
+        name: Stored(shape, functools.partial(read, name))
         for name, shape, kind in scipy.io.whosmat(path)
         if kind in _MAT_NUMBERS
     }
@@ -160,9 +149,8 @@ def _unpack(raw: np.ndarray, dataset: Any) -> np.ndarray:
         fills.append(np.ravel(dataset.fillvalue))
     missing = np.isin(raw, np.concatenate(fills).astype(raw.dtype)) if fills else None
     if "scale_factor" in attributes or "add_offset" in attributes:
-        scale, offset = (
-            float(np.ravel(attributes.get(*a))[0]) for a in (("scale_factor", 1), ("add_offset", 0))
-        )
+        scale = float(np.ravel(attributes.get("scale_factor", 1))[0])
+        offset = float(np.ravel(attributes.get("add_offset", 0))[0])
         raw = raw * scale + offset
     return raw if missing is None else np.where(missing, np.nan, raw)
 
@@ -182,12 +170,9 @@ def _netcdf(path: Path, start: bytes, files: contextlib.ExitStack) -> dict[str, 
             with path.open("rb") as stream:
                 scipy.io.netcdf_file(stream, mmap=False).close()
 
-    def reader(variable: Any) -> Callable[[Any], np.ndarray]:
-        def read(index: Any) -> np.ndarray:
-            raw = variable[index]
-            return np.ma.filled(raw if raw.dtype.kind == "f" else raw.astype(float), np.nan)
-
-        return read
+    def read(variable: Any, index: Any) -> np.ndarray:
+        raw = variable[index]
+        return np.ma.filled(raw if raw.dtype.kind == "f" else raw.astype(float), np.nan)
 
     for group in groups:
         groups += group.groups.values()
@@ -199,8 +184,7 @@ def _netcdf(path: Path, start: bytes, files: contextlib.ExitStack) -> dict[str, 
         auxiliary = {*" ".join(links).split(), *group.dimensions}
         for name, variable in group.variables.items():
             if getattr(variable.dtype, "kind", "O") in "iuf" and variable.shape:
-                stored = Stored(
-                    variable.shape, reader(variable), True, variable.dimensions, name in auxiliary
-                )
+                reader, axes = functools.partial(read, variable), variable.dimensions
+                stored = Stored(variable.shape, reader, True, axes, name in auxiliary)
                 arrays[f"{group.path}/{name}".lstrip("/")] = stored
     return arrays

@@ -65,11 +65,8 @@ def save(model: Model, path: str | os.PathLike[str]) -> None:
         "amplification": report.pop("amplification"),
     }
     arrays |= {name: to_host(getattr(model, name)) for name in _STATE}
-    for part, value in {
-        kind: model.recovery,
-        "local": model.local,
-        "uncertainty": model.uncertainty,
-    }.items():
+    parts = {kind: model.recovery, "local": model.local, "uncertainty": model.uncertainty}
+    for part, value in parts.items():
         arrays |= {f"{part}.{name}": to_host(getattr(value, name)) for name in _PARTS[part][1]}
     header = {
         "format": FORMAT,

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Callable, Sequence
+from typing import Any
 
 import numpy as np
 
@@ -11,6 +12,7 @@ _NUMBER = re.compile(
     rf"|\(?(?:[-+]?(?:{_PLAIN}|nan) ?)?[-+]? ?(?:{_PLAIN}|nan)[ij]\)?",
     re.I,
 )
+_FORTRAN_EXPONENT = re.compile(r"(?<=[\d.])[dq]|(?<=[\d.])(?=[-+]\d{3}$)")
 _MISSING = {"", "na", "n/a", "#n/a", "null", "none"}
 _THOUSANDS = {mark: re.compile(rf"[-+]?[1-9]\d{{0,2}}(?:[{mark}]\d{{3}})+") for mark in ".,"}
 
@@ -42,30 +44,27 @@ def to_array(cells: Sequence[str], locate: Locate) -> np.ndarray:
     except ValueError:
         pass
     decimal = _decimal_mark(cells, locate)
-    table = str.maketrans(
-        {decimal: ".", ",."[decimal == ","]: "", **dict.fromkeys("' \u00a0\u202f()", "")}
-    )
+    grouping = "' \u00a0\u202f()" + ("," if decimal == "." else ".")
+    table = str.maketrans(decimal, ".", grouping)
     values = []
     for position, cell in enumerate(cells):
-        text = re.sub(
-            r"(?<=[\d.])[dq]|(?<=[\d.])(?=[-+]\d{3}$)", "e", cell.lower().translate(table)
-        )
         try:
-            if not (is_missing(cell) or is_number(cell)):
-                raise ValueError
-            values.append(
-                np.nan
-                if is_missing(cell)
-                else complex(text[:-1] + "j")
-                if text[-1] in "ij"
-                else float(text)
-            )
+            values.append(_value(cell, table))
         except ValueError:
             raise ValueError(
                 f"{locate(position)}: {cell!r} is not a number. Correct it, or start the line "
                 "with #."
             ) from None
     return np.array(values)
+
+
+def _value(cell: str, table: dict[int, Any]) -> complex:
+    if is_missing(cell):
+        return np.nan
+    if not is_number(cell):
+        raise ValueError(cell)
+    text = _FORTRAN_EXPONENT.sub("e", cell.lower().translate(table))
+    return complex(text[:-1] + "j") if text[-1] in "ij" else float(text)
 
 
 def _decimal_mark(cells: Sequence[str], locate: Locate) -> str:

@@ -2,11 +2,8 @@
 
 import contextlib
 import dataclasses
-import glob
 import math
 import os
-import re
-from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -17,6 +14,7 @@ import numpy as np
 from jaxdeim.core.progress import progress
 from jaxdeim.core.streaming import memory_budget, require_memory
 from jaxdeim.io.containers import Stored, open_arrays, refusing_damage
+from jaxdeim.io.series import list_series
 from jaxdeim.io.text import Table, read_table, time_columns
 from jaxdeim.io.views import View
 from jaxdeim.model.model import NEGLIGIBLE_IMAGINARY
@@ -159,12 +157,8 @@ def _pick(arrays: dict[str, Stored], var: str | None, path: Path, axes: int) -> 
 
 def _load(path: Path, name: str, stored: Stored) -> np.ndarray:
     job = f"Reading {name} {stored.shape} from {path.name}"
-    require_memory(
-        12 * math.prod(stored.shape),
-        memory_budget(None),
-        job,
-        "Stream it from a .npy or HDF5 file.",
-    )
+    remedy = "Stream it from a .npy or HDF5 file."
+    require_memory(12 * math.prod(stored.shape), memory_budget(None), job, remedy)
     with refusing_damage(path):
         array = stored.read((slice(None),) * len(stored.shape))
         return np.array(array, array.dtype.newbyteorder("="))
@@ -180,9 +174,7 @@ def _kept(
         )
     keep = np.ones(shape[1], bool)
     for column in drop:
-        index = (
-            names.index(column) if names and isinstance(column, str) and column in names else column
-        )
+        index = names.index(str(column)) if names and column in names else column
         if isinstance(index, str) or not -shape[1] <= index < shape[1]:
             raise ValueError(
                 f"There is no column {column!r} to drop: the columns are 0 to {shape[1] - 1}."
@@ -252,16 +244,12 @@ def _real_if_possible(snapshots: Snapshots) -> Snapshots:
 
 
 def _read_series(path: Path, variables: list[Any], drop: Sequence[int | str]) -> Snapshots:
-    files, notes = _series(path)
+    files, notes = list_series(path)
     parts = []
     for var in variables:
         first = _one_state(files[0], var, drop)
-        require_memory(
-            16 * first.gridded.size * len(files),
-            memory_budget(None),
-            f"Reading {path}",
-            "Join the files in one .npy file.",
-        )
+        size, remedy = 16 * first.gridded.size * len(files), "Join the files in one .npy file."
+        require_memory(size, memory_budget(None), f"Reading {path}", remedy)
         states = []
         for file in progress(files, "reading"):
             state = _one_state(file, var, drop)
@@ -271,19 +259,12 @@ def _read_series(path: Path, variables: list[Any], drop: Sequence[int | str]) ->
                     "differ in shape or header. Pass a glob that matches only the snapshots."
                 )
             states.append(state.gridded)
-        array = np.stack(states).reshape(
-            len(files), *([s for s in first.gridded.shape if s > 1] or [1])
-        )
-        row = len(first.gridded) == 1  # only then are the columns the coordinates
+        grid = [length for length in first.gridded.shape if length > 1] or [1]
+        array = np.stack(states).reshape(len(files), *grid)
+        # The columns are the coordinates only if a file holds one row.
+        labels = (first.names, first.numbers) if len(first.gridded) == 1 else (None, None)
         hints = (note for note in first.notes[1:] if note not in notes)
-        parts.append(
-            Snapshots(
-                array,
-                first.names if row else None,
-                first.numbers if row else None,
-                notes=(*notes, *hints),
-            )
-        )
+        parts.append(Snapshots(array, *labels, notes=(*notes, *hints)))
     return _stack(parts, variables)
 
 
@@ -292,40 +273,3 @@ def _one_state(file: Path, var: str | None, drop: Sequence[int | str]) -> Snapsh
     if table.names or table.words or len(drop):
         return _from_table(table, False, drop, file)
     return Snapshots(np.atleast_1d(table.values))
-
-
-def _series(path: Path) -> tuple[list[Path], list[str]]:
-    found = path.iterdir() if path.is_dir() else map(Path, glob.glob(str(path), recursive=True))
-    files = [file for file in found if file.is_file() and not file.name.startswith(".")]
-    if not files:
-        raise FileNotFoundError(f"{path} is no file, and no folder or glob that holds any.")
-
-    def family(file: Path) -> str:
-        return re.sub(r"-?\d+(\.\d+)?(e[-+]?\d+)?", "0", file.name.lower())
-
-    # A folder often holds a mesh or a README beside the numbered snapshots.
-    families = Counter(map(family, files)).most_common(2)
-    if len(families) == 2 and families[1][1] > 1 and path.is_dir():
-        raise ValueError(
-            f"{path} holds several series of files, like {families[0][0]} and {families[1][0]}. "
-            "Pass a glob for one."
-        )
-    chosen = (
-        [f for f in files if family(f) == families[0][0]]
-        if path.is_dir() and families[0][1] > 1
-        else files
-    )
-    chosen.sort(key=_natural)
-    notes = [
-        f"Read {len(chosen)} files, {chosen[0].name} to {chosen[-1].name}, each as one snapshot "
-        "(axis 0)."
-    ]
-    skipped = sorted(file.name for file in set(files) - set(chosen))
-    return chosen, notes + (
-        [f"Left out, as not named like the others: {', '.join(skipped[:5])}."] if skipped else []
-    )
-
-
-def _natural(file: Path) -> list[Any]:
-    pieces = re.split(r"((?:(?<=[_=])-)?\d+(?:\.\d+)?(?:e[-+]?\d+)?)", str(file).lower())
-    return [float(piece) if i % 2 else piece for i, piece in enumerate(pieces)]

@@ -18,7 +18,7 @@ _MARKS = {
     codecs.BOM_UTF16_LE: "utf-16",
     codecs.BOM_UTF16_BE: "utf-16",
 }
-_SEPARATORS = ("\t", ";", "|", ",", " ")
+_SEPARATORS = ("\t", ";", "|")  # unlike a comma or a space, these occur in no number
 _COMMENT = re.compile(r'\s*"?(?:#(?!N/A)|%|!|//)+\s*')
 _TIME = re.compile(
     r"(t|time|timestamp|step|timestep|iter|iteration|index|id|frame|unnamed: 0|)(\W.*|_m?s)?", re.I
@@ -38,16 +38,10 @@ class Table(NamedTuple):
 
 def read_table(path: Path) -> Table:
     """Read a table, or say where and why it is not one."""
-    require_memory(
-        12 * path.stat().st_size,
-        memory_budget(None),
-        f"Reading {path.name} as text",
-        "Convert it to .npy.",
-    )
+    job = f"Reading {path.name} as text"
+    require_memory(12 * path.stat().st_size, memory_budget(None), job, "Convert it to .npy.")
     text, notes = _decode(path)
-    numbered = list(
-        enumerate(re.split(r"\r\n|\r|\n", text.replace("\u2212", "-").rstrip("\x1a")), 1)
-    )
+    numbered = enumerate(re.split(r"\r\n|\r|\n", text.replace("\u2212", "-").rstrip("\x1a")), 1)
     lines = [
         (i, line.partition(" #")[0] if line.lstrip()[:1] in "+-.0123456789" else line)
         for i, line in numbered
@@ -107,29 +101,17 @@ def _separator(lines: list[str]) -> str:
     """The one that turns the most text into numbers; a single column has none of them."""
 
     def score(separator: str) -> float:
-        cells = [
-            cell
-            for line in lines
-            if separator in line.strip() or separator == " "
-            for cell in _cells(line, separator)[:50]
-        ]
-        sizes = [(len(cell), is_number(cell)) for cell in cells]
-        return sum(size for size, numeric in sizes if numeric) / max(
-            1, sum(size for size, _ in sizes)
-        )
+        split = (line for line in lines if separator in line.strip() or separator == " ")
+        cells = [cell for line in split for cell in _cells(line, separator)[:50]]
+        return sum(map(len, filter(is_number, cells))) / max(1, sum(map(len, cells)))
 
     lines = [line[:5000] for line in lines if re.search(r"\d", line)] or lines
-    for separator in _SEPARATORS[:3]:  # these occur in no number
-        if (
-            2 * sum(separator in line.strip() for line in lines) > len(lines)
-            and score(separator) >= score(" ") / 2
-        ):
+    for separator in _SEPARATORS:
+        common = 2 * sum(separator in line.strip() for line in lines) > len(lines)
+        if common and score(separator) >= score(" ") / 2:
             return separator if score(separator) >= score(",") else ","
-    return (
-        ","
-        if score(",") >= score(" ") or all(re.search(r"\.\d*,", line) for line in lines)
-        else " "
-    )
+    after_decimals = all(re.search(r"\.\d*,", line) for line in lines)
+    return "," if after_decimals or score(",") >= score(" ") else " "
 
 
 def _first_data_row(rows: list[Row], file: str) -> tuple[int, int]:
@@ -172,10 +154,8 @@ def _header(rows: list[Row], width: int) -> list[str] | None:
         cells for _, cells in rows if len(cells) == width and not cells[0].startswith("sep=")
     ]
     for cells in fitting[::-1]:
-        units = (
-            all(re.fullmatch(r"[\[(].*[\])]|-*", cell) for cell in cells) or len(set(cells)) < width
-        )
-        if not units:
+        units = all(re.fullmatch(r"[\[(].*[\])]|-*", cell) for cell in cells)
+        if not units and len(set(cells)) == width:
             return cells
     return fitting[0] if fitting else None
 

@@ -52,9 +52,7 @@ def nearest(
     points, queries = lax.stop_gradient((points, queries))
     m, n = points.shape
     skip = jnp.full(len(queries), -1, jnp.int32) if skip is None else skip.astype(jnp.int32)
-    penalty = (
-        jnp.zeros(m, jnp.float32) if hidden is None else jnp.where(hidden, jnp.inf, jnp.float32(0))
-    )
+    penalty = jnp.where(jnp.zeros(m, bool) if hidden is None else hidden, jnp.inf, jnp.float32(0))
     shift, scale = normalize(points)
     rough = ((points - shift) * scale).astype(jnp.float32)
     width = min(k + _SPARE, m)

@@ -61,9 +61,8 @@ def _svd_rows_jvp(primals: Any, tangents: Any) -> Any:
     change = matmul(adjoint(left), tangents[0])
     inside = matmul(change, adjoint(rows))
     gaps = values[:, None] - values[None]
-    inverse = safe_divide(
-        1, jnp.where(jnp.abs(gaps) > noise, gaps, 0) * (values[:, None] + values[None])
-    )
+    sums = values[:, None] + values[None]
+    inverse = safe_divide(1, jnp.where(jnp.abs(gaps) > noise, gaps, 0) * sums)
     stretched = values[:, None].astype(rows.dtype) * inside
     turn = (stretched + adjoint(stretched)) * inverse.astype(rows.dtype)
     shrink = safe_divide(1, jnp.where(values > noise, values, 0))[:, None].astype(rows.dtype)

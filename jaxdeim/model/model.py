@@ -93,13 +93,8 @@ class Model:
         if method not in ("smooth", "local"):
             raise ValueError(f'method must be "smooth" or "local", but is {method!r}.')
         scaled, batch = self._scaled(readings)
-        states = _decode(
-            self.local if method == "local" else self.recovery,
-            scaled,
-            self.mean,
-            self.scale,
-            self.modes,
-        )
+        recovery = self.local if method == "local" else self.recovery
+        states = _decode(recovery, scaled, self.mean, self.scale, self.modes)
         return self._joined(states).reshape(*batch, *self.shape)
 
     def std(self, readings: Any) -> jax.Array:
@@ -117,23 +112,17 @@ class Model:
         """`reconstruct` at flat `indices` only, at a cost independent of n: a decoder for `rom`."""
         scaled, batch = self._scaled(readings)
         indices = jnp.asarray(indices)
-        flat = indices.reshape(-1, 1)
-        flat = (
-            2 * flat + jnp.arange(2, dtype=flat.dtype)[None]
-            if self.description.is_complex
-            else flat
-        ).ravel()
-        mean, scale, modes = (
-            jnp.take(x, flat, axis=-1) for x in (self.mean, self.scale, self.modes)
-        )
-        return self._joined(_decode(self.recovery, scaled, mean, scale, modes)).reshape(
-            *batch, *indices.shape
-        )
+        flat = indices.ravel()
+        if self.description.is_complex:
+            flat = jnp.stack([2 * flat, 2 * flat + 1], 1).ravel()
+        columns = (jnp.take(x, flat, axis=-1) for x in (self.mean, self.scale, self.modes))
+        values = self._joined(_decode(self.recovery, scaled, *columns))
+        return values.reshape((*batch, *indices.shape))
 
     def _joined(self, parts: jax.Array) -> jax.Array:
-        return (
-            jax.lax.complex(parts[:, ::2], parts[:, 1::2]) if self.description.is_complex else parts
-        )
+        if not self.description.is_complex:
+            return parts
+        return jax.lax.complex(parts[:, ::2], parts[:, 1::2])
 
     def _scaled(self, readings: Any) -> tuple[jax.Array, tuple[int, ...]]:
         """Checked (B, d) real readings as the recovery takes them, and the shape of the batch."""
@@ -195,9 +184,8 @@ def _decode(
     recovery, precise = _promoted(recovery, scaled)
     with jax.default_matmul_precision("highest"):
         coordinates = _in_blocks(recovery.predict, precise, recovery.work)
-    return (mean[None] + scale[None] * matmul(coordinates.astype(modes.dtype), modes)).astype(
-        scaled.dtype
-    )
+    states = mean[None] + scale[None] * matmul(coordinates.astype(modes.dtype), modes)
+    return states.astype(scaled.dtype)
 
 
 @jax.jit
@@ -205,10 +193,8 @@ def _deviations(
     errors: Uncertainty, scaled: jax.Array, mean: jax.Array, scale: jax.Array, modes: jax.Array
 ) -> jax.Array:
     errors, precise = _promoted(errors, scaled)
-    variances = _in_blocks(
-        functools.partial(errors.variances, modes=modes), precise, len(mean) // 16
-    )
+    predict = functools.partial(errors.variances, modes=modes)
+    variances = _in_blocks(predict, precise, len(mean) // 16)
     spread = scale[None] * safe_sqrt(variances).astype(scale.dtype)
-    return jnp.where(jnp.isnan(mean[None]) | jnp.isnan(variances), jnp.nan, spread).astype(
-        scaled.dtype
-    )
+    unknown = jnp.isnan(mean[None]) | jnp.isnan(variances)
+    return jnp.where(unknown, jnp.nan, spread).astype(scaled.dtype)

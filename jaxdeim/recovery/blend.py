@@ -52,9 +52,8 @@ class Blend:
         logs = self.priors - (_TAILS + d) / 2 * xp.log1p(sum(x * x for x in u) / _TAILS)
         shares = xp.exp(xp.maximum(logs - logs.max(1, keepdims=True), -40))  # no slow denormals
         shares = shares / shares.sum(1, keepdims=True)
-        return shares @ self.gains[0] + sum(
-            (shares * x) @ self.gains[i + 1] for i, x in enumerate(u)
-        )
+        slopes = sum((shares * x) @ self.gains[i + 1] for i, x in enumerate(u))
+        return shares @ self.gains[0] + slopes
 
 
 def train(data: Training, settings: Sequence[BlendSetting]) -> Iterator[tuple[BlendSetting, Blend]]:
@@ -65,24 +64,16 @@ def train(data: Training, settings: Sequence[BlendSetting]) -> Iterator[tuple[Bl
         near = data.states.neighbors[:, :k]
         steps = readings[near] - readings[:, None]
         own = steps.swapaxes(1, 2) @ steps / near.shape[1]
-        cross = (
-            steps.swapaxes(1, 2) @ states[near] - steps.sum(1)[..., None] * states[:, None]
-        ) / near.shape[1]
+        cross = steps.swapaxes(1, 2) @ states[near] - steps.sum(1)[..., None] * states[:, None]
+        cross /= near.shape[1]
         variances = np.diagonal(own, axis1=1, axis2=2)
         for setting in group:
             floor = setting.ridge * variances + 1e-8 * readings.var(0).max() + 1e-200
-            covariance = setting.width**2 * own + (setting.width**2 * floor + data.noise**2)[
-                ..., None
-            ] * np.eye(d)
+            diagonal = setting.width**2 * floor + data.noise**2
+            covariance = setting.width**2 * own + diagonal[..., None] * np.eye(d)
             inverse = np.linalg.inv(np.linalg.cholesky(covariance))
             priors = np.log(np.diagonal(inverse, axis1=1, axis2=2)).sum(1)
-            gains = np.concatenate(
-                [states[None], setting.width**2 * (inverse @ cross).swapaxes(0, 1)]
-            )
-            whiteners = np.ascontiguousarray(inverse.transpose(2, 1, 0))
-            yield (
-                setting,
-                Blend(
-                    np.ascontiguousarray(readings.T), whiteners, priors[None] - priors.max(), gains
-                ),
-            )
+            slopes = setting.width**2 * (inverse @ cross).swapaxes(0, 1)
+            gains = np.concatenate([states[None], slopes])
+            centres, whiteners = np.ascontiguousarray(readings.T), np.ascontiguousarray(inverse.T)
+            yield setting, Blend(centres, whiteners, priors[None] - priors.max(), gains)

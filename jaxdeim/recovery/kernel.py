@@ -78,12 +78,8 @@ def train(
     variances, axes = np.linalg.eigh(np.atleast_2d(np.cov(readings.T)))
     variances = np.maximum(variances, 0) + 1e-8 * variances[-1] + 1e-200
     for (whiten, length), group in itertools.groupby(settings, lambda s: s[:2]):
-        metric = (
-            axes
-            * variances ** (-whiten / 2)
-            * np.sqrt(5 / (variances ** (1 - whiten)).sum())
-            / length
-        )
+        size = np.sqrt(5 / (variances ** (1 - whiten)).sum()) / length
+        metric = axes * variances ** (-whiten / 2) * size
         z, centres = readings @ metric, data.readings[:count] @ metric
         prior = 1 + _matern(cdist(centres, centres, "sqeuclidean")) + 1e-13 * count * np.eye(count)
         root = scipy.linalg.cholesky(prior, lower=True, check_finite=False)

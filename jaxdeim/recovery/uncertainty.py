@@ -13,9 +13,7 @@ from jaxdeim.linalg.products import matmul
 from jaxdeim.recovery.validation import Outcome
 
 _ANCHORS = 16
-_POOLED = (
-    0.1  # the share of a variance that follows the average pattern of errors, not the local one
-)
+_POOLED = 0.1  # of a variance follows the average pattern of errors, not the local one
 _COVERAGE = 0.95  # of validation errors, by two standard deviations
 _MOST = 2000
 
@@ -39,9 +37,8 @@ class Uncertainty:
 
         def add(total: jax.Array, anchors: jax.Array) -> tuple[jax.Array, None]:
             errors = self.errors[anchors]
-            return total + _squares(
-                errors, matmul(errors.astype(modes.dtype), modes), self.pattern
-            ), None
+            lifted = matmul(errors.astype(modes.dtype), modes)
+            return total + _squares(errors, lifted, self.pattern), None
 
         start = jnp.zeros((len(readings), modes.shape[1]), self.errors.dtype)
         local = jax.lax.scan(add, start, found.T)[0] / found.shape[1]

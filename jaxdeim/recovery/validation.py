@@ -94,26 +94,24 @@ class Validator:
         for kept, states, test in self.folds:
             rows.append(np.tile(test, draws))
             given.append(readings[rows[-1]] + noise * rng.normal(size=(len(rows[-1]), len(noise))))
-            for setting, recovery in train(
-                Training(states, readings[kept], noise), settings, self.centres
-            ):
+            data = Training(states, readings[kept], noise)
+            for setting, recovery in train(data, settings, self.centres):
                 answer = predict(recovery, given[-1])
                 residuals[setting].append(answer - self.states[rows[-1]])
                 if isinstance(recovery, kernel.Kernel) and len(rows) == 1:
                     drift = answer[:16] - predict(recovery, given[-1][:16], float)
                     if np.linalg.norm(drift) > _ROUND_OFF * spread * np.sqrt(len(drift)):
                         fragile.add(setting)
-        outcomes = []
+        outcomes, tests = [], (np.concatenate(rows), np.concatenate(given))
         for setting, parts in residuals.items():
             joined = np.concatenate(parts)
-            sizes = np.linalg.norm(joined, axis=1) / spread
-            # The RMS alone would hang on the few states, such as a curve's ends, that extrapolate.
-            error = np.sqrt((sizes**2).mean()) ** 0.75 * sizes.mean() ** 0.25
-            error = float(np.nan_to_num(error, nan=np.inf))
-            error = (error + _ROUND_OFF / 2) * (
-                _ROUGH if isinstance(setting, blend.BlendSetting) else 1
-            )
-            outcomes.append(
-                Outcome(error, setting, np.concatenate(rows), np.concatenate(given), joined)
-            )
+            error = _score(np.linalg.norm(joined, axis=1) / spread, setting)
+            outcomes.append(Outcome(error, setting, *tests, joined))
         return sorted(outcomes, key=lambda outcome: (outcome.setting in fragile, outcome.error))
+
+
+def _score(sizes: np.ndarray, setting: Setting) -> float:
+    # The RMS alone would hang on the few states, such as a curve's ends, that extrapolate.
+    error = np.sqrt((sizes**2).mean()) ** 0.75 * sizes.mean() ** 0.25
+    handicap = _ROUGH if isinstance(setting, blend.BlendSetting) else 1
+    return (float(np.nan_to_num(error, nan=np.inf)) + _ROUND_OFF / 2) * handicap

@@ -57,9 +57,8 @@ class Sampled:
         # A recovery projects readings onto the manifold. With more sensors than dimensions, its
         # own values at the sensors would make every patch singular.
         same = fitted and isinstance(sensors, np.ndarray) and np.array_equal(sensors, owner.sensors)
-        return Sampled(
-            owner.decode if fitted else decoder, rhs, sensors, stencil, max_condition, same
-        )
+        decoder = owner.decode if fitted else decoder
+        return Sampled(decoder, rhs, sensors, stencil, max_condition, same)
 
     def at(self, t: Any, z: jax.Array, args: Any) -> Sample:
         """One call of the decoder and one of the equations."""
@@ -124,9 +123,8 @@ def least_squares(rows: jax.Array, target: jax.Array) -> jax.Array:
     basis, _ = orthonormalize(rows)
     lower, along = _inner(rows, basis), _inner(basis, target[None])[:, 0]
     solution: list[jax.Array] = []
-    for i in reversed(
-        range(len(rows))
-    ):  # written out: a library call costs more than these few terms
+    # Written out: a library call costs more than these few terms.
+    for i in reversed(range(len(rows))):
         known = sum(x * lower[j, i] for j, x in enumerate(solution, i + 1))
         solution.insert(0, safe_divide(along[i] - known, lower[i, i]))
     return jnp.stack(solution)

@@ -22,10 +22,9 @@ def stencil(pattern: Any, sensors: Any) -> np.ndarray:
         )
     n = shape[0]
     sensors = as_indices(sensors, "sensors", n)
-    rows = (
-        scipy.sparse.csr_array(pattern) if scipy.sparse.issparse(pattern) else np.asarray(pattern)
-    )[sensors]
-    row, column = rows.nonzero()
+    sparse = scipy.sparse.issparse(pattern)
+    matrix = scipy.sparse.csr_array(pattern) if sparse else np.asarray(pattern)
+    row, column = matrix[sensors].nonzero()
     table = np.tile(sensors[:, None], np.bincount(row, minlength=1).max() or 1)
     for i, sensor in enumerate(sensors):
         reads = column[row == i]

@@ -63,11 +63,8 @@ def branch_noise(snapshots: Any, sensors: Any, extra: Any, *, radius: float | No
     """
     points, sensors = _prepare(snapshots, sensors, radius)
     both = np.union1d(sensors, checks.as_indices(extra, "extra", points.shape[1], empty=True))
-    pairs = (
-        pair
-        for ball in _branches(points, sensors, radius)[0]
-        for pair in itertools.combinations(ball, 2)
-    )
+    balls, _ = _branches(points, sensors, radius)
+    pairs = (pair for ball in balls for pair in itertools.combinations(ball, 2))
     gaps = (cdist(_real(a[:, both]), _real(b[:, both])).min() for a, b in pairs)
     return float(min(gaps, default=np.inf) / 2)
 
@@ -115,9 +112,8 @@ def _branches(points: np.ndarray, sensors: Any, radius: float | None) -> tuple[l
     for i in range(min(len(points), _BALLS)):
         members = np.r_[i, alike[i, distances[i] <= radius]]
         reach = min(radius, distances[i, -1])
-        gap = max(
-            least, 2 * np.median(spacing[members, -1]), 3 * reach * np.median(stretch[members])
-        )
+        sampling, slope = np.median(spacing[members, -1]), np.median(stretch[members])
+        gap = max(least, 2 * sampling, 3 * reach * slope)
         count, labels = connected_components(cdist(states[members], states[members]) <= gap)
         if count > 1:
             balls.append([points[members[labels == label]] for label in range(count)])

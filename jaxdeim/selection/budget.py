@@ -54,9 +54,10 @@ def select(
     energy, padding = _column_energies(source), to_host(row_energies(source)) == 0
     rules = Rules(energy > 0, required, forbidden, costs, max_cost, groups)
     dim = int(r - padding.sum(1).min())
-    counts = (
-        rules.count_range(dim) if n_sensors is None else (rules.check_count(n_sensors, dim),) * 2
-    )
+    if n_sensors is None:
+        counts = rules.count_range(dim)
+    else:
+        counts = (rules.check_count(n_sensors, dim),) * 2
     pool = rules.pool(pivots, energy, counts[0])
     sampled = to_host(sample(source, jnp.asarray(pool.columns)))[..., None]
     objective = WorstAmplification(sampled.astype(np.result_type(sampled, float)), pool, padding)

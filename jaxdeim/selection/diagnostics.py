@@ -53,13 +53,10 @@ def sampled_amplification(sampled: jax.Array, energies: jax.Array) -> jax.Array:
     r = sampled.shape[1]
     size = jnp.sqrt(energies.sum(1))
     # A padding row gets a column of its own, too large to be the smallest singular value.
-    padding = (
-        jnp.where(energies > 0, 0, 2 * size[:, None])[..., None]
-        * jnp.eye(r, dtype=size.dtype)[None]
-    )
+    diagonal = jnp.where(energies > 0, 0, 2 * size[:, None])
+    padding = diagonal[..., None] * jnp.eye(r, dtype=size.dtype)[None]
     augmented = jnp.concatenate([sampled, padding.astype(sampled.dtype)], axis=2)
     smallest = jnp.linalg.svd(augmented, compute_uv=False)[:, -1]
     regular = smallest > 2 * r * ulp(size) * size
-    return jnp.where(
-        regular, 1 / jnp.where(regular, smallest, 1), jnp.where(size > 0, jnp.inf, size)
-    )
+    otherwise = jnp.where(size > 0, jnp.inf, size)
+    return jnp.where(regular, 1 / jnp.where(regular, smallest, 1), otherwise)

@@ -36,7 +36,7 @@ class Atlas:
     def judge(self, readings: np.ndarray, sampled: np.ndarray, noise: np.ndarray) -> Verdict:
         """Check (K, d) readings, with (K, r, d) tangents at the sensors and (d,) noise."""
         _, r, d = sampled.shape
-        left, values, _ = np.linalg.svd(sampled)
+        left, values, _ = np.linalg.svd(sampled, full_matrices=d < r)
         blind = values[:, -1] <= _SINGULAR * values.max() if d >= r else np.ones(len(values), bool)
         if d == r:
             blind |= self._folds(np.linalg.det(sampled))
@@ -54,9 +54,8 @@ class Atlas:
         trusted = np.abs(self._turns.ravel()) > 0.7
         agree = self._turns.ravel() * determinants[i] * determinants[j] > 0
         edges = trusted & agree
-        _, region = connected_components(
-            coo_array((edges[edges], (i[edges], j[edges])), (K, K)), directed=False
-        )
+        graph = coo_array((edges[edges], (i[edges], j[edges])), (K, K))
+        _, region = connected_components(graph, directed=False)
         # A few flipped patches are what errors in the tangents alone would give.
         sizeable = np.bincount(region)[region] >= max(3, K // 50)
         crossing = trusted & ~agree & sizeable[i] & sizeable[j] & (region[i] != region[j])
@@ -69,21 +68,16 @@ class Atlas:
         alike, seen = nearest_others(readings)
         i, j = np.arange(len(alike)).repeat(alike.shape[1]), alike.ravel()
         norms = (self.points**2).sum(1)
-        products = np.concatenate(
-            [np.einsum("kp,kp->k", self.points, self.points[c])[:, None] for c in alike.T], 1
-        )
+        products = np.stack([np.vecdot(self.points, self.points[c]) for c in alike.T], 1)
         distance = np.sqrt(np.maximum(norms[i] + norms[j] - 2 * products.ravel(), 1e-30))
         radius = np.sqrt(norms.max())
         # However sparse the samples, states half the diameter apart are not the same place.
         far = distance > np.clip(_FAR * (self._reach[i] + self._reach[j]), 0.04 * radius, radius)
         # Each image is an ellipsoid: the patch, thickened by its curvature and by the noise.
         bend = _REACH**2 * (readings[self.near] - readings[:, None] - self._steps @ sampled)
-        axes = np.concatenate(
-            [self._reach[:, None, None] * sampled, bend / np.sqrt(bend.shape[1])], 1
-        )
-        shapes = axes.swapaxes(1, 2) @ axes + np.diag(
-            noise**2 + 1e-14 * readings.var(0).max() + 1e-200
-        )
+        axes = np.hstack([self._reach[:, None, None] * sampled, bend / np.sqrt(bend.shape[1])])
+        blur = noise**2 + 1e-14 * readings.var(0).max() + 1e-200
+        shapes = axes.swapaxes(1, 2) @ axes + np.diag(blur)
         step = readings[i] - readings[j]
         sizes = np.trace(shapes, axis1=1, axis2=2)
         confused = far & ((step**2).sum(1) <= 2 * (sizes[i] + sizes[j]))

@@ -27,13 +27,10 @@ class WorstAmplification:
         self._sampled, self._pool = sampled, pool
         K, r = sampled.shape[:2]
         size = (np.abs(sampled) ** 2).sum((1, 2, 3)).max() or 1.0
-        self._start = (
-            np.zeros((K, r, r)) if padding is None else 2 * size * padding[..., None] * np.eye(r)
-        )
+        padding = np.zeros((K, r), bool) if padding is None else padding
+        self._start = 2 * size * padding[..., None] * np.eye(r)
         self._ridge = 1e-13 * size
-        self._hard: dict[
-            int, np.ndarray
-        ] = {}  # patches that were worst: what each probe adds there
+        self._hard: dict[int, np.ndarray] = {}  # what each probe adds on patches that were worst
 
     def value(self, probes: Sequence[int]) -> float:
         return float(self._losses(self._gram(probes), len(probes)).max())
@@ -57,16 +54,13 @@ class WorstAmplification:
             fresh = [int(losses.argmax())]
             if fresh[0] in seen:
                 return probe
-            candidates = candidates[
-                bounds[candidates] * factors[candidates]
-                <= losses.max() * factors[probe] * (1 + 1e-6)
-            ]
-            candidates = np.union1d(candidates, [probe])
+            incumbent = losses.max() * factors[probe] * (1 + 1e-6)
+            hopeful = bounds[candidates] * factors[candidates] <= incumbent
+            candidates = np.union1d(candidates[hopeful], [probe])
 
     def _gram(self, probes: Sequence[int]) -> np.ndarray:
-        seen = self._sampled[:, :, self._pool.positions(probes)].reshape(
-            *self._sampled.shape[:2], -1
-        )
+        seen = self._sampled[:, :, self._pool.positions(probes)]
+        seen = seen.reshape(*seen.shape[:2], -1)
         return self._start + seen @ seen.conj().swapaxes(1, 2)
 
     def _additions(self, k: int) -> np.ndarray:

@@ -17,9 +17,8 @@ def per_coordinate(
     """(n,) from one number, one for each coordinate, or an array that broadcasts to the grid."""
     n, array = int(np.prod(shape)), np.asarray(value)
     try:
-        values = np.broadcast_to(array, (n,) if array.shape == (n,) else shape).astype(
-            float, casting="same_kind"
-        )
+        values = np.broadcast_to(array, (n,) if array.shape == (n,) else shape)
+        values = values.astype(float, casting="same_kind")
     except (ValueError, TypeError):
         raise ValueError(
             f"{name} must be one real number or one for each coordinate, shape {shape}, but has "
@@ -54,16 +53,14 @@ class Pool:
 
     def positions(self, probes: Sequence[int]) -> np.ndarray:
         """Where in `columns` some probes read."""
-        return np.concatenate(
-            [np.flatnonzero(self.owners == p) for p in probes] or [np.zeros(0, int)]
-        )
+        reads = [np.flatnonzero(self.owners == probe) for probe in probes]
+        return np.concatenate(reads) if reads else np.zeros(0, int)
 
     def probes(self, coordinates: Any) -> list[int]:
         """The probes that read some coordinates, in order; those outside the pool are left out."""
         lookup = dict(zip(self.columns.tolist(), self.owners.tolist(), strict=True))
-        return list(
-            dict.fromkeys(lookup[j] for j in np.asarray(coordinates).tolist() if j in lookup)
-        )
+        found = (lookup[j] for j in np.asarray(coordinates).tolist() if j in lookup)
+        return list(dict.fromkeys(found))
 
     def total(self, values: np.ndarray, axis: int) -> np.ndarray:
         """Sum an axis of columns into one of probes."""
@@ -134,11 +131,9 @@ class Rules:
                 "max_cost must not be negative, and needs `costs` for the coordinates."
             )
         self.max_cost = np.inf if max_cost is None else float(max_cost)
-        self.costs = (
-            None
-            if costs is None
-            else np.bincount(self.names, per_coordinate(costs, "costs", shape), n)
-        )
+        self.costs: np.ndarray | None = None
+        if costs is not None:
+            self.costs = np.bincount(self.names, per_coordinate(costs, "costs", shape), n)
 
     def count_range(self, dim: int, parts: int = 1) -> tuple[int, int]:
         """The fewest and the most probes; each coordinate gives `parts` real numbers."""

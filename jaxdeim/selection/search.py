@@ -41,11 +41,8 @@ def exchange(objective: Objective, pool: Pool, start: Sequence[int], count: int)
     settled = 0
     for slot in itertools.islice(itertools.cycle(free), _SWEEPS * len(free)):
         others = chosen[:slot] + chosen[slot + 1 :]
-        trial = [
-            *others[:slot],
-            objective.best(others, factors(pool, others, count)),
-            *others[slot:],
-        ]
+        best = objective.best(others, factors(pool, others, count))
+        trial = [*others[:slot], best, *others[slot:]]
         value, settled = loss(objective, pool, trial), settled + 1
         if value < current * (1 - 1e-4):
             chosen, current, settled = trial, value, 1

@@ -14,7 +14,7 @@ from jaxdeim.core.blocks import map_rows
 from jaxdeim.core.compiling import quick_jit
 from jaxdeim.core.status import enforce
 from jaxdeim.linalg.indexing import take
-from jaxdeim.linalg.products import matmul, safe_divide
+from jaxdeim.linalg.products import matmul, safe_divide, safe_sqrt
 from jaxdeim.linalg.subspace import dominant_subspace, orthonormalize
 from jaxdeim.tangents.cloud import RANK_TOLERANCE, Cloud, Inputs, check_inputs, neighbor_count
 from jaxdeim.tangents.patches import Patches, assemble
@@ -71,9 +71,9 @@ def term_count(dim: int, degree: int) -> int:
 
 def default_neighbors(dim: int, degree: int) -> int:
     """Even counts; for the quadratic fit, 8, 20 and 32 close a shell of a square lattice."""
-    return {1: 4 * degree, 2: (12, 20, 28, 44)[degree - 1]}.get(
-        dim, 2 * (8 * term_count(dim, degree) // 5)
-    )
+    if dim == 1:
+        return 4 * degree
+    return (12, 20, 28, 44)[degree - 1] if dim == 2 else 2 * (8 * term_count(dim, degree) // 5)
 
 
 @quick_jit(1, 2, 3)
@@ -86,9 +86,8 @@ def _local_fit(inputs: Inputs, dim: int, k: int, degree: int) -> Patches:
         offsets = cloud.offsets(centre, jnp.append(centre, jnp.where(real, neighbors, centre)))
         gram = matmul(offsets * cloud.weights[None] ** 2, offsets.T)
         gram = safe_divide(gram, jnp.trace(gram) / jnp.maximum(real.sum(), 1).astype(gram.dtype))
-        mass = jnp.where(
-            jnp.append(True, real), jnp.exp(-jnp.diagonal(gram) / (2 * cloud.alpha**2)), 0
-        )
+        mass = jnp.exp(-jnp.diagonal(gram) / (2 * cloud.alpha**2))
+        mass = jnp.where(jnp.append(True, real), mass, 0)
         mix, valid = _tangent_coefficients(gram, mass / mass.sum(), dim, degree)
         return orthonormalize(matmul(mix, offsets))[0], valid
 
@@ -101,7 +100,7 @@ def _tangent_coefficients(
     gram: jax.Array, mass: jax.Array, dim: int, degree: int
 ) -> tuple[jax.Array, jax.Array]:
     """(dim, k + 1) combinations of the offsets that span the patch, from their Gram matrix."""
-    root = jnp.where(mass > 0, jnp.sqrt(jnp.where(mass > 0, mass, 1)), 0)
+    root = safe_sqrt(mass)
     centring = root[:, None] * (jnp.eye(len(mass), dtype=mass.dtype) - mass[None])
     principal, squares = dominant_subspace(matmul(matmul(centring, gram), centring.T), dim)
     valid = squares[dim - 1] > RANK_TOLERANCE**2 * squares[0]

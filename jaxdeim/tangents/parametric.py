@@ -47,9 +47,8 @@ def _as_array(values: Any) -> Any:
 @jax.jit
 def _from_grid(snapshots: jax.Array, steps: list[jax.Array]) -> Patches:
     n, finite = snapshots.shape[-1], jnp.isfinite(snapshots).all()
-    monotone = jnp.stack(
-        [jnp.isfinite(h).all() & ((h > 0).all() | (h < 0).all()) for h in steps]
-    ).all()
+    sorted_axes = [jnp.isfinite(h).all() & ((h > 0).all() | (h < 0).all()) for h in steps]
+    monotone = jnp.stack(sorted_axes).all()
     states = jnp.where(finite, snapshots, 0)
     slopes = [
         _difference(states, jnp.where(monotone, h, 1).astype(states.dtype), axis).reshape(-1, n)

@@ -31,9 +31,8 @@ def place(
     valid = np.flatnonzero(patches.valid)
     count = len(valid) if n_patches is None else as_count(n_patches, "n_patches")
     bases, centres = np.asarray(patches.bases)[valid], np.asarray(patches.centers)[valid]
-    centres = (
-        np.concatenate([centres.real, centres.imag], 1) if np.iscomplexobj(centres) else centres
-    )
+    if np.iscomplexobj(centres):
+        centres = np.hstack([centres.real, centres.imag])
     centres = centres - centres.mean(0, dtype=float)
     apart = euclidean(centres / (2 * np.linalg.norm(centres, axis=1).max() or 1.0))
     _, r, n = bases.shape
