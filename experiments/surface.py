@@ -1,5 +1,7 @@
 """The surface in 10D: selection, the POD spectrum, and amplification along the gamma path."""
 
+import itertools
+
 import jax
 import numpy as np
 
@@ -7,17 +9,17 @@ import jaxdeim as jd
 from experiments.common import figure, record, save_figure
 
 
-def main(m=1000):
-    surface = jd.datasets.surface_10d(m=m)
+def main(quick=False):
+    surface = jd.datasets.surface_10d()
     patches = jd.tangents.eigenmaps(surface.snapshots, 2)
     pod = jd.pod(surface.snapshots)
-    path = list(jd.gamma_path(patches.bases, eps=1e-6))
+    path = list(itertools.islice(jd.gamma_path(patches.bases, eps=1e-6), 3 if quick else None))
 
     def worst(sensors):
         return float(jd.amplification(surface.bases, sensors).max())
 
     along = [(len(f.sensors), worst(f.sensors)) for *_, f in path]
-    counts = range(2, 11)
+    counts = range(2, 4 if quick else 11)
     exchanged = [worst(jd.select(patches.bases, d)) for d in counts]
     linear = [worst(jd.qdeim(pod.modes[:d])) for d in counts]
 

@@ -14,6 +14,8 @@ from jaxdeim.model.report import ErrorCurve
 __all__ = ["amplification", "error_curve", "readings", "sensors", "summary"]
 
 _MARK = {"color": "crimson", "edgecolors": "white", "s": 60, "zorder": 3}
+_BACKING = {"facecolor": "white", "edgecolor": "none", "alpha": 0.8, "pad": 1}
+_TAG = {"color": "crimson", "ha": "center", "bbox": _BACKING}
 _LITERAL = {"parse_math": False, "usetex": False}  # names from files are never markup
 _MOST_POINTS = 5000
 
@@ -54,8 +56,10 @@ def sensors(model: Model, *, state: Any = None, positions: Any = None, ax: Any =
     if drawn is not None:
         ax.figure.colorbar(drawn, ax=ax, label=what)
     ax.scatter(x, y, **_MARK)
-    for label, point in zip(_labels(model), zip(x, y, strict=True), strict=True):
-        ax.annotate(label, point, (5, 5), textcoords="offset points", color="crimson", **_LITERAL)
+    labels = _labels(model)
+    for rank, i in enumerate(np.argsort(x)):  # neighbours alternate, so as not to overlap
+        offset = 0, -16 if rank % 2 else 9
+        ax.annotate(labels[i], (x[i], y[i]), offset, textcoords="offset points", **_TAG, **_LITERAL)
     ax.set_title("Sensors")
     return ax
 
@@ -86,10 +90,10 @@ def amplification(model: Model, *, ax: Any = None) -> Any:
     ax.step(values[finite], (np.arange(len(values))[finite] + 1) / len(values), where="post")
     singular = "" if finite.all() else f" ({np.count_nonzero(~finite)} patches singular)"
     ax.set(xlabel="amplification of noise", ylabel="share of patches within it", ylim=(0, 1.02))
-    ax.set(
-        xscale="log" if finite.any() and values[finite][-1] > 10 * values[0] else "linear",
-        title="Amplification" + singular,
-    )
+    ax.set_title("Amplification" + singular)
+    if finite.any() and values[finite][-1] > 10 * values[0]:
+        ax.set_xscale("log")
+        ax.tick_params("x", which="minor", labelbottom=False)
     return ax
 
 

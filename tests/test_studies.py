@@ -11,7 +11,7 @@ def output(tmp_path, monkeypatch):
 
 
 def test_surface(tmp_path):
-    numbers = surface.main(m=500)
+    numbers = surface.main(quick=True)
     assert (numbers["SimPQR, from 1"], numbers["Q-DEIM, from 1"]) == ([1, 10], [6, 8])
     assert {file.name for file in tmp_path.iterdir()} == {"surface.png", "surface.json"}
 

@@ -21,7 +21,6 @@ if __name__ == "__main__":
         coordinator_bind_address=address,
         cluster_detection_method="deactivate",
         heartbeat_timeout_seconds=10,
-        shutdown_timeout_seconds=10,
     )
     bases = jd.shard(BASES)
     results = [jd.simpqr(bases, gamma=gamma, eps=1e-5, method="pruned") for gamma in GAMMAS]

@@ -53,10 +53,8 @@ class Galerkin:
                 rate = least_squares(slopes.state, sample.rate)
                 return rate, (rate, at, sample, slopes)
 
-            shares = jnp.array([0, 0.5, 0.5, 1], z.dtype)
-            _, (rates, at, samples, slopes) = lax.scan(
-                stage, jnp.zeros_like(z), shares, unroll=True
-            )
+            shares, rest = jnp.array([0, 0.5, 0.5, 1], z.dtype), jnp.zeros_like(z)
+            _, (rates, at, samples, slopes) = lax.scan(stage, rest, shares, unroll=True)
             # A step's cost is its number of kernels, so the stages are checked all at once.
             statuses = jax.vmap(self._status)(at, samples, slopes)
             folded = jax.vmap(crossed, (None, 0))(slopes.state[0], slopes.state).any()
