@@ -19,7 +19,8 @@ _MARKS = {
     codecs.BOM_UTF16_BE: "utf-16",
 }
 _SEPARATORS = ("\t", ";", "|")  # unlike a comma or a space, these occur in no number
-_COMMENT = re.compile(r'\s*"?(?:#(?!N/A)|%|!|//)+\s*')
+_CELL_ERROR = r"N/A|DIV/0!|VALUE!|REF!|NUM!|NULL!|NAME\?"  # of a spreadsheet, after its #
+_COMMENT = re.compile(rf'\s*"?(?:#(?!{_CELL_ERROR})|%|!|//|```)+\s*')
 _TIME = re.compile(
     r"(t|time|timestamp|step|timestep|iter|iteration|index|id|frame|unnamed: 0|)(\W.*|_m?s)?", re.I
 )
@@ -59,7 +60,8 @@ def read_table(path: Path) -> Table:
         for i, line in lines[: rows[start][0]]
         if _COMMENT.match(line)
     ]
-    names = _header(rows[:start], width) or _header(comments[-1:], width)
+    slots = width if separator == " " else content[start][1].count(separator) + 1
+    names = _header(rows[:start], width, slots) or _header(comments[-1:], width, slots)
     body = [row for row in rows[start:] if row[1] != names]
     if names is None and _counts_columns(body):
         notes.append(f"Line {body[0][0]} only numbers the columns, and was taken as a header.")
@@ -130,18 +132,16 @@ def _first_data_row(rows: list[Row], file: str) -> tuple[int, int]:
         found = sum(map(is_number, expected))
         mostly = found > 0 and 2 * found >= len(expected)
         whole = len(cells) >= width or found == len(expected) > 1
-        if mostly and whole and (index == len(rows) - 1 or not _names_positions(cells, typical)):
+        may_head = index < len(rows) - 1 and not (index and len(rows[index - 1][1]) == width)
+        if mostly and whole and not (may_head and _names_positions(cells, typical)):
             return index, width
     return len(rows) - 1, width
 
 
 def _names_positions(cells: list[str], typical: list[str]) -> bool:
     """Whether this is a header like "time, 0.0, 0.1, ...": a word, then rising positions."""
-    if (
-        re.search(r"\d", cells[0])
-        or is_number(cells[0])
-        or not (is_number(typical[0]) or not cells[0])
-    ):
+    is_word = not (re.search(r"[\d#]", cells[0]) or is_number(cells[0]))
+    if not is_word or (cells[0] and not is_number(typical[0])):
         return False
     try:
         return bool((np.diff(to_array(cells[1:], str)) > 0).all())
@@ -149,10 +149,10 @@ def _names_positions(cells: list[str], typical: list[str]) -> bool:
         return False
 
 
-def _header(rows: list[Row], width: int) -> list[str] | None:
-    fitting = [
-        cells for _, cells in rows if len(cells) == width and not cells[0].startswith("sep=")
-    ]
+def _header(rows: list[Row], width: int, slots: int) -> list[str] | None:
+    """The names of `width` columns, after which empty ones may follow, up to `slots` in all."""
+    named = (cells for _, cells in rows if width <= len(cells) <= slots)
+    fitting = [cells[:width] for cells in named if not cells[0].startswith("sep=")]
     for cells in fitting[::-1]:
         units = all(re.fullmatch(r"[\[(].*[\])]|-*", cell) for cell in cells)
         if not units and len(set(cells)) == width:

@@ -39,6 +39,8 @@ def read(tmp_path, content, **options):
         (HEADED.replace("\n", ",\r\n,,,\r\n\r\n"), NAMES),
         (HEADED.replace("\n", "\r").replace("-0", "\u22120"), NAMES),
         ("0,1,2\n" + BODY, None),
+        ("p,Tü,u x,remarks\n" + BODY.replace("\n", ",\n"), NAMES),
+        ("```csv\n" + HEADED + "```\n", NAMES),
     ],
 )
 def test_every_spelling_gives_the_same_numbers(tmp_path, content, names):
@@ -55,6 +57,9 @@ def test_every_spelling_gives_the_same_numbers(tmp_path, content, names):
         (BODY.replace("2000.5", "2O00.5"), "line 2, column 2: '2O00.5' is not a number"),
         (BODY.replace("1.5", "1.5x"), "line 1, column 1"),
         (BODY.replace("2000.5", ""), "line 2, column 2: the value is missing"),
+        (BODY.replace("0.125", "#DIV/0!"), "line 2, column 1: '#DIV/0!' is not a number"),
+        (HEADED.replace("1.5", "#REF!"), "line 2, column 1: '#REF!' is not a number"),
+        (HEADED.replace("1.5", "high"), "line 2, column 1: 'high' is not a number"),
         (BODY + "8.5,1", "line 4, column 3"),
         ("a,b\nc,d\n", "no rows of numbers"),
         ("", "empty"),
