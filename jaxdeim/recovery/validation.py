@@ -1,7 +1,10 @@
 """Choosing a recovery, and judging a set of sensors, by cross-validation."""
 
 import dataclasses
+import os
+import typing
 from collections.abc import Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -15,6 +18,7 @@ Setting = kernel.KernelSetting | blend.BlendSetting
 Recovery = kernel.Kernel | blend.Blend
 
 _ROUND_OFF = 1e-4  # of the states' spread: the most that single precision may change a recovery
+_THREADS = 4  # each holds the matrices of one training
 _ROUGH = 1.15  # a blend bends sharply between its models, so it must win by this factor
 
 
@@ -89,22 +93,32 @@ class Validator:
         rng, spread = np.random.default_rng(self.seed), np.sqrt(self.states.var(0).sum())
         tested = sum(len(fold[2]) for fold in self.folds)
         draws = max(1, 400 // tested) if noise.any() else 1
-        residuals: dict[Setting, list[np.ndarray]] = {setting: [] for setting in settings}
-        rows, given, fragile = [], [], set()
-        for kept, states, test in self.folds:
-            rows.append(np.tile(test, draws))
-            given.append(readings[rows[-1]] + noise * rng.normal(size=(len(rows[-1]), len(noise))))
+        rows = [np.tile(test, draws) for _, _, test in self.folds]
+        given = [readings[test] + noise * rng.normal(size=(len(test), len(noise))) for test in rows]
+        kinds = [[s for s in settings if type(s) is kind] for kind in typing.get_args(Setting)]
+        residuals: dict[Setting, dict[int, np.ndarray]] = {setting: {} for setting in settings}
+        fragile = set()
+
+        def test(fold: int, kind: list[Setting]) -> None:
+            kept, states, _ = self.folds[fold]
             data = Training(states, readings[kept], noise)
-            for setting, recovery in train(data, settings, self.centres):
-                answer = predict(recovery, given[-1])
-                residuals[setting].append(answer - self.states[rows[-1]])
-                if isinstance(recovery, kernel.Kernel) and len(rows) == 1:
-                    drift = answer[:16] - predict(recovery, given[-1][:16], float)
+            for setting, recovery in train(data, kind, self.centres):
+                answer = predict(recovery, given[fold])
+                residuals[setting][fold] = answer - self.states[rows[fold]]
+                if isinstance(recovery, kernel.Kernel) and fold == 0:
+                    drift = answer[:16] - predict(recovery, given[0][:16], float)
                     if np.linalg.norm(drift) > _ROUND_OFF * spread * np.sqrt(len(drift)):
                         fragile.add(setting)
+
+        folds = range(len(self.folds))
+        if kinds[1]:  # JAX's settings are local to a thread, so its search runs on this one
+            _ = [states.neighbors for _, states, _ in self.folds]
+        with ThreadPoolExecutor(min(os.cpu_count() or 1, _THREADS)) as threads:
+            for job in [threads.submit(test, f, kind) for f in folds for kind in kinds if kind]:
+                job.result()
         outcomes, tests = [], (np.concatenate(rows), np.concatenate(given))
         for setting, parts in residuals.items():
-            joined = np.concatenate(parts)
+            joined = np.concatenate([parts[fold] for fold in folds])
             error = _score(np.linalg.norm(joined, axis=1) / spread, setting)
             outcomes.append(Outcome(error, setting, *tests, joined))
         return sorted(outcomes, key=lambda outcome: (outcome.setting in fragile, outcome.error))
