@@ -88,11 +88,12 @@ def worker(path, gamma, address, count, rank, core):
             coordinator_bind_address=address,
             cluster_detection_method="deactivate",
         )
-    return from_file(path, gamma, jd.shard)
+    bases, total = jd.shard(np.load(path, mmap_mode="r")), jax.jit(jax.numpy.sum)
+    return *factor(bases, gamma), min(timed(lambda: total(bases))[0] for _ in range(4))
 
 
 def launch(path, gamma, count):
-    """The time and pivots of `count` processes, on a core each."""
+    """SimPQR's time and pivots, and the time of one read, for `count` processes on a core each."""
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
         address = f"127.0.0.1:{probe.getsockname()[1]}"
@@ -103,10 +104,11 @@ def launch(path, gamma, count):
 
 
 def processes(folder):
-    header("float32", "one process s", "two processes s", "speed-up", "same pivots")
+    header("float32", "one process s", "two s", "speed-up", "of a plain sum", "same pivots")
     for name, gamma, path in patch_files(folder):
-        (one, expected), (two, pivots) = (launch(path, gamma, count) for count in (1, 2))
-        row(name, one, two, one / two, np.array_equal(pivots, expected))
+        one, expected, read_alone = launch(path, gamma, 1)
+        two, pivots, read_shared = launch(path, gamma, 2)
+        row(name, one, two, one / two, read_alone / read_shared, np.array_equal(pivots, expected))
 
 
 def main():

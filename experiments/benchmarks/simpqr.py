@@ -71,11 +71,8 @@ def compare(name, host, gammas, cap):
         ours = first if first > 2 else best_time(lambda g=gamma: run(bases, g))
         read = best_time(lambda: total(bases))
         count = int(result.stages.max()) + 1
-        peer, answer = timed(
-            functools.partial(
-                numpy_simpqr, host, float(gamma), eps, np.clip(6 * ours, cap, 10 * cap)
-            )
-        )
+        allowed = max(np.clip(6 * ours, cap, 10 * cap), 1.5 * ours)
+        peer, answer = timed(functools.partial(numpy_simpqr, host, float(gamma), eps, allowed))
         sorting = "skipped"
         if sort_stage * count < cap:
             sorting, same = timed(lambda g=gamma: sort(bases, g))
@@ -125,7 +122,7 @@ def main():
     args = parser.parse_args()
     jax.config.update("jax_enable_x64", True)
     print(hardware())
-    print(f"NumPy stops after 6x our time, within {args.cap} to {10 * args.cap} s, marked '>'.")
+    print(f"NumPy stops, marked '>', at 6x our time; past {10 * args.cap} s, at 1.5x.")
     print(f"The sorting scorer is skipped where it would need over {args.cap} s.")
     header(
         *("workload", "type", "gamma", "stages", "s", "reads a stage", "sort s", "x NumPy"),

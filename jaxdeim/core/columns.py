@@ -11,6 +11,7 @@ from jaxdeim.core.sharding import layout_of, take_columns, to_host, with_automat
 from jaxdeim.core.streaming import read_ahead, require_memory
 
 _BLOCK_BYTES = 1 << 26
+_HUGE_PAGE = 1 << 21
 _COPIES = 6  # of a block: being read, in use, and the temporaries of both
 
 
@@ -39,7 +40,7 @@ class Columns:
             return
 
         def read(start: int) -> tuple[slice, np.ndarray]:
-            block = self._double(self._raw(start))
+            block = self._read(start)
             return slice(start * self._slab, start * self._slab + block.shape[1]), block
 
         yield from read_ahead(read, range(0, self.array.shape[1], self._step), label)
@@ -52,20 +53,24 @@ class Columns:
         block, within = np.divmod(indices, self._step * self._slab)
         for number in np.unique(block):
             here = block == number
-            raw = self._raw(number * self._step)
-            taken[:, here] = self._double(raw[:, within[here]][rows])
-            _release_pages(raw)
+            taken[:, here] = self._read(number * self._step, within[here])[rows]
         return taken
 
-    def _raw(self, start: int) -> np.ndarray:
-        return np.asanyarray(self.array[:, start : start + self._step]).reshape(self.shape[0], -1)
-
-    def _double(self, raw: np.ndarray) -> np.ndarray:
-        with np.errstate(invalid="ignore", over="ignore"):
-            block = np.array(raw, self._precise, order="C")
-        if np.ma.is_masked(raw):
-            block[np.ma.getmaskarray(raw)] = np.nan
-        _release_pages(raw)
+    def _read(self, start: int, kept: Any = slice(None)) -> np.ndarray:
+        """Some columns of the block that begins at `start` on the grid's first axis."""
+        raw = np.asanyarray(self.array[:, start : start + self._step])
+        width = np.arange(raw[0].size)[kept].size
+        block = np.empty((len(raw), width), self._precise)
+        # Touching a row of a file can map a huge page, so they are released every so many rows.
+        length = _BLOCK_BYTES // min(abs(raw.strides[0]) or 1, _HUGE_PAGE)
+        for first in range(0, len(raw), length):
+            part, target = raw[first : first + length], block[first : first + length]
+            part = part.reshape(len(part), -1)[:, kept]
+            with np.errstate(invalid="ignore", over="ignore"):
+                target[...] = part
+            if np.ma.is_masked(part):
+                target[np.ma.getmaskarray(part)] = np.nan
+            _release_pages(raw)
         return block
 
 
