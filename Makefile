@@ -2,7 +2,8 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 PINS ?=
-PYTEST_ARGS ?= -n 2 --dist loadfile
+PYTEST_ARGS ?= -n 2 --dist worksteal
+COMPILER_FLAGS ?= --xla_backend_optimization_level=0 --xla_llvm_disable_expensive_passes=true
 STUDIES := surface cylinder spiral burgers wake tune_tangents design_gradient neural_decoder \
 	inverse_problem
 BENCHMARKS := simpqr tangents sensors scaling rom
@@ -12,11 +13,11 @@ BENCHMARKS := simpqr tangents sensors scaling rom
 demo: $(VENV)/.package
 	$(BIN)/jaxdeim demo
 
-# Most of the time goes into compiling, so the workers share what they compile.
+# Most of the time goes into compiling, so the workers share programs and leave them unoptimised.
 test: $(VENV)/.dev
 	OPENBLAS_NUM_THREADS=1 JAX_COMPILATION_CACHE_DIR=$(abspath $(VENV))/compiled \
 	JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS=0 \
-	XLA_FLAGS="--xla_llvm_disable_expensive_passes=true $$XLA_FLAGS" $(BIN)/pytest $(PYTEST_ARGS)
+	XLA_FLAGS="$(COMPILER_FLAGS) $$XLA_FLAGS" $(BIN)/pytest $(PYTEST_ARGS)
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .
@@ -34,7 +35,7 @@ NEW_PYTHON ?= $(shell for p in python3.14 python3.13 python3.12; do \
 	$$p -c '' 2>/dev/null && echo $$p && break; done)
 test-newest:
 	@test -n "$(NEW_PYTHON)" || { echo "Set NEW_PYTHON to a Python 3.12 or later."; exit 1; }
-	$(MAKE) test PYTHON=$(NEW_PYTHON) VENV=.venv-newest PINS="--upgrade jax"
+	$(MAKE) test PYTHON=$(NEW_PYTHON) VENV=.venv-newest PINS="--upgrade jax" COMPILER_FLAGS=
 
 OLDEST_JAX := $(shell sed -n 's/.*"jax>=\([0-9.]*\)".*/\1/p' pyproject.toml)
 test-oldest:
