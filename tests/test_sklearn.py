@@ -29,4 +29,4 @@ def test_a_grid_search_over_a_pipeline():
 def test_the_estimator_checks():
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # their data is no manifold
-        check_estimator(SensorSelector(2, dim=1))
+        check_estimator(SensorSelector(2, dim=1, options={"holdout": 0}))

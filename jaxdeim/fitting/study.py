@@ -77,7 +77,7 @@ class Study:
         stack[: len(patches), : patches.shape[1]] = patches
         stack = padded(stack, 0, 128)
         source: Source
-        if factors.size <= _DENSE_UP_TO and not data.columns.sharded:
+        if self._is_small:
             dense = stack @ (np.asarray(data.modes) * factors)
             source = Dense(jnp.asarray(padded(dense, 2, 64), data.modes.dtype))
         else:
@@ -98,9 +98,16 @@ class Study:
 
     def linear(self, count: int) -> tuple[np.ndarray, np.ndarray]:
         """Q-DEIM's `count` features for the training snapshots, and its (modes, p) POD basis."""
-        basis = self._training_axes[:count]
-        modes = _lift(jnp.asarray(basis, self.data.modes.dtype), self.data.modes)
+        basis, modes = self._training_axes[:count], self.data.modes
+        if self._is_small:
+            modes = jnp.asarray(padded(basis @ np.asarray(modes), 1, 64), modes.dtype)
+        else:
+            modes = _lift(jnp.asarray(basis, modes.dtype), modes)
         return to_host(qdeim(modes, n_sensors=count)), basis
+
+    @property
+    def _is_small(self) -> bool:
+        return len(self.noise) <= _DENSE_UP_TO and not self.data.columns.sharded
 
     @functools.cached_property
     def _training_axes(self) -> np.ndarray:

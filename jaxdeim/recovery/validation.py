@@ -19,6 +19,7 @@ Recovery = kernel.Kernel | blend.Blend
 
 _ROUND_OFF = 1e-4  # of the states' spread: the most that single precision may change a recovery
 _THREADS = 4  # each holds the matrices of one training
+_FEW_STATES = 200  # up to here the time goes into Python, which threads only slow down
 _ROUGH = 1.15  # a blend bends sharply between its models, so it must win by this factor
 
 
@@ -113,7 +114,8 @@ class Validator:
         folds = range(len(self.folds))
         if kinds[1]:  # JAX's settings are local to a thread, so its search runs on this one
             _ = [states.neighbors for _, states, _ in self.folds]
-        with ThreadPoolExecutor(min(os.cpu_count() or 1, _THREADS)) as threads:
+        workers = min(os.cpu_count() or 1, _THREADS) if len(readings) > _FEW_STATES else 1
+        with ThreadPoolExecutor(workers) as threads:
             for job in [threads.submit(test, f, kind) for f in folds for kind in kinds if kind]:
                 job.result()
         outcomes, tests = [], (np.concatenate(rows), np.concatenate(given))
