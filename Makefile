@@ -14,10 +14,11 @@ demo: $(VENV)/.package
 	$(BIN)/jaxdeim demo
 
 # Most of the time goes into compiling, so the workers share programs and leave them unoptimised.
+# XLA takes flags that start with a space for a file name, hence the strip.
 test: $(VENV)/.dev
 	OPENBLAS_NUM_THREADS=1 JAX_COMPILATION_CACHE_DIR=$(abspath $(VENV))/compiled \
 	JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS=0 \
-	XLA_FLAGS="$(COMPILER_FLAGS) $$XLA_FLAGS" $(BIN)/pytest $(PYTEST_ARGS)
+	XLA_FLAGS="$(strip $(COMPILER_FLAGS) $(XLA_FLAGS))" $(BIN)/pytest $(PYTEST_ARGS)
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .
