@@ -79,6 +79,8 @@ def selection(folder):
 
 def worker(path, gamma, address, count, rank, core):
     os.sched_setaffinity(0, {core})
+    # On one core, Gloo's reader otherwise interrupts its writer and spins until the next tick.
+    os.sched_setscheduler(0, os.SCHED_BATCH, os.sched_param(0))
     jax.config.update("jax_platforms", "cpu")
     if count > 1:
         jax.distributed.initialize(
@@ -106,9 +108,11 @@ def launch(path, gamma, count):
 def processes(folder):
     header("float32", "one process s", "two s", "speed-up", "of a plain sum", "same pivots")
     for name, gamma, path in patch_files(folder):
-        one, expected, read_alone = launch(path, gamma, 1)
-        two, pivots, read_shared = launch(path, gamma, 2)
-        row(name, one, two, one / two, read_alone / read_shared, np.array_equal(pivots, expected))
+        # Taking turns keeps a busy spell of the machine from falling on one side only.
+        runs = [launch(path, gamma, count) for count in (1, 2) * 3]
+        seconds, pivots, reads = map(np.array, zip(*runs, strict=True))
+        (one, two), (alone, shared) = (x.reshape(-1, 2).min(0) for x in (seconds, reads))
+        row(name, one, two, one / two, alone / shared, (pivots == pivots[0]).all())
 
 
 def main():

@@ -36,18 +36,19 @@ class Scorer:
 
     source: Source
     prune: bool
-    binned: jax.Array  # whether to keep histograms; gamma <= 1/K can do without
+    span: jax.Array  # how far below 1 the histograms resolve ratios; 0 keeps no histograms
 
     def survey(self, last: Survey, rows: jax.Array, active: jax.Array, moved: jax.Array) -> Survey:
         """Bring the survey up to date with the patches that `moved` and now have these `rows`."""
         # Take out the patches that moved, unless counting the others again is less work.
-        recount = ~self.binned | (moved.sum() > (active & ~moved).sum())
+        binned = self.span > 0
+        recount = ~binned | (moved.sum() > (active & ~moved).sum())
         leaving, entering = moved & ~recount, active & (moved | recount)
         # A loop of at most one turn, because a branch would copy the histogram either way.
         _, histogram = self.source.loop(
             lambda carry: carry[0],
             lambda carry: (jnp.bool_(False), _zero(carry[1])),
-            (recount & self.binned, last.tally.histogram),
+            (recount & binned, last.tally.histogram),
         )
         counts = jnp.where(recount, 0, last.tally.counts)
         tally = Tally(counts, jnp.ones_like(last.tally.lowest), histogram, last.tally.scratch)
@@ -57,7 +58,7 @@ class Scorer:
             sign, peak, tally = carry
             state = Residuals(jnp.where(sign < 0, last.state.rows, rows), last.state.floor, peak)
             patches = jnp.where(sign < 0, leaving, entering)
-            return sign + 2, *count(self.source, tally, state, patches, sign, self.binned)
+            return sign + 2, *count(self.source, tally, state, patches, sign, self.span)
 
         start = jnp.where(recount, jnp.int32(1), jnp.int32(-1)), last.state.peak, tally
         _, peak, tally = self.source.loop(lambda carry: carry[0] <= 1, update, start)
@@ -111,7 +112,7 @@ class Scorer:
             best = self._visit(best, columns, survey, objective, cuts_by_bucketing)
             return bounds.at[columns].set(jnp.inf), best
 
-        start = lower_bounds(survey.tally, objective, self.binned), best
+        start = lower_bounds(survey.tally, objective, self.span), best
         return self.source.loop(lambda carry: any_true(pending(carry)), solve_likeliest, start)[1]
 
     def _visit(

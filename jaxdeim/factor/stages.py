@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxdeim.core.blocks import block_length, sizes
 from jaxdeim.core.status import Status, first_failure
 from jaxdeim.factor.objective import Choice, Objective, Residuals
 from jaxdeim.factor.scoring import Scorer, Survey
@@ -70,7 +71,9 @@ def choose_pivots(source: Source, settings: Settings, method: str, track: bool) 
     widest = np.array([0.5 / K, largest_gamma(gamma)], gamma.dtype)
     gamma = jnp.clip(gamma, *widest)
     prune = method == "pruned"
-    scorer = Scorer(source, prune, prune & (track | (gamma * K > 1 + 2 * ulp(gamma))))
+    # Only ratios within 1 / gamma of 1 can win, and up to gamma = 1/K only the set of all patches.
+    span = jnp.where(gamma * K > 1 + 2 * ulp(gamma), jnp.minimum(1 / gamma, 1), 0)
+    scorer = Scorer(source, prune, jnp.where(prune, jnp.where(track, 1, span), 0))
 
     def stage(carry: Any) -> Any:
         now, survey, interval = carry
@@ -101,12 +104,15 @@ def largest_gamma(like: Any) -> float:
 def _unpadded_length(source: Source) -> jax.Array:
     """n without trailing zero columns, so that padding leaves the default eps as it is."""
     K, _, n = source.shape
+    width = block_length(sizes().candidates, K, n)
 
-    def padding(length: jax.Array) -> jax.Array:
-        last = source.columns(jnp.maximum(length - 1, 0)[None], jnp.ones(K, bool))
-        return (length > 0) & ~any_true(last.ravel() != 0)
+    def look_back(carry: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
+        columns = jnp.maximum(carry[0] - 1 - jnp.arange(width, dtype=jnp.int32), 0)
+        used = (source.columns(columns, jnp.ones(K, bool)) != 0).any((0, 1))
+        return carry[0] - width, jnp.where(used, columns + 1, 0).max()
 
-    length = source.loop(padding, lambda length: length - 1, jnp.int32(n))
+    start = jnp.int32(n), jnp.int32(0)
+    _, length = source.loop(lambda carry: (carry[0] > 0) & (carry[1] == 0), look_back, start)
     return max_across(jnp.where(length > 0, source.first_column() + length, 0), source.axes)
 
 

@@ -24,15 +24,16 @@ class Tally(NamedTuple):
 
     counts: jax.Array  # (lanes, n) patches that can use the column
     lowest: jax.Array  # (lanes, n) their smallest c / C, if no patch has been taken out
-    histogram: jax.Array  # (levels, n) their ratios, if asked for
+    histogram: jax.Array  # (levels, n or a few more) their ratios, if asked for
     scratch: jax.Array  # (B, n) a block's squares, reused so as not to fault in new pages
 
 
 def histogram_levels(K: int) -> int:
     """Levels in a column's histogram: enough to prune well, and a small share of the patches.
 
-    Level 0 counts the ratio 1, and the last level the patches that cannot use the column. Between
-    them the levels are even in sqrt(1 - theta): finest near 1, where a large gamma's winners lie.
+    Level 0 counts the ratio 1, and the last level the patches that cannot use the column or lie
+    further than a `span` below 1. Between them the levels are even in sqrt(1 - theta): finest near
+    1, where a large gamma's winners lie.
     """
     return _FOLD * min(max(K // (6 * _FOLD), 2), 128)
 
@@ -49,18 +50,19 @@ def _block_shape(source: Source) -> tuple[int, int]:
 def empty_tally(source: Source, dtype: Any) -> Tally:
     """The tally of no patches."""
     (K, _, n), (groups, lanes) = source.shape, _block_shape(source)
-    histogram = jnp.zeros((histogram_levels(K), n), jnp.int32)
+    # XLA vectorises a loop only if its threads get equal shares.
+    histogram = jnp.zeros((histogram_levels(K), n + -n % 16), jnp.int32)
     scratch = jnp.zeros((groups * lanes, n), dtype)
     return Tally(jnp.zeros((lanes, n), jnp.int32), jnp.ones((lanes, n), dtype), histogram, scratch)
 
 
 def count(
-    source: Source, tally: Tally, state: Residuals, patches: jax.Array, sign: Any, binned: Any
+    source: Source, tally: Tally, state: Residuals, patches: jax.Array, sign: Any, span: Any
 ) -> tuple[jax.Array, Tally]:
     """Add `patches` to the tally, or with sign -1 take them out; also returns the new peaks."""
     groups, lanes = _block_shape(source)
     carry = jnp.copy(state.peak), tally
-    return source.fold(_count_block, carry, patches, groups * lanes, (state, sign, binned))
+    return source.fold(_count_block, carry, patches, groups * lanes, (state, sign, span))
 
 
 def _larger(a: jax.Array, b: jax.Array) -> jax.Array:
@@ -82,7 +84,7 @@ def _row_maxima(x: jax.Array) -> jax.Array:
 def _count_block(
     carry: Any, read: Any, indices: jax.Array, live: jax.Array, args: Any, axes: Any
 ) -> tuple[jax.Array, Tally]:
-    (peaks, tally), (state, sign, binned) = carry, args
+    (peaks, tally), (state, sign, span) = carry, args
     # The branch is always taken. It makes XLA store the squares once, straight from the patches,
     # where it would otherwise copy the block and square it again for each use.
     squares = lax.cond(
@@ -107,20 +109,29 @@ def _count_block(
     # Binning costs several times the rest, so it goes in halves and skips an empty one.
     half = len(live) // 2 if len(live) % 2 == 0 else len(live)
 
-    def bin_half(i: jax.Array, histogram: jax.Array) -> jax.Array:
+    def levels_of(i: jax.Array) -> jax.Array:
         c, low, s = (lax.dynamic_slice_in_dim(x, i * half, half) for x in (squares, floor, scale))
-        return _bin(histogram, to_ratio(c * s), c > low, sign)
+        return _levels(c * s, c > low, span, len(tally.histogram))
 
-    halves = jnp.where(binned, (live.sum(dtype=jnp.int32) + half - 1) // half, 0)
+    def bin_half(i: jax.Array, histogram: jax.Array) -> jax.Array:
+        # Another branch that is always taken: fused into the scatter, this would not vectorise.
+        level = lax.cond(i >= 0, levels_of, lambda _: jnp.zeros_like(squares[:half], jnp.int32), i)
+        return _bin(histogram, level, sign)
+
+    halves = jnp.where(span > 0, (live.sum(dtype=jnp.int32) + half - 1) // half, 0)
     histogram = lax.fori_loop(jnp.int32(0), halves, bin_half, tally.histogram)
     return set_live(peaks, indices, live, peak), Tally(counts, lowest, histogram, squares)
 
 
-def _bin(histogram: jax.Array, theta: jax.Array, usable: jax.Array, sign: jax.Array) -> jax.Array:
+def _levels(relative: jax.Array, usable: jax.Array, span: jax.Array, levels: int) -> jax.Array:
+    theta = to_ratio(relative)
+    depth = jnp.sqrt((1 - theta).astype(jnp.float32) * (1 / span).astype(jnp.float32))
+    level = _smaller(depth * (levels - 2), np.float32(levels - 3)).astype(jnp.int32) + 1
+    return jnp.where(usable & (1 - theta <= span), jnp.where(theta == 1, 0, level), levels - 1)
+
+
+def _bin(histogram: jax.Array, level: jax.Array, sign: jax.Array) -> jax.Array:
     levels, n = histogram.shape
-    depth = jnp.sqrt((1 - theta).astype(jnp.float32)) * (levels - 2)
-    level = jnp.where(theta == 1, 0, jnp.minimum(depth.astype(jnp.int32) + 1, levels - 2))
-    level = jnp.where(usable, level, levels - 1)
     column = lax.broadcasted_iota(jnp.int32, level.shape, 1)
     if levels * n >= 2**31:
         return histogram.at[level, column].add(sign, **TRUSTED)
@@ -129,28 +140,28 @@ def _bin(histogram: jax.Array, theta: jax.Array, usable: jax.Array, sign: jax.Ar
 
 
 @jax.jit
-def lower_bounds(tally: Tally, objective: Objective, binned: jax.Array) -> jax.Array:
+def lower_bounds(tally: Tally, objective: Objective, span: jax.Array) -> jax.Array:
     """(n,) losses that no winning set of patches can undercut in each column.
 
     Without a histogram this is the loss of taking every usable patch, which is the optimum for
     gamma <= 1/K.
     """
-    levels, n = tally.histogram.shape
-    dtype = objective.gamma.dtype
+    (levels, width), dtype, spacing = tally.histogram.shape, span.dtype, ulp(span)
     # The highest ratio in each level, with room for the float32 in which levels are found.
-    depth = np.arange(levels - 2) / (levels - 2) * (1 - 1e-6)
-    highest = np.minimum(1 - depth**2 + LEVEL_ULPS * ulp(tally.lowest), 1 - ulp(tally.lowest))
-    tops = jnp.asarray(np.r_[1, highest, -np.inf].reshape(-1, _FOLD), dtype)
+    depth = np.r_[0, np.arange(levels - 1)] / (levels - 2) * (1 - 1e-6)
+    tops = 1 + (LEVEL_ULPS + 1) * spacing - span * jnp.asarray(depth**2, dtype)
+    tops = jnp.minimum(tops, np.r_[1, np.full(levels - 2, 1 - spacing), -np.inf].astype(dtype))
+    at = functools.partial(lax.dynamic_index_in_dim, keepdims=False, allow_negative_indices=False)
 
     def descend(group: jax.Array, carry: Any) -> Any:
         above, bound = carry
-        rows = lax.dynamic_slice_in_dim(tally.histogram, group * _FOLD, _FOLD)
-        for row, top in zip(rows, tops.at[group].get(**TRUSTED), strict=True):
-            above += row
-            bound = _smaller(bound, objective.loss(above, top))
+        for level in (group * _FOLD + i for i in range(_FOLD)):
+            above += at(tally.histogram, level)
+            bound = _smaller(bound, objective.loss(above, at(tops, level)))
         return above, bound
 
+    winnable = ((tops[::_FOLD] >= 1 - 1 / objective.gamma) & (span > 0)).sum(dtype=jnp.int32)
+    start = jnp.zeros(width, jnp.int32), jnp.full(width, jnp.inf, dtype)
+    binned = lax.fori_loop(jnp.int32(0), winnable, descend, start)[1]
     everything = objective.loss(tally.counts.sum(0, dtype=jnp.int32), to_ratio(tally.lowest.min(0)))
-    start = jnp.zeros(n, jnp.int32), jnp.where(binned, jnp.inf, everything)
-    winnable = ((tops[:, 0] >= 1 - 1 / objective.gamma) & binned).sum(dtype=jnp.int32)
-    return lax.fori_loop(jnp.int32(0), winnable, descend, start)[1]
+    return jnp.where(span > 0, binned[: len(everything)], everything)

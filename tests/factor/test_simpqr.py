@@ -52,6 +52,28 @@ def test_factors_rebuild_patches_of_mixed_rank(dtype):
     assert set(f.sensors) == set(np.flatnonzero(f.selected))
 
 
+def test_pruning_loses_no_winner_among_many_like_columns():
+    # Smooth patches with far more columns than one visit solves, so that the bounds decide.
+    rng = np.random.default_rng(0)
+    x = np.linspace(0, 1, 501) - rng.uniform(0.2, 0.8, (100, 1, 1))
+    phase = rng.uniform(15, 30, (100, 1, 1)) * x + np.array([[[0], [1.5]]])
+    bases = (np.exp(-((x / 0.3) ** 2)) * np.cos(phase)).astype(np.float32)
+    for gamma in (0.01, 0.3, 1, 1.5, 7, 200):
+        pruned, everything = (jd.simpqr(bases, gamma=gamma, method=name) for name in METHODS[::-1])
+        np.testing.assert_array_equal(pruned.pivots, everything.pivots)
+        np.testing.assert_array_equal(pruned.stages, everything.stages)
+
+
+@pytest.mark.parametrize("n", [25, 1500])
+def test_the_default_eps_ignores_trailing_zero_columns(n):
+    # The second rows lie just above and just below the eps that 25 columns give.
+    bases = np.zeros((40, 2, n))
+    bases[:, 0, 0], bases[:, 1, 24] = 1, np.sqrt(1e-4 / np.repeat([24.5, 25.5], 20))
+    with pytest.warns(UserWarning, match="rank"):
+        short = jd.simpqr(bases).short
+    np.testing.assert_array_equal(short, np.arange(40) >= 20)
+
+
 def test_one_patch_is_lapacks_pivoted_qr_also_at_a_large_rank():
     basis = patches(1, 12, 60)
     expected = scipy.linalg.qr(basis[0], pivoting=True)[2][:12]
