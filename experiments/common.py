@@ -60,6 +60,11 @@ def best_time(function, seconds=1.0, most=7):
     return min(times)
 
 
+def best_times(*functions, rounds):
+    """The shortest time of each. They take turns, so that a busy spell slows all of them."""
+    return np.min([[timed(function)[0] for function in functions] for _ in range(rounds)], axis=0)
+
+
 def row(*cells):
     """Print one line of a Markdown table."""
     text = (f"{cell:.3g}" if isinstance(cell, float | np.floating) else str(cell) for cell in cells)

@@ -1,6 +1,7 @@
 """The accuracy of the tangent estimators, and their speed beside scikit-learn."""
 
 import argparse
+import functools
 
 import jax
 import jax.numpy as jnp
@@ -9,7 +10,7 @@ from sklearn.manifold import SpectralEmbedding
 
 import jaxdeim as jd
 from experiments.benchmarks.isolated import run_isolated
-from experiments.common import best_time, hardware, header, largest_angles, row, timed
+from experiments.common import best_times, hardware, header, largest_angles, row, timed
 
 ESTIMATORS = {
     "eigenmaps": jd.tangents.eigenmaps,
@@ -81,15 +82,13 @@ def speed():
     header("20,000 x 256", "SpectralEmbedding s", "eigenmaps s", "ratio", "gradient / forward")
     for dtype in (np.float64, np.float32):
         x = wide_surface(20_000).astype(dtype)
-        peer = best_time(
-            lambda x=x: SpectralEmbedding(8, n_neighbors=13, random_state=0).fit(x), 10, 2
-        )
+        peer = SpectralEmbedding(8, n_neighbors=13, random_state=0).fit
         forward = jax.jit(lambda x: (jd.tangents.eigenmaps(x, 2).bases[:, :, 0] ** 2).sum())
-        times = []
-        for function in (forward, jax.jit(jax.grad(forward))):
-            assert np.isfinite(function(x)).all()
-            times.append(best_time(lambda f=function, x=x: f(x), 10, 2))
-        row(x.dtype, peer, times[0], times[0] / peer, times[1] / times[0])
+        gradient = jax.jit(jax.grad(forward))
+        assert np.isfinite(forward(x)) and np.isfinite(gradient(x)).all()
+        calls = (functools.partial(function, x) for function in (peer, forward, gradient))
+        theirs, ours, backward = best_times(*calls, rounds=3)
+        row(x.dtype, theirs, ours, ours / theirs, backward / ours)
 
 
 def first_fit(m):

@@ -8,12 +8,14 @@ import jax.numpy as jnp
 from jax import lax
 
 from jaxdeim.linalg.graph import Laplacian
+from jaxdeim.linalg.indexing import take
 from jaxdeim.linalg.products import matmul, safe_divide, ulp
 
 _SLACK = 5  # at least this far may the cut move up, to clear a cluster
 _GUARD = 2  # further vectors, which only speed up the others
 _CLUSTER = 1e-3  # eigenvalues closer than this, relatively, are never cut apart
 _LONGEST_FILTER = 400
+_CACHED_POINTS = 4096  # a block of fewer stays in the cache in any order
 
 
 class Eigenspace(NamedTuple):
@@ -38,7 +40,8 @@ def lowest_eigenspace(operator: Laplacian, count: int, max_iterations: int) -> E
 
     def iterate(carry: Any) -> Any:
         step, vectors, values, _, _ = carry
-        basis = jnp.linalg.qr(_filter(operator, vectors, values[-1], top, step > 0))[0]
+        smooth = functools.partial(_filter, low=values[-1], top=top, wanted=step > 0)
+        basis = jnp.linalg.qr(_in_cache_order(smooth, operator, vectors))[0]
         image = operator.apply(basis)
         values, rotation = jnp.linalg.eigh(matmul(basis.T, image))
         vectors = matmul(basis, rotation)
@@ -55,6 +58,15 @@ def lowest_eigenspace(operator: Laplacian, count: int, max_iterations: int) -> E
     _, vectors, values, kept, converged = lax.while_loop(unfinished, iterate, start)
     vectors = jnp.where(kept[None], vectors[:, : len(kept)], 0)
     return Eigenspace(vectors, jnp.where(kept, values[: len(kept)], 0), converged)
+
+
+def _in_cache_order(function: Any, operator: Laplacian, x: jax.Array) -> jax.Array:
+    """`function(operator, x)` with neighbours close in memory, which halves a product's time."""
+    if len(x) < _CACHED_POINTS:
+        return function(operator, x)
+    order = jnp.argsort(x[:, :4].sum(1)).astype(jnp.int32)  # low modes vary slowly along edges
+    operator, place = operator.renumbered(order)
+    return take(function(operator, take(x, order)), place)
 
 
 def _cut(values: jax.Array, count: int, most: int, top: jax.Array) -> jax.Array:

@@ -44,6 +44,12 @@ class Laplacian(NamedTuple):
         pulls = (self.weights[:, s, None] * take(x, self.table[:, s]) for s in slots)
         return self.degrees[:, None] * x - total(pulls)
 
+    def renumbered(self, order: jax.Array) -> tuple["Laplacian", jax.Array]:
+        """The same graph with its points in this `order`, and where each point now is."""
+        place = order.at[order].set(jnp.arange(len(order), dtype=order.dtype))
+        table, weights, degrees = (take(x, order) for x in self)
+        return Laplacian(take(place, table), weights, degrees), place
+
     def upper_bound(self) -> jax.Array:
         """Merris's bound on the largest eigenvalue."""
         around = (self.weights * take(self.degrees, self.table)).sum(1)

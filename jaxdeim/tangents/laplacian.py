@@ -124,8 +124,13 @@ def interpolant(
     """The eigenfunctions at a point, from its edges' exponents and its partners' values `phi`."""
     weights = jnp.where(edges, jnp.exp(-exponents), 0)
     degree = jnp.where(edges.any(), weights.sum(), 1)
-    shifted = degree * jnp.eye(len(reduced), dtype=reduced.dtype) - reduced
-    return jnp.linalg.solve(shifted, matmul(weights, phi))
+    # `reduced` is diagonal, and only its derivative is not.
+    return jax.lax.custom_linear_solve(
+        lambda x: degree * x - matmul(reduced, x),
+        matmul(weights, phi),
+        lambda _, x: x / (degree - jnp.diagonal(reduced)),
+        symmetric=True,
+    )
 
 
 def _follows_the_neighbors(gram: jax.Array, inside: jax.Array) -> jax.Array:

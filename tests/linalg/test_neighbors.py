@@ -3,7 +3,7 @@ import pytest
 import scipy.linalg
 from scipy.spatial.distance import cdist
 
-from jaxdeim.linalg.eigensolver import lowest_eigenspace
+from jaxdeim.linalg import eigensolver
 from jaxdeim.linalg.graph import Laplacian, union_table
 from jaxdeim.linalg.neighbors import nearest, originals
 
@@ -54,10 +54,12 @@ def test_the_table_is_the_union_graph_and_stays_symmetric_at_a_hub():
     np.testing.assert_array_equal(star, star.T)
 
 
-def test_the_eigensolver_agrees_with_lapack_and_keeps_clusters_whole():
+@pytest.mark.parametrize("cached", [1000, 0], ids=["as given", "renumbered"])
+def test_the_eigensolver_agrees_with_lapack_and_keeps_clusters_whole(cached, monkeypatch):
+    monkeypatch.setattr(eigensolver, "_CACHED_POINTS", cached)
     angle = np.linspace(0, 2 * np.pi, 300, endpoint=False)
     _, table, edges, dense = adjacency(np.c_[np.cos(angle), np.sin(angle)], 6)
-    space = lowest_eigenspace(Laplacian(table, edges * 1.0, dense.sum(1)), 4, 50)
+    space = eigensolver.lowest_eigenspace(Laplacian(table, edges * 1.0, dense.sum(1)), 4, 50)
     values, vectors = scipy.linalg.eigh(np.diag(dense.sum(1)) - dense)
     assert space.converged
     np.testing.assert_allclose(space.values[:5], values[:5], atol=1e-12)
