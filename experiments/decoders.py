@@ -1,5 +1,6 @@
 """What the reduced-order examples share: a spline decoder, and Burgers' equation on stencils."""
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.sparse
@@ -31,8 +32,8 @@ def spline_decoder(table):
         s = (z + 1 - cell)[:, None]
         c = _B_SPLINE[:, None]
         weights = c[0] + s * (c[1] + s * (c[2] + s * c[3]))
-        near = cell[:, None] + jnp.arange(-1, 3)[None]
-        corners = table[indices[:, None, None], near[None, 0, :, None], near[None, 1, None, :]]
+        # With the indices taken first, XLA reads the large table once, outside the time loop.
+        corners = jax.lax.dynamic_slice(table[indices], (0, *(cell - 1)), (len(indices), 4, 4))
         return (corners * weights[None, 0, :, None] * weights[None, 1, None, :]).sum((1, 2))
 
     return decoder

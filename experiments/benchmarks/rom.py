@@ -10,7 +10,7 @@ from scipy.interpolate import make_interp_spline
 import jaxdeim as jd
 from experiments import decoders
 from experiments.benchmarks import front
-from experiments.common import best_time, hardware, header, row
+from experiments.common import best_times, hardware, header, row
 
 STEPS = 200
 UNSEEN = np.random.default_rng(0).uniform(0.11, 0.49, 5)
@@ -136,15 +136,14 @@ def full_runge_kutta(u, dt):
     return jax.lax.scan(stage, (u, u), table)[0][1]
 
 
-def microseconds(function, *args):
-    """For each of the STEPS steps that `function` takes."""
-    run = jax.jit(function)
-    assert np.isfinite(run(*args)).all()
-    return 1e6 * best_time(lambda: run(*args), most=25) / STEPS
+def compiled(function, *args):
+    call = functools.partial(jax.jit(function), *args)
+    assert np.isfinite(call()).all()
+    return call
 
 
-def step_costs(runs, sensors, n):
-    """The decoder interpolates the coarse one, for timing only."""
+def runs_to_time(runs, sensors, n):
+    """STEPS steps of each ROM and of its full model. The decoder interpolates the coarse one."""
     coarse = decoders.spline_table(runs[:, ::20])
     table = jnp.asarray(make_interp_spline(np.arange(256), coarse)(np.arange(n) * 256 / n))
     dt = 0.2 / (n + 2e-3 * n**2)  # the full explicit model is stable only at such steps
@@ -156,12 +155,20 @@ def step_costs(runs, sensors, n):
     def full(step, u):
         return jax.lax.fori_loop(0, STEPS, lambda _, u: step(u, dt), u)
 
-    cells = []
     for kind, step in [(jd.rom.galerkin, full_runge_kutta), (jd.rom.lspg, linearly_implicit)]:
-        ours = microseconds(functools.partial(reduced, kind), table, jnp.array([12.3, 5.4]))
-        theirs = microseconds(functools.partial(full, step), table[:, 13, 6] + 1e-3)
-        cells += [ours, theirs, theirs / ours]
-    row(n, *cells)
+        yield compiled(functools.partial(reduced, kind), table, jnp.array([12.3, 5.4]))
+        yield compiled(functools.partial(full, step), table[:, 13, 6] + 1e-3)
+
+
+def step_costs(runs, sensors):
+    header(
+        "n", "Galerkin us", "full Runge-Kutta us", "ratio", "LSPG us", "full implicit us", "ratio"
+    )
+    lengths = 256, 65536
+    calls = [call for n in lengths for call in runs_to_time(runs, sensors, n)]
+    costs = 1e6 / STEPS * best_times(*calls, rounds=25).reshape(len(lengths), 4)
+    for n, (galerkin, explicit, lspg, implicit) in zip(lengths, costs, strict=True):
+        row(n, galerkin, explicit, explicit / galerkin, lspg, implicit, implicit / lspg)
 
 
 def linearly_implicit(u, dt):
@@ -179,12 +186,7 @@ def main():
     jax.config.update("jax_enable_x64", True)
     print(hardware())
     runs = np.asarray(jd.datasets.burgers())
-    sensors = burgers_errors(runs)
-    header(
-        "n", "Galerkin us", "full Runge-Kutta us", "ratio", "LSPG us", "full implicit us", "ratio"
-    )
-    for n in (256, 65536):
-        step_costs(runs, sensors, n)
+    step_costs(runs, burgers_errors(runs))
     front_errors()
 
 

@@ -11,7 +11,8 @@ from jax import lax
 from jaxdeim.core import checks
 from jaxdeim.core.status import Status, enforce, first_failure
 from jaxdeim.linalg.products import matmul, ulp
-from jaxdeim.rom.sampled import Sample, Sampled, as_reduced, crossed, least_squares
+from jaxdeim.rom.elimination import crossed, least_squares
+from jaxdeim.rom.sampled import Patch, Sampled, as_reduced
 
 Advance = Callable[[jax.Array, jax.Array, jax.Array], tuple[jax.Array, jax.Array]]
 
@@ -37,27 +38,24 @@ class Galerkin:
 
     def with_status(self, t: Any, z: Any, args: Any = None) -> tuple[jax.Array, jax.Array]:
         """dz/dt and a `Status`, with no error raised."""
-        z = as_reduced(z)
-        sample, slopes = self._sampled.linearize(t, z, args)
-        status = self._status(z, sample, slopes)
-        rate = least_squares(slopes.state, sample.rate)
-        return jnp.where(status == Status.OK, rate, jnp.nan), status
+        patch = self._sampled.linearize(t, as_reduced(z), args)
+        status = self._status(patch)
+        return jnp.where(status == Status.OK, patch.rate.solution, jnp.nan), status
 
     def integrate(self, z: Any, times: Any, args: Any = None) -> Trajectory:
         """One classical Runge-Kutta step between each two `times`, watching for folds."""
 
         def advance(t: jax.Array, z: jax.Array, dt: jax.Array) -> tuple[jax.Array, jax.Array]:
             def stage(rate: jax.Array, share: jax.Array) -> Any:
-                at = z + share * dt * rate
-                sample, slopes = self._sampled.linearize(t + share * dt, at, args)
-                rate = least_squares(slopes.state, sample.rate)
-                return rate, (rate, at, sample, slopes)
+                patch = self._sampled.linearize(t + share * dt, z + share * dt * rate, args)
+                return patch.rate.solution, patch
 
             shares, rest = jnp.array([0, 0.5, 0.5, 1], z.dtype), jnp.zeros_like(z)
-            _, (rates, at, samples, slopes) = lax.scan(stage, rest, shares, unroll=True)
+            _, patches = lax.scan(stage, rest, shares, unroll=True)
+            rates, directions, _ = patches.rate
             # A step's cost is its number of kernels, so the stages are checked all at once.
-            statuses = jax.vmap(self._status)(at, samples, slopes)
-            folded = jax.vmap(crossed, (None, 0))(slopes.state[0], slopes.state).any()
+            statuses = jax.vmap(self._status)(patches)
+            folded = jax.vmap(crossed, (None, 0))(directions[0], directions).any()
             status = _earliest(
                 statuses[jnp.argmax(statuses != Status.OK)],
                 first_failure((folded, Status.SINGULAR_PATCH)),
@@ -66,9 +64,9 @@ class Galerkin:
 
         return _march(advance, z, times)
 
-    def _status(self, z: jax.Array, sample: Sample, slopes: Sample) -> jax.Array:
-        finite = jnp.isfinite(sample.rate).all() & jnp.isfinite(slopes.state).all()
-        singular = self._sampled.singular(z, sample, slopes)
+    def _status(self, patch: Patch) -> jax.Array:
+        finite = jnp.isfinite(patch.sample.rate).all() & jnp.isfinite(patch.slopes.state).all()
+        singular = self._sampled.singular(patch)
         return first_failure((~finite, Status.NOT_FINITE), (singular, Status.SINGULAR_PATCH))
 
 
@@ -90,15 +88,15 @@ class Lspg:
         """z at t + dt and a `Status`, with no error raised."""
         z, sampled = as_reduced(z), self._sampled
         dt = checks.as_scalar(dt, "dt", z.dtype)
-        start, slopes = sampled.linearize(t, z, args)
-        known = start.state + dt * (1 - self._theta) * start.rate
+        start = sampled.linearize(t, z, args)
+        known = start.sample.state + dt * (1 - self._theta) * start.sample.rate
 
         def residual(z: jax.Array) -> jax.Array:
             sample = sampled.at(t + dt, z, args)
             return sample.state - dt * self._theta * sample.rate - known
 
         # The derivative comes from the condition for a minimum, not from the iterations.
-        size = lax.stop_gradient(jnp.linalg.norm(start.around) + jnp.linalg.norm(known))
+        size = lax.stop_gradient(jnp.linalg.norm(start.sample.around) + jnp.linalg.norm(known))
         with jax.default_matmul_precision("highest"):
             following, converged = lax.custom_root(
                 jax.grad(lambda z: (residual(z) ** 2).sum()),
@@ -107,13 +105,13 @@ class Lspg:
                 lambda apply, y: jnp.linalg.solve(jax.jacfwd(apply)(y), y),
                 has_aux=True,
             )
-        end, end_slopes = sampled.linearize(t + dt, following, args)
-        singular = sampled.singular(z, start, slopes) | sampled.singular(following, end, end_slopes)
+        end = sampled.linearize(t + dt, following, args)
+        singular = sampled.singular(start) | sampled.singular(end)
         status = first_failure(
             (~jnp.isfinite(known).all(), Status.NOT_FINITE),
             (singular, Status.SINGULAR_PATCH),
             (converged == 0, Status.STEP_NOT_CONVERGED),
-            (crossed(slopes.state, end_slopes.state), Status.SINGULAR_PATCH),
+            (crossed(start.rate.directions, end.rate.directions), Status.SINGULAR_PATCH),
         )
         return jnp.where(status == Status.OK, following, jnp.nan), status
 
@@ -168,7 +166,7 @@ def _gauss_newton(
     def iterate(carry: Any) -> Any:
         count, z, _ = carry
         jacobian, here = jax.jacfwd(lambda z: (residual(z),) * 2, has_aux=True)(z)
-        step, misfit = least_squares(jacobian.T, -here), jnp.linalg.norm(here)
+        step, misfit = least_squares(jacobian.T, -here).solution, jnp.linalg.norm(here)
         gain = jnp.linalg.norm(matmul(jacobian, step))
         noise = 8 * ulp(z) * size
 

@@ -9,8 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxdeim.core import checks
-from jaxdeim.linalg.products import safe_divide, ulp
-from jaxdeim.linalg.subspace import orthonormalize
+from jaxdeim.linalg.products import ulp
+from jaxdeim.rom.elimination import Elimination, least_squares
 
 
 class Sample(NamedTuple):
@@ -19,6 +19,15 @@ class Sample(NamedTuple):
     state: jax.Array  # (d,) at the sensors
     rate: jax.Array  # (d,) the right-hand side there
     around: jax.Array  # (d + d s,) at the sensors, then on their stencils
+
+
+class Patch(NamedTuple):
+    """The model linearised at one z."""
+
+    z: jax.Array
+    sample: Sample
+    slopes: Sample  # its Jacobians, with the axis of z first
+    rate: Elimination  # dz/dt, from the slopes and the right-hand side at the sensors
 
 
 @dataclass(frozen=True, eq=False)
@@ -89,18 +98,18 @@ class Sampled:
             )
         return sample
 
-    def linearize(self, t: Any, z: jax.Array, args: Any) -> tuple[Sample, Sample]:
-        """The sample, and its Jacobians with the axis of z first."""
+    def linearize(self, t: Any, z: jax.Array, args: Any) -> Patch:
+        """The sample with its Jacobians, and the rate that they imply."""
         with jax.default_matmul_precision("highest"):
             push = jax.vmap(
                 lambda v: jax.jvp(lambda z: self.at(t, z, args), (z,), (v,)), out_axes=(None, 0)
             )
-            return push(jnp.eye(len(z), dtype=z.dtype))
+            sample, slopes = push(jnp.eye(len(z), dtype=z.dtype))
+        return Patch(z, sample, slopes, least_squares(slopes.state, sample.rate))
 
-    def singular(self, z: jax.Array, sample: Sample, slopes: Sample) -> jax.Array:
+    def singular(self, patch: Patch) -> jax.Array:
         """Whether the sensors miss a direction, measured against what their stencils see of it."""
-        z, sample, slopes = jax.lax.stop_gradient((z, sample, slopes))
-        seen = orthonormalize(slopes.state)[1]
+        z, sample, slopes, (_, _, seen) = jax.lax.stop_gradient(patch)
         limit = self.max_condition or min(1e8, ulp(z) ** -0.7)
         round_off = 16 * ulp(z) * jnp.abs(sample.around).max() / jnp.maximum(jnp.abs(z), 1)
         return (seen <= jnp.maximum(jnp.abs(slopes.around).max(1) / limit, round_off)).any()
@@ -116,26 +125,3 @@ def as_reduced(z: Any) -> jax.Array:
     if jnp.iscomplexobj(z):
         raise ValueError("z must be real. Put its real and imaginary parts side by side.")
     return z
-
-
-def least_squares(rows: jax.Array, target: jax.Array) -> jax.Array:
-    """The (r,) x that minimises |x @ rows - target|; finite even where the rows are dependent."""
-    basis, _ = orthonormalize(rows)
-    lower, along = _inner(rows, basis), _inner(basis, target[None])[:, 0]
-    solution: list[jax.Array] = []
-    # Written out: a library call costs more than these few terms.
-    for i in reversed(range(len(rows))):
-        known = sum(x * lower[j, i] for j, x in enumerate(solution, i + 1))
-        solution.insert(0, safe_divide(along[i] - known, lower[i, i]))
-    return jnp.stack(solution)
-
-
-def crossed(before: jax.Array, after: jax.Array) -> jax.Array:
-    """Whether two (r, d) Jacobians have opposite orientations, so that a fold lies between."""
-    before, after = (orthonormalize(jax.lax.stop_gradient(x))[0] for x in (before, after))
-    return jnp.linalg.det(_inner(before, after)) < 0
-
-
-def _inner(a: jax.Array, b: jax.Array) -> jax.Array:
-    """`a @ b.T` as a sum, which XLA can fuse: a step's cost is its kernel count."""
-    return (a[:, None] * b[None]).sum(2)

@@ -6,6 +6,7 @@ import pytest
 import scipy.sparse
 
 import jaxdeim as jd
+from jaxdeim.rom.elimination import least_squares
 from tests.references import central_difference, patches, pulse
 
 N = 48
@@ -137,3 +138,18 @@ def test_a_fitted_model_is_a_decoder():
     field = jd.rom.galerkin(model, advect, model.sensors, jd.rom.stencil(PATTERN, model.sensors))
     z = field.integrate(pulse([0.3])[0, model.sensors], np.linspace(0, 0.4, 41)).z
     np.testing.assert_allclose(model.reconstruct(z[-1]), pulse([0.7])[0], atol=0.02)
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_least_squares_is_as_accurate_as_lapack_for_rows_of_any_scale(dtype):
+    rng, eps = np.random.default_rng(0), np.finfo(dtype).eps
+    condition = eps**-0.6  # too high for the normal equations
+    left, _, right = np.linalg.svd(rng.normal(size=(4, 7)), full_matrices=False)
+    rows = (left * np.geomspace(1, 1 / condition, 4)) @ right
+    scales, truth = np.array([1e-25, 1, 1e25, 3]), rng.normal(size=4)
+    found = least_squares(
+        jnp.asarray(rows * scales[:, None], dtype), jnp.asarray(truth @ rows, dtype)
+    )
+    np.testing.assert_allclose(scales * np.array(found.solution), truth, atol=10 * condition * eps)
+    lengths = abs(np.linalg.qr(rows.T)[1].diagonal())
+    np.testing.assert_allclose(np.asarray(found.lengths) / scales, lengths, atol=10 * eps)
