@@ -126,7 +126,7 @@ def _count_block(
 def _levels(relative: jax.Array, usable: jax.Array, span: jax.Array, levels: int) -> jax.Array:
     theta = to_ratio(relative)
     depth = jnp.sqrt((1 - theta).astype(jnp.float32) * (1 / span).astype(jnp.float32))
-    level = _smaller(depth * (levels - 2), np.float32(levels - 3)).astype(jnp.int32) + 1
+    level = _smaller(depth * (levels - 2), jnp.float32(levels - 3)).astype(jnp.int32) + 1
     return jnp.where(usable & (1 - theta <= span), jnp.where(theta == 1, 0, level), levels - 1)
 
 
