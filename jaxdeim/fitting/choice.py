@@ -6,6 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from jaxdeim.fitting.study import Study
+from jaxdeim.recovery.kernel import SMOOTH
 from jaxdeim.recovery.validation import Outcome, Setting, all_settings, best_of_each_kind
 from jaxdeim.selection import search
 from jaxdeim.selection.budget import within_limits
@@ -39,7 +40,11 @@ class Chooser:
         sampled = patches @ data.modes_at(self.pool.columns)
         sampled = sampled.reshape(*patches.shape[:2], -1, data.parts)
         self._amplification = WorstAmplification(sampled, self.pool)
-        self._validator = study.validator(_FOLDS, most_tests=1200, centres=400, modes=32)
+        self._validator = study.validator(
+            _FOLDS, most_tests=1200, centres=400, modes=32, test_ends=False
+        )
+        # Few exact states: the rough recovery that suits poor sensors would hide far better ones.
+        self._smooth = [SMOOTH] if len(self._table) <= _ANCHORS and not study.noise.any() else []
         self._proposed: dict[int, tuple[list[list[int]], list[Secants]]] = {}
         self._verdicts: dict[frozenset[int], Verdict] = {}
 
@@ -234,4 +239,5 @@ class Chooser:
         return [outcome.setting for outcome in best_of_each_kind(self._validate(probes, None))]
 
     def _error(self, probes: list[int], settings: Sequence[Setting]) -> float:
-        return self._validate(probes, settings)[0].error * self.pool.price(probes)
+        tried = list(dict.fromkeys([*settings, *self._smooth]))
+        return self._validate(probes, tried)[0].error * self.pool.price(probes)

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxdeim.core.checks import as_indices
+from jaxdeim.linalg.neighbors import nearest_others
 
 _MOST_HELD_OUT = 2000
 _FEWEST = 6
@@ -62,6 +63,15 @@ def split(
             "transpose the array."
         )
     return Split(distinct[~held], distinct[held], runs)
+
+
+def ends(states: np.ndarray) -> np.ndarray:
+    """The distinct states whose nearest others all lie one way; at most one in twenty."""
+    steps = states[nearest_others(states)[0][:, :4]] - states[:, None]
+    lengths = np.maximum(np.linalg.norm(steps, axis=2, keepdims=True), np.finfo(steps.dtype).tiny)
+    agreement = np.linalg.norm((steps / lengths).mean(1), axis=1)
+    most = np.argsort(-agreement)[: len(states) // 20]
+    return most[agreement[most] > 0.9]
 
 
 def _spaced(total: int, count: int, rng: np.random.Generator) -> np.ndarray:

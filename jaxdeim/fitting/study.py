@@ -16,7 +16,7 @@ from jaxdeim.factor.deim import qdeim
 from jaxdeim.factor.sources import Dense, Source, Spanned
 from jaxdeim.fitting.data import Data, as_array, prepare
 from jaxdeim.fitting.geometry import MOST_POINTS, Estimator, Geometry, measure
-from jaxdeim.fitting.splits import Split, split
+from jaxdeim.fitting.splits import Split, ends, split
 from jaxdeim.linalg.products import matmul
 from jaxdeim.linalg.sampling import thin
 from jaxdeim.recovery.validation import Validator
@@ -59,10 +59,17 @@ class Study:
         clarity = self.clarity[self.data.features(sensors)]
         return clarity / (np.sqrt(((readings * clarity) ** 2).sum(1).mean()) or 1.0)
 
-    def validator(self, folds: int, most_tests: int, centres: int, modes: int | None) -> Validator:
-        """Cross-validation on `spread`, with enough folds to test about `most_tests` states."""
+    def validator(
+        self, folds: int, most_tests: int, centres: int, modes: int | None, test_ends: bool = True
+    ) -> Validator:
+        """Cross-validation on `spread`, with enough folds to test about `most_tests` states.
+
+        Holding out the end of a curve tests extrapolation, whose errors drown all the others.
+        """
         labels = self.split.folds(self.spread, folds, np.random.default_rng(self.seed))
         count = max(1, round((labels.max() + 1) * most_tests / len(labels)))
+        if not test_ends and self.split.runs is None:
+            labels[ends(self.data.coordinates[self.spread, :64])] = -1
         return Validator.of(
             self.data.coordinates[self.spread, :modes], labels, count, centres, self.seed
         )

@@ -28,6 +28,7 @@ SETTINGS = [
     KernelSetting(*values)
     for values in itertools.product((0, 1), (0.4, 1.5, 6), (1e-12, 1e-9, 1e-7, 1e-5, 1e-3, 3e-2, 1))
 ]
+SMOOTH = KernelSetting(1, 1.5, 1e-5)  # the middle length and ridge
 
 
 @jax.tree_util.register_dataclass

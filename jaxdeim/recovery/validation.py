@@ -76,9 +76,9 @@ class Validator:
     def of(
         states: np.ndarray, labels: np.ndarray, count: int, centres: int, seed: int
     ) -> "Validator":
-        """Test on the first `count` folds, where `labels` gives each state's fold."""
+        """Test on the first `count` folds, where `labels` gives each state's fold, or -1."""
         folds = []
-        for label in np.unique(labels)[:count]:
+        for label in np.unique(labels[labels >= 0])[:count]:
             kept = np.flatnonzero(labels != label)
             folds.append((kept, States(states[kept], len(kept)), np.flatnonzero(labels == label)))
         return Validator(states, folds, centres, seed)
