@@ -14,7 +14,7 @@ def test_an_arc_has_two_ends_and_a_circle_none():
 
 
 def test_the_search_escapes_sensors_that_only_a_rough_recovery_suits(data):
-    # Every proposal for these Euler states nearly folds them, as Q-DEIM's sensors do.
+    # On these Euler states the proposals validate several times worse than the best sets.
     states = jd.read_snapshots(data / "basis_example.npy", transpose=True).values
     held = np.arange(len(states)) % 5 == 1
     train, test = states[~held], states[held]
