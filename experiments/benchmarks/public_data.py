@@ -18,6 +18,9 @@ FILES = {
     "heat": ("data_driven_heat.h5", {"var": "snapshots", "transpose": True}),
     "sea temperature": ("ostia_monthly.nc", {"var": "surface_temperature"}),
     "cyclo-octane": ("pointsCycloOctane.mat", {}),
+    "Graetz": ("graetz.npz", {"var": "snapshots"}),
+    "elastic block": ("elastic_block.npz", {"var": "snapshots"}),
+    "walks": ("mocap35.npz", {}),
 }
 
 
@@ -32,6 +35,10 @@ def available():
 def load(name):
     """Unmasked cells only; the parts of a complex value are two coordinates."""
     file, options = FILES[name]
-    values = jd.read_snapshots(Path(os.environ["JAXDEIM_DATA"]) / file, **options).values
+    path = Path(os.environ["JAXDEIM_DATA"]) / file
+    if name == "walks":  # 23 runs of 300 snapshots, end to end
+        with np.load(path) as parts:
+            return np.concatenate([parts[key] for key in sorted(parts)]).reshape(-1, 50)
+    values = jd.read_snapshots(path, **options).values
     values = np.hstack([values.real, values.imag]) if np.iscomplexobj(values) else values
     return np.asarray(values[:, np.isfinite(values).all(0)], float)
