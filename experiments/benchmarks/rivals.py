@@ -46,7 +46,7 @@ def regularised_pysensors(train, runs, count, noise, rng):
 
     def build(states, setting):
         optimizer, rank, level = setting
-        basis = pysensors.basis.Custom(modes[:rank].T, n_basis_modes=rank).fit()
+        basis = pysensors.basis.Custom(modes[:rank].T, n_basis_modes=rank).fit(states)
         search = pysensors.optimizers.TPGR(count, noise=level) if optimizer == "TPGR" else None
         peer = pysensors.SSPOR(basis=basis, optimizer=search, n_sensors=count)
         sensors = peer.fit(states - mean, prefit_basis=True, seed=0).selected_sensors
