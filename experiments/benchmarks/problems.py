@@ -133,12 +133,13 @@ def oscillator(rng):
 
 def pulses(rng):
     """Eighty finely sampled runs of a pulse that drifts, spreads and decays."""
-    x, t = np.linspace(0, 1, 128), np.linspace(0, 1, 150)[None, :, None]
+    x, t = np.linspace(0, 1, 128), np.linspace(0, 1, 250)[None, :, None]
 
     def runs(count):
-        speed, spread = rng.uniform([0.2, 0.005], [0.5, 0.03], (count, 2)).T[..., None, None]
-        square = 0.006 + spread * t
-        return np.exp(-((x - 0.25 - speed * t) ** 2) / square - t * speed) * (0.006 / square) ** 0.5
+        low, high = [0.2, 0.004, 0.6], [0.55, 0.03, 1.4]
+        speed, spread, height = rng.uniform(low, high, (count, 3)).T[..., None, None]
+        square, along = 0.004 + spread * t, x - 0.2 - speed * t
+        return height * np.exp(-(along**2) / square - t) * (1 + 0.3 * np.sin(8 * along / speed))
 
     return _runs(runs(80), runs(20))
 
@@ -155,7 +156,7 @@ WORKING = {
     "plume": (plume, 6),
     "fronts": (fronts, 6),
     "oscillator": (oscillator, 3),
-    "pulses": (pulses, 4),
+    "pulses": (pulses, 6),
 }
 ASIDE = {
     "Kuramoto-Sivashinsky": (public("Kuramoto-Sivashinsky"), 3),
