@@ -21,6 +21,8 @@ from .io.snapshots import read_snapshots as read_snapshots
 from .model.model import Model as Model
 from .model.report import ErrorCurve as ErrorCurve
 from .model.report import Report as Report
+from .recovery.regression import Regression as Regression
+from .recovery.regression import regress as regress
 from .selection.branches import branch_noise as branch_noise
 from .selection.branches import branch_sensors as branch_sensors
 from .selection.budget import select as select

@@ -1,9 +1,11 @@
 """The command line. Nothing heavy is imported until the arguments are known to be good."""
 
 import io
+import os
 import sys
 import warnings
 from collections.abc import Sequence
+from pathlib import Path
 
 from jaxdeim.cli.arguments import parser
 
@@ -18,12 +20,14 @@ def main(argv: Sequence[str] | None = None) -> int:
 
         from jaxdeim.cli import demo, reconstruct, select
 
+        _keep_compiled_programs(not args.no_cache)
         command = {"demo": demo, "reconstruct": reconstruct, "select": select}[args.command]
         with (
             jax.enable_x64(jax.default_backend() != "tpu"),
             warnings.catch_warnings(record=True) as caught,
         ):
             warnings.simplefilter("always", UserWarning)
+            warnings.filterwarnings("ignore", "Error .* persistent compilation cache")
             command.run(args)
     except (ValueError, OSError, ImportError, MemoryError, RuntimeError) as error:
         print(f"jaxdeim: error: {error or 'out of memory'}", file=sys.stderr)
@@ -33,3 +37,20 @@ def main(argv: Sequence[str] | None = None) -> int:
     for message in dict.fromkeys(str(warning.message) for warning in caught):
         print(f"jaxdeim: warning: {message}", file=sys.stderr)
     return 0
+
+
+def _keep_compiled_programs(wanted: bool) -> None:
+    """In the user's cache folder, unless JAX was already given one."""
+    import jax
+    import platformdirs
+
+    if not wanted or os.environ.get("JAXDEIM_NO_CACHE"):
+        jax.config.update("jax_enable_compilation_cache", False)
+    elif jax.config.values["jax_compilation_cache_dir"] is None:
+        folder = Path(platformdirs.user_cache_dir("jaxdeim"), "compiled")
+        try:
+            folder.mkdir(mode=0o700, parents=True, exist_ok=True)  # its programs are run
+        except OSError:
+            return  # a read-only home costs only time
+        jax.config.update("jax_compilation_cache_dir", str(folder))
+        jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)

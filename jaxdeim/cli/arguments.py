@@ -24,6 +24,10 @@ def parser() -> argparse.ArgumentParser:
     _reconstruct(
         commands.add_parser("reconstruct", help="rebuild states from readings", allow_abbrev=False)
     )
+    for command in commands.choices.values():
+        command.add_argument(
+            "--no-cache", action="store_true", help="keep no compiled programs between runs"
+        )
     return top
 
 

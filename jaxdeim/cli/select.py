@@ -11,8 +11,9 @@ import numpy as np
 from jaxdeim import plot
 from jaxdeim.cli.destinations import check_outputs, check_suffix
 from jaxdeim.cli.options import expand, fit_options
+from jaxdeim.core.checks import as_count
 from jaxdeim.core.extras import require
-from jaxdeim.fitting.front import error_curve, fit
+from jaxdeim.fitting.front import curve_of, finish, prepare
 from jaxdeim.io.models import read_header, save
 from jaxdeim.io.snapshots import Snapshots, read_array, read_snapshots
 from jaxdeim.io.writing import atomically
@@ -43,9 +44,10 @@ def run(args: argparse.Namespace) -> None:
         positions = plot.as_positions(read_array(args.positions).values, math.prod(data.grid_shape))
     options = fit_options(args, data)
     try:
-        model = fit(
-            data, n_sensors=args.sensors, max_amplification=args.max_amplification, **options
-        )
+        if args.sensors is not None:
+            as_count(args.sensors, "--sensors")
+        manifold = prepare(data, **options)
+        model = finish(manifold, args.sensors, limit=args.max_amplification)
     except ValueError as error:
         raise ValueError(f"{error} ({data.notes[0]})") from None
     if args.out is not None:
@@ -54,7 +56,7 @@ def run(args: argparse.Namespace) -> None:
     text = json.dumps(_summary(model, data, numbers)) if args.json else _text(model, data, numbers)
     print(text, flush=True)
     if args.plot is not None:
-        curve = error_curve(data, **options) if model.report.n_heldout else None
+        curve = curve_of(manifold, None, model) if model.report.n_heldout else None
         with atomically(args.plot) as draft:
             plot.summary(model, data, curve=curve, positions=positions).savefig(draft, dpi=100)
 
@@ -94,6 +96,7 @@ def _summary(model: Model, data: Snapshots, numbers: list[int]) -> dict[str, Any
         "names": None if data.names is None else model.sensor_names,
         "positions": model.positions.tolist() if len(model.shape) > 1 else None,
         "dim": model.dim,
+        "verdict": report.verdict,
         "immersed": report.immersed,
         "embedded": report.embedded,
         "amplification": {
@@ -101,6 +104,7 @@ def _summary(model: Model, data: Snapshots, numbers: list[int]) -> dict[str, Any
             "worst": number(ordered[-1]),
         },
         "heldout_error": number(report.heldout_error),
+        "unseen_error": number(report.unseen_error),
         "linear_error": number(report.linear_error),
         "shape": list(data.gridded.shape),
         "notes": [*data.notes, *report.notes],

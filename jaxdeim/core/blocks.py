@@ -7,7 +7,6 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-import threadpoolctl
 
 
 @dataclass(frozen=True)
@@ -20,6 +19,7 @@ class Sizes:
     sort_below: int  # K n up to which method="auto" sorts every column
     distances: int  # pairwise distances
     rows: int  # anything mapped over rows
+    queries: int  # of a regression; a count, not elements
 
 
 # CPU steps fit the last-level cache and are just large enough for XLA to use several threads.
@@ -30,6 +30,7 @@ _CPU = Sizes(
     sort_below=1 << 11,
     distances=1 << 22,
     rows=1 << 20,
+    queries=32,
 )
 # Reasoned, not measured: each loop test waits for the host, so steps are few and wide.
 _ACCELERATOR = Sizes(
@@ -39,17 +40,13 @@ _ACCELERATOR = Sizes(
     sort_below=1 << 22,
     distances=1 << 26,
     rows=1 << 25,
+    queries=512,
 )
 
 
 def sizes() -> Sizes:
     """The sizes for the default backend."""
     return _CPU if jax.default_backend() == "cpu" else _ACCELERATOR
-
-
-def one_blas_thread() -> Any:
-    """For many small host solves, which NumPy's and SciPy's rival thread pools slow down."""
-    return threadpoolctl.threadpool_limits(1, "blas")
 
 
 def block_length(elements: int, each: int, total: int) -> int:
@@ -84,14 +81,18 @@ def map_rows(function: Callable[[Any], Any], rows: Any, each: int) -> Any:
     return map_blocks(jax.vmap(function), rows, length)
 
 
-def padded(array: np.ndarray, axis: int, least: int, mode: Any = "constant") -> np.ndarray:
-    """`array` with an axis grown to `least` times a power of 8, so that programs are reused.
+def bucket(length: int, least: int) -> int:
+    """`least` times the power of 4 that holds `length`, so that compiled programs are reused.
 
-    Beyond 4,096, where running outweighs compiling, it grows only to a multiple of that.
+    Beyond 1,024, where running outweighs compiling, it is only the next multiple of that.
     """
-    length, size = array.shape[axis], least
-    while size < length:
-        size *= 8
-    widths = [(0, 0)] * array.ndim
-    widths[axis] = 0, (size - length if size <= 4096 else -length % 4096)
-    return np.pad(array, widths, mode=mode)
+    while least < min(length, 1024):
+        least *= 4
+    return least if length <= least <= 1024 else length + -length % 1024
+
+
+def resized(array: Any, *shape: int) -> jax.Array:
+    """`array` with its leading axes cut, or padded with zeros, to `shape`."""
+    widths = [(0, new - old, 0) for new, old in zip(shape, array.shape, strict=False)]
+    widths += [(0, 0, 0)] * (array.ndim - len(shape))
+    return jax.lax.pad(array, np.zeros((), array.dtype), widths)

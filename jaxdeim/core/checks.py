@@ -11,7 +11,12 @@ from jaxdeim.core.status import concrete
 
 
 def working_dtype(dtype: Any, name: str) -> np.dtype:
-    """The floating type in which data of this type is processed: at least single precision."""
+    """The floating type in which JAX processes data of this type."""
+    return jax.dtypes.canonicalize_dtype(float_dtype(dtype, name))
+
+
+def float_dtype(dtype: Any, name: str) -> np.dtype:
+    """The floating type that holds data of this type: at least single precision."""
     dtype = np.dtype(dtype).newbyteorder("=") if np.dtype(dtype).kind != "V" else np.dtype(dtype)
     if jnp.issubdtype(dtype, jnp.complexfloating):
         wanted: Any = np.complex64 if dtype.itemsize == 8 else np.complex128
@@ -21,7 +26,7 @@ def working_dtype(dtype: Any, name: str) -> np.dtype:
         wanted = np.float64
     else:
         raise ValueError(f"{name} must hold numbers, but its type is {dtype}. Convert it first.")
-    return jax.dtypes.canonicalize_dtype(wanted)
+    return np.dtype(wanted)
 
 
 def check_shape(shape: tuple[int, ...], name: str, axes: str) -> None:
@@ -119,3 +124,30 @@ def as_indices(value: Any, name: str, n: int, empty: bool = False) -> Any:
     if counts.max() > 1:
         raise ValueError(f"{name} lists {values[counts.argmax()]} more than once. Remove repeats.")
     return indices.astype(np.int64)
+
+
+def per_coordinate(value: Any, name: str, shape: tuple[int, ...]) -> np.ndarray:
+    """(n,) from one number, one for each coordinate, or an array that broadcasts to the grid."""
+    n, array = int(np.prod(shape)), np.asarray(value)
+    try:
+        values = np.broadcast_to(array, (n,) if array.shape == (n,) else shape)
+        values = values.astype(float, casting="same_kind")
+    except (ValueError, TypeError):
+        raise ValueError(
+            f"{name} must be one real number or one for each coordinate, shape {shape}, but has "
+            f"shape {array.shape} and type {array.dtype}."
+        ) from None
+    if not np.isfinite(values).all() or (values < 0).any():
+        raise ValueError(f"{name} must be finite and not negative.")
+    return values.ravel()
+
+
+def as_runs(trajectories: Any, m: int) -> np.ndarray:
+    """(m,) each snapshot's trajectory, numbered from 0 in order of first appearance."""
+    if np.shape(trajectories) != (m,):
+        raise ValueError(
+            f"trajectories needs a label for each of the {m} snapshots, but has shape "
+            f"{np.shape(trajectories)}."
+        )
+    _, first, runs = np.unique(np.asarray(trajectories), return_index=True, return_inverse=True)
+    return np.argsort(np.argsort(first)).astype(np.int32)[runs]

@@ -5,8 +5,10 @@ import mmap
 from collections.abc import Iterator
 from typing import Any
 
+import jax
 import numpy as np
 
+from jaxdeim.core.checks import float_dtype, working_dtype
 from jaxdeim.core.sharding import layout_of, take_columns, to_host, with_automatic_axes
 from jaxdeim.core.streaming import read_ahead, require_memory
 
@@ -18,15 +20,19 @@ _COPIES = 6  # of a block: being read, in use, and the temporaries of both
 class Columns:
     """An (m, *grid) array, read as blocks of the columns of its (m, n) matrix.
 
-    Host data comes in double precision, with masked entries as NaN. A sharded array is one block,
-    which stays on its devices.
+    Host data comes as floats of its own precision, with masked entries as NaN. A JAX array is one
+    block, which stays on its devices.
     """
 
     def __init__(self, array: Any, budget: int) -> None:
-        self.sharded = array.ndim == 2 and layout_of(array) is not None
-        self.array = with_automatic_axes(array) if self.sharded else array
         self.shape = array.shape[0], math.prod(array.shape[1:])
-        self._precise = np.dtype(complex if array.dtype.kind == "c" else float)
+        self.resident = isinstance(array, jax.Array)
+        self.array = with_automatic_axes(array).reshape(self.shape) if self.resident else array
+        self.sharded = layout_of(self.array) is not None
+        self._precise = float_dtype(array.dtype, "snapshots")
+        if self.resident:
+            self.array = self.array.astype(working_dtype(array.dtype, "snapshots"))
+            return
         self._slab = math.prod(array.shape[2:])  # reads split only the first axis of the grid
         slab_bytes = self.shape[0] * self._slab * self._precise.itemsize
         remedy = "Raise `memory`, or flatten the grid so that it can be read in smaller blocks."
@@ -34,8 +40,8 @@ class Columns:
         self._step = max(1, min(_BLOCK_BYTES, budget // (2 * _COPIES)) // slab_bytes)
 
     def blocks(self, label: str) -> Iterator[tuple[slice, Any]]:
-        """Yield each span of columns with its (m, width) block, a copy that may be changed."""
-        if self.sharded:
+        """Yield each span of columns with its (m, width) block."""
+        if self.resident:
             yield slice(0, self.shape[1]), self.array
             return
 
@@ -47,8 +53,8 @@ class Columns:
 
     def take(self, indices: np.ndarray, rows: Any = slice(None)) -> np.ndarray:
         """Some columns of some rows, on the host."""
-        if self.sharded:
-            return to_host(take_columns(self.array, indices))[rows].astype(self._precise)
+        if self.resident:
+            return to_host(take_columns(self.array, indices))[rows]
         taken = np.empty((len(np.arange(self.shape[0])[rows]), len(indices)), self._precise)
         block, within = np.divmod(indices, self._step * self._slab)
         for number in np.unique(block):

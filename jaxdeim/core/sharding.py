@@ -1,6 +1,8 @@
 """Arrays whose coordinate axis is spread over devices."""
 
+import contextlib
 import functools
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any, cast
 
@@ -99,3 +101,17 @@ def with_automatic_axes(array: jax.Array) -> jax.Array:
         return array
     mesh = Mesh(layout.mesh.devices, layout.mesh.axis_names)
     return jax.device_put(array, NamedSharding(mesh, layout.spec(array.ndim)))
+
+
+def gathered(array: jax.Array) -> jax.Array:
+    """A small result of a sharded program, on one device of this process."""
+    return array if len(array.sharding.device_set) == 1 else jnp.asarray(to_host(array))
+
+
+@contextlib.contextmanager
+def on_device_of(array: Any) -> Iterator[None]:
+    """Make new arrays where `array` lies, if that is one device."""
+    placed = isinstance(array, jax.Array) and not isinstance(array, jax.core.Tracer)
+    devices = array.devices() if placed else ()
+    with jax.default_device(*devices) if len(devices) == 1 else contextlib.nullcontext():
+        yield

@@ -1,106 +1,165 @@
-"""The SVD of a matrix that is only ever seen a block of columns at a time."""
+"""The SVD of a matrix that is only ever seen a block of columns at a time.
+
+A random sketch finds the range (Halko, Martinsson and Tropp, 2011), and is widened until it holds
+all of it. The sketch also evens out the singular values before any product squares them, so weak
+modes keep their digits in single precision.
+"""
 
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
-import scipy.linalg
 
-from jaxdeim.core.sharding import to_host
+from jaxdeim.core.compiling import quick_jit
+from jaxdeim.core.sharding import gathered, to_host
 from jaxdeim.core.status import Status
+from jaxdeim.linalg.products import abs2, adjoint, matmul, safe_divide, safe_sqrt, ulp
+from jaxdeim.linalg.sketch import random_rows
 
-EXACT_UP_TO = 4096  # the shorter side of the matrix; beyond it, a sketch finds the leading modes
-_OVERSAMPLING = 32
-_SKETCH_PASSES = 3
+EXACT_UP_TO = 4096  # the shorter side of the matrix; beyond it, only the leading modes are found
+_FIRST_WIDTH = 160
+_POWER_STEPS = 2
 
-Blocks = Callable[[], Iterator[tuple[slice, Any]]]
+Blocks = Callable[[], Iterator[tuple[slice, jax.Array]]]
 
 
 class Compressed(NamedTuple):
     """The matrix, as `coordinates @ modes`."""
 
-    coordinates: np.ndarray  # (m, p) on the host, in double precision
-    modes: Any  # (p, n) orthonormal rows; sharded like the blocks
-    singular_values: np.ndarray  # (p,)
+    coordinates: jax.Array  # (m, p)
+    modes: jax.Array  # (p, n) orthonormal rows; sharded like the blocks
+    singular_values: np.ndarray  # (p,) of the training rows
+    energies: np.ndarray  # (n,) each column's sum of squares
+    lost: np.ndarray  # (n,) the part of it that the modes leave out
+    complete: bool  # whether every mode above the tolerance was kept
+
+
+def _widest(shape: tuple[int, int], most: int) -> int:
+    # A sketch a quarter wider than its rank is well conditioned.
+    return 8 + 5 * (min(shape) if min(shape) <= EXACT_UP_TO else most + 32) // 4
 
 
 def working_bytes(shape: tuple[int, int], most: int) -> int:
-    """Host memory that `compress` needs, its blocks and the modes aside."""
-    m, n = shape
-    width = min(m, n) if min(m, n) <= EXACT_UP_TO else most + _OVERSAMPLING
-    return 8 * m * width * 3
+    """Memory that `compress` needs, its blocks and the modes aside."""
+    return 8 * shape[0] * min(_widest(shape, most), min(shape)) * 3
+
+
+def sketch(blocks: Blocks, width: int) -> jax.Array:
+    """(m, width) random combinations of the columns, which nearly keep the rows' distances."""
+    return _summed(_sketch_block(block, span.start, width) for span, block in blocks())
 
 
 def compress(
     blocks: Blocks,
     shape: tuple[int, int],
-    count: Callable[[np.ndarray], int],
+    train: np.ndarray,
+    tolerance: float,
     most: int,
-    dtype: Any,
-    sharded: bool,
+    count: Callable[[np.ndarray, float], int] | None = None,
 ) -> Compressed:
-    """The leading singular triplets, from sums over columns alone.
+    """The singular vectors of the rows in the mask `train`, then any more that the others need.
 
-    `count` says how many to keep, given the squared singular values that round-off leaves
-    distinct from zero; at most `most` are kept. Blocks are NumPy arrays or one `sharded` array.
+    Directions weaker than `tolerance` times the strongest are dropped. At most `most` are kept, or
+    as many as `count` says, given the singular values and the matrix's sum of squares.
     """
-    with jax.default_matmul_precision("highest"):
-        left, squares = _left_vectors(blocks, shape, most, sharded)
-        left = left[:, : max(1, min(count(squares), most, len(squares)))]
-        left, squares = np.ascontiguousarray(left), squares[: left.shape[1]]
-        if not len(squares):
-            raise ValueError(Status.NO_VARIATION.message)
-        scaled = (left / np.sqrt(squares)).conj().T
-        rows: Any = None
-        overlap = np.zeros((len(squares),) * 2, left.dtype)
-        for span, block in blocks():
-            part = scaled.astype(block.dtype) @ block
-            overlap += to_host(part @ part.conj().T)
-            if isinstance(part, jax.Array):
-                rows = part
-            else:
-                rows = np.empty((len(part), shape[1]), dtype) if rows is None else rows
-                rows[:, span] = part
-        # Squaring cost the weak modes half their digits; a second orthonormalisation returns them.
-        values, vectors = np.linalg.eigh(overlap)
-        root = np.sqrt(np.maximum(values, np.finfo(dtype).eps))
-        u, singular_values, vh = np.linalg.svd(np.sqrt(squares)[:, None] * vectors * root)
-        mix = ((vh / root) @ vectors.conj().T).astype(dtype)
-        if isinstance(rows, jax.Array):
-            rows = mix @ rows
-        else:
-            for start in range(0, shape[1], 1 << 14):
-                rows[:, start : start + (1 << 14)] = mix @ rows[:, start : start + (1 << 14)]
-    return Compressed(left @ (u * singular_values), rows, singular_values)
+    combinations, complete = _range(blocks, shape, train, tolerance, most)
+    products = (_products(combinations, block) for _, block in blocks())
+    overlap, projections, total = _summed(products)
+    mixing, coordinates, values = _rotation(overlap, projections, train)
+    values = np.asarray(values, float)
+    kept = min(len(values), most, most if count is None else count(values, float(total)))
+    mixing, coordinates = _leading(mixing, coordinates, kept)
+    parts = [_modes(mixing, combinations, coordinates, block) for _, block in blocks()]
+    modes = parts[0][0] if len(parts) == 1 else jnp.concatenate([part[0] for part in parts], 1)
+    energies, lost = np.concatenate([to_host(part[1]) for part in parts], 1).astype(float)
+    complete &= kept == len(values)
+    return Compressed(coordinates, modes, values[:kept], energies, lost, complete)
 
 
-def _left_vectors(
-    blocks: Blocks, shape: tuple[int, int], most: int, sharded: bool
-) -> tuple[np.ndarray, np.ndarray]:
-    m, n = shape
-    precision = np.finfo(float).eps
+def _range(
+    blocks: Blocks, shape: tuple[int, int], train: np.ndarray, tolerance: float, most: int
+) -> tuple[jax.Array, bool]:
+    """(p, m) combinations of the rows that are nearly orthonormal, and whether they span all."""
+    widest = _widest(shape, most)
+    width = min(_FIRST_WIDTH, widest)
+    while True:
+        left, values = _left_vectors(sketch(blocks, width))
+        values = np.asarray(values)
+        if not np.isfinite(values[0]) or values[0] == 0:
+            raise ValueError((Status.NOT_FINITE if values[0] else Status.NO_VARIATION).message)
+        rank = min(int((values > tolerance * values[0]).sum()), *shape)
+        complete = 8 + 5 * rank // 4 <= width
+        if complete or width == widest:
+            break
+        width = min(4 * width, widest)
+    for _ in range(0 if complete else _POWER_STEPS):
+        left, squares = _left_vectors(_summed(_power(left, train, block) for _, block in blocks()))
+        values = np.sqrt(np.asarray(squares) + ulp(squares) * np.asarray(squares)[0])
+    return _scaled(left, values[:rank]), complete
 
-    def summed(term: Callable[[Any], Any]) -> np.ndarray:
-        nonlocal precision
-        result: Any = 0
-        for _, block in blocks():
-            precision = np.finfo(block.dtype).eps
-            result += to_host(term(block)).astype(np.result_type(block.dtype, float), copy=False)
-        return result
 
-    if m <= min(n, EXACT_UP_TO):
-        squares, left = np.linalg.eigh(summed(lambda block: block @ block.conj().T))
-    elif n <= EXACT_UP_TO and not sharded:
-        whole = np.concatenate([block for _, block in blocks()], axis=1)
-        squares, right = np.linalg.eigh(whole.conj().T @ whole)
-        left = whole @ (right / np.sqrt(np.maximum(squares, np.finfo(float).tiny ** 0.5)))
-    else:
-        image = np.random.default_rng(0).normal(size=(m, min(most + _OVERSAMPLING, m, n)))
-        for _ in range(_SKETCH_PASSES):
-            basis = scipy.linalg.qr(image, mode="economic")[0]
-            image = summed(lambda block, q=basis: block @ (block.conj().T @ q.astype(block.dtype)))  # type: ignore[misc]
-        squares, rotation = np.linalg.eigh(basis.conj().T @ image)
-        left = basis @ rotation
-    kept = np.count_nonzero(squares > 4 * precision * squares[-1])
-    return left[:, ::-1][:, :kept], squares[::-1][:kept]
+def _summed(terms: Iterator[Any]) -> Any:
+    total = jax.tree.map(gathered, next(terms))
+    for term in terms:
+        # Waiting keeps blocks from piling up behind asynchronous dispatch.
+        total = jax.block_until_ready(jax.tree.map(jnp.add, total, term))
+    return total
+
+
+@quick_jit(2)
+def _sketch_block(block: jax.Array, first: Any, width: int) -> jax.Array:
+    mixing = random_rows(first, block.shape[1], width, block.real.dtype) / width**0.5
+    return matmul(block, mixing.astype(block.dtype))
+
+
+@quick_jit()
+def _left_vectors(sketched: jax.Array) -> tuple[jax.Array, jax.Array]:
+    finite = jnp.isfinite(sketched).all()
+    left, values, _ = jnp.linalg.svd(jnp.where(finite, sketched, 0), full_matrices=False)
+    return left, jnp.where(finite, values, jnp.nan)
+
+
+@quick_jit()
+def _power(left: jax.Array, train: jax.Array, block: jax.Array) -> jax.Array:
+    return matmul(block, matmul(adjoint(block), jnp.where(train[:, None], left, 0)))
+
+
+@quick_jit()
+def _scaled(left: jax.Array, values: jax.Array) -> jax.Array:
+    return adjoint(left[:, : len(values)] / values[None])
+
+
+@quick_jit()
+def _products(combinations: jax.Array, block: jax.Array) -> tuple[jax.Array, ...]:
+    rows = matmul(combinations, block)
+    return matmul(rows, adjoint(rows)), matmul(block, adjoint(rows)), jnp.vdot(block, block).real
+
+
+@quick_jit()
+def _rotation(
+    overlap: jax.Array, projections: jax.Array, train: jax.Array
+) -> tuple[jax.Array, ...]:
+    """What makes the combined rows into modes, the coordinates in those, and singular values."""
+    squares, vectors = jnp.linalg.eigh(overlap)
+    squares = jnp.where(squares > ulp(squares) * squares[-1], squares, 0)
+    whitening = vectors * safe_divide(1, safe_sqrt(squares))[None]
+    coordinates = matmul(projections, whitening)
+    triangle = jnp.linalg.qr(jnp.where(train[:, None], coordinates, 0), mode="r")
+    _, values, turn = jnp.linalg.svd(triangle)
+    return matmul(turn, adjoint(whitening)), matmul(coordinates, adjoint(turn)), values
+
+
+@quick_jit(2)
+def _leading(mixing: jax.Array, coordinates: jax.Array, count: int) -> tuple[jax.Array, jax.Array]:
+    return mixing[:count], coordinates[:, :count]
+
+
+@quick_jit()
+def _modes(
+    mixing: jax.Array, combinations: jax.Array, coordinates: jax.Array, block: jax.Array
+) -> tuple[jax.Array, jax.Array]:
+    # The rows are formed as in `_products`, so that `mixing` also undoes their round-off.
+    modes = matmul(mixing, matmul(combinations, block))
+    return modes, jnp.stack([abs2(x).sum(0) for x in (block, block - matmul(coordinates, modes))])

@@ -105,43 +105,35 @@ def _pod_in_blocks(
     if rank is None and energy is None and min(m, n) > EXACT_UP_TO:
         raise ValueError(f"Every mode of {m} x {n} snapshots is too many to stream. Give rank.")
     most = rank or min(m, n, EXACT_UP_TO if min(m, n) <= EXACT_UP_TO else EXACT_UP_TO // 4)
-    mean, variance = np.zeros(n, np.result_type(dtype, float)), np.zeros(n)
+    mean = np.zeros(n, np.result_type(dtype, float))
 
     def require(count: int) -> int:
-        held = 0 if columns.sharded else 2 * count * n * dtype.itemsize  # on the host and a device
+        held = 0 if columns.sharded else 2 * count * n * dtype.itemsize  # in blocks, and joined
         needed = working_bytes((m, n), most) + held
         require_memory(needed, budget, f"POD of {m} x {n}", "Lower rank, or raise `memory`.")
         return count
 
-    def centred() -> Iterator[tuple[slice, Any]]:
+    def centred() -> Iterator[tuple[slice, jax.Array]]:
         for span, block in columns.blocks("POD"):
-            average = block.mean(0, keepdims=True)
-            if not np.isfinite(to_host(average)).all():
-                raise ValueError(Status.NOT_FINITE.message)
-            if center:
-                block -= average
-                mean[span] = to_host(average)[0]
-            variance[span] = to_host((abs(block) ** 2).sum(0))
-            yield span, block
+            first = block[:1] * center
+            block = jnp.asarray(block - first, dtype)  # an offset would cost digits in the cast
+            average = block.mean(0, keepdims=True) * center
+            mean[span] = to_host(first)[0] + to_host(average)[0].astype(mean.dtype)
+            yield span, block - average
 
-    def count(squares: np.ndarray) -> int:
-        if rank is not None and rank > len(squares):
-            raise ValueError(f"rank is {rank}, but only {len(squares)} modes rise above round-off.")
+    def count(values: np.ndarray, total: float) -> int:
+        if rank is not None and rank > len(values):
+            raise ValueError(f"rank is {rank}, but only {len(values)} modes rise above round-off.")
         if energy is None:
             return most
-        needed = _count_for(np.cumsum(squares) / variance.sum(), energy)
+        needed = _count_for((np.cumsum(values**2) / total).astype(real), energy)
         if needed > most and min(m, n) > EXACT_UP_TO:
             raise ValueError(f"energy = {energy} takes over {most} modes. Lower it, or give rank.")
-        return require(min(needed, len(squares)))
+        return require(needed)
 
     require(most if energy is None else 1)
-    _, modes, values = compress(centred, (m, n), count, most, dtype, columns.sharded)
     real = np.finfo(dtype).dtype
-    shares = jnp.asarray(np.cumsum(values**2) / variance.sum(), real)
-    return Pod(
-        jnp.asarray(modes),
-        jnp.asarray(values, real),
-        shares,
-        jnp.asarray(mean, dtype),
-        first_failure(),
-    )
+    found = compress(centred, (m, n), np.ones(m, bool), 2 * ulp(mean.astype(dtype)), most, count)
+    shares = jnp.asarray(np.cumsum(found.singular_values**2) / found.energies.sum(), real)
+    values = jnp.asarray(found.singular_values, real)
+    return Pod(found.modes, values, shares, jnp.asarray(mean, dtype), first_failure())

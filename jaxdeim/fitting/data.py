@@ -1,9 +1,8 @@
-"""Snapshots in the one form that the rest of `fit` uses: centred, weighted and compressed."""
+"""Snapshots as real features on the device, and the compress step: their POD."""
 
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -11,58 +10,23 @@ import numpy as np
 
 from jaxdeim.core import checks
 from jaxdeim.core.columns import Columns
-from jaxdeim.core.sharding import take_columns, to_host
+from jaxdeim.core.compiling import quick_jit
+from jaxdeim.core.sharding import gathered, take_columns, to_host
 from jaxdeim.core.streaming import memory_budget, on_disk, require_memory
-from jaxdeim.factor.compression import compress, working_bytes
-from jaxdeim.fitting.survey import survey
-from jaxdeim.selection.rules import per_coordinate
+from jaxdeim.factor import compression
+from jaxdeim.fitting.screening import screen
+from jaxdeim.linalg.products import matmul, safe_sqrt
 
-_MOST_MODES = 512
 _MODE_BYTES = 500_000_000  # for streamed snapshots, unless `memory` says otherwise
-_LOST_ENERGY = 1e-12
+_MOST_SKETCHED = 1024  # modes of snapshots whose sides are both too long for an exact POD
+_WEAKEST_MODE = 1e-6  # of the strongest
 _BYTES_PER_COORDINATE = 200
-
-
-@dataclass(frozen=True)
-class Data:
-    """The snapshots are `mean + scale * (coordinates @ modes)`, up to what the modes leave out.
-
-    A complex coordinate is two real `features`, side by side. The last axis of `mean`, `scale`,
-    `modes` and `variance` runs over features.
-    """
-
-    columns: Columns
-    shape: tuple[int, ...]
-    parts: int  # features for each coordinate
-    masked: np.ndarray  # (n,)
-    varies: np.ndarray  # (n,)
-    mean: np.ndarray
-    scale: np.ndarray
-    unit: float  # a length of 1 among the coordinates, in the user's weighted units
-    coordinates: np.ndarray  # (m, p)
-    modes: jax.Array  # (p, features) orthonormal
-    variance: np.ndarray  # of each scaled feature
-    lost: np.ndarray  # (m,) squared distance of each snapshot from the modes' span
-
-    def features(self, coordinates: np.ndarray) -> np.ndarray:
-        """The features of some coordinates."""
-        return (self.parts * np.asarray(coordinates)[:, None] + np.arange(self.parts)).ravel()
-
-    def read(self, coordinates: np.ndarray, rows: Any = slice(None)) -> np.ndarray:
-        """Those features, centred and scaled, from the snapshots themselves."""
-        raw, features = self.columns.take(coordinates, rows), self.features(coordinates)
-        return (_split(raw, self.parts) - self.mean[features]) / self.scale[features]
-
-    def modes_at(self, coordinates: np.ndarray) -> np.ndarray:
-        """(p, features) columns of the modes, on the host."""
-        modes = self.modes if self.columns.sharded else np.asarray(self.modes)
-        return to_host(take_columns(modes, self.features(coordinates))).astype(float)
 
 
 def as_array(snapshots: Any) -> Any:
     """Anything with snapshots along its first axis, as an array that may stay where it is."""
     if isinstance(snapshots, jax.core.Tracer):
-        raise ValueError("fit cannot run under jit or grad. Use jd.tangents and jd.simpqr there.")
+        raise ValueError("fit cannot run under jit or grad. Use jd.regress and jd.simpqr there.")
     if not (on_disk(snapshots) or isinstance(snapshots, np.ndarray | jax.Array)):
         listed = isinstance(snapshots, list | tuple) and any(map(np.ma.is_masked, snapshots))
         snapshots = np.ma.stack(snapshots) if listed else np.asarray(snapshots)
@@ -80,85 +44,144 @@ def as_array(snapshots: Any) -> Any:
     return snapshots
 
 
-def prepare(array: Any, weights: Any, memory: int | str | None) -> Data:
-    """Check and compress an (m, *grid) array."""
-    budget, shape = memory_budget(memory), tuple(array.shape[1:])
-    columns = Columns(array, budget)
-    dtype = np.finfo(checks.working_dtype(array.dtype, "snapshots")).dtype
-    m, n = columns.shape
-    most = _most_modes(columns, dtype, budget, memory is not None)
-    weights = per_coordinate(1 if weights is None else weights, "weights", shape, positive=True)
-    found = survey(columns)
-    parts = 2 if found.is_complex else 1
-    unit = float((weights * found.reach).max())
-    scale, live = (unit / weights).repeat(parts), found.varies.repeat(parts)
-    mean, variance, norms = np.zeros(n * parts), np.zeros(n * parts), np.zeros(m)
-    fresh = True
+class Features:
+    """An (m, *grid) array as the real matrix `(snapshots - origin) / scale`, of about unit size.
 
-    def scaled() -> Iterator[tuple[slice, Any]]:
-        nonlocal fresh
-        for span, block in columns.blocks("compressing"):
-            span, block = slice(span.start * parts, span.stop * parts), _split(block, parts)
-            xp = block.__array_namespace__()
-            if fresh:
-                mean[span] = to_host(block[0])  # exact for a constant, and no overflow for a marker
-            if not live[span].all():
-                block = xp.where(live[None, span], block, 0)
-            block -= xp.asarray(np.where(live[span], mean[span], 0)[None], block.dtype)
-            block *= xp.asarray(1 / scale[None, span], block.dtype)
-            if fresh:
-                average = block.mean(0, keepdims=True)
-                block -= average
-                mean[span] += to_host(average)[0] * scale[span]
-                variance[span] = to_host(xp.einsum("ij,ij->j", block, block)) / m
-                norms[:] += to_host(xp.einsum("ij,ij->i", block, block))
+    A complex coordinate is two features, side by side. Masked and constant ones are zero.
+    """
+
+    def __init__(self, array: Any, weights: Any, memory: int | str | None) -> None:
+        budget, self.grid = memory_budget(memory), tuple(array.shape[1:])
+        self.columns = Columns(array, budget)
+        self.dtype = np.finfo(checks.working_dtype(array.dtype, "snapshots")).dtype
+        self.most_modes = _most_modes(self.columns, self.dtype, budget, memory is not None)
+        weights = checks.per_coordinate(1 if weights is None else weights, "weights", self.grid)
+        self.found = found = screen(self.columns)
+        self.parts = 2 if found.is_complex else 1
+        self.shape = len(found.levels), len(weights) * self.parts
+        self.unit = float((weights * found.reach).max())  # in the user's weighted units
+        if self.unit == 0:
+            raise ValueError("weights is zero on every coordinate that varies. Raise some.")
+        # What has no weight is still rebuilt, so the POD must see it.
+        ignored = found.reach[weights == 0].max(initial=0) or 1.0
+        scale = np.where(weights > 0, self.unit / np.where(weights > 0, weights, 1), ignored)
+        self.scale, self.matters = scale.repeat(self.parts), (weights > 0).repeat(self.parts)
+        self.origin = _real(np.where(found.masked, np.nan, found.first)[None], self.parts)[0]
+        self._factors = found.varies.repeat(self.parts) / self.scale
+        self._keep = not on_disk(array) and 4 * math.prod(self.shape) * self.dtype.itemsize < budget
+        self._kept: list[tuple[slice, jax.Array]] = []
+
+    def of(self, coordinates: Any) -> np.ndarray:
+        """The features of some coordinates."""
+        return (self.parts * np.asarray(coordinates)[:, None] + np.arange(self.parts)).ravel()
+
+    def blocks(self) -> Iterator[tuple[slice, jax.Array]]:
+        """Each span of features with its block, which stays on the device if there is room."""
+        if self._kept:
+            yield from self._kept
+            return
+        for span, block in self.columns.blocks("compressing"):
+            span = slice(span.start * self.parts, span.stop * self.parts)
+            scaled = span, self._scaled(block, span)
+            self._kept += [scaled] * self._keep
+            yield scaled
+
+    def read(self, coordinates: np.ndarray, rows: Any = slice(None)) -> jax.Array:
+        """The features of some coordinates, in some rows."""
+        return self._scaled(self.columns.take(coordinates, rows), self.of(coordinates))
+
+    def read_features(self, features: np.ndarray, rows: np.ndarray) -> jax.Array:
+        """Some features, in some rows."""
+        coordinates, part = np.divmod(features, self.parts)
+        both = self.read(coordinates, rows)
+        return both if self.parts == 1 else both[:, 2 * np.arange(len(part)) + part]
+
+    def _scaled(self, block: Any, features: Any) -> jax.Array:
+        block, origin, factors = (
+            _real(block, self.parts),
+            self.origin[features],
+            self._factors[features],
+        )
+        if block.dtype != self.dtype:  # an offset would cost digits in the cast
+            with np.errstate(invalid="ignore", over="ignore"):
+                block = ((block - origin) * factors).astype(self.dtype)
+            origin, factors = np.zeros_like(origin), np.sign(factors)
+        return _shifted(block, *(x[None].astype(self.dtype) for x in (origin, factors)))
+
+
+class Basis(NamedTuple):
+    """The features are `mean + coordinates @ modes`, up to what the modes leave out."""
+
+    coordinates: jax.Array  # (m, p)
+    modes: jax.Array  # (p, features) orthonormal
+    mean: np.ndarray  # (features,) of the training snapshots
+    variance: np.ndarray  # (features,) about that
+    lost: np.ndarray  # (features,) the part of the variance that the modes leave out
+    importance: jax.Array | None  # (p, p) errors that matter are |coordinates @ importance|
+    complete: bool  # false if memory limited the modes
+
+    def modes_at(self, features: np.ndarray) -> jax.Array:
+        """(p, len(features)) columns of the modes."""
+        return gathered(take_columns(self.modes, features))
+
+
+def compress(features: Features, train: np.ndarray) -> Basis:
+    """The POD of the `train` rows, followed by any directions that only the others have."""
+    (m, n), mask = features.shape, np.isin(np.arange(features.shape[0]), train)
+    mean, share = np.zeros(n), (mask / len(train)).astype(features.dtype)
+
+    def centred() -> Iterator[tuple[slice, jax.Array]]:
+        for span, block in features.blocks():
+            block, average = _centred(block, share)
+            mean[span] = to_host(average)
             yield span, block
-        fresh = False
 
-    def count(squares: np.ndarray) -> int:
-        return int(np.count_nonzero(np.cumsum(squares[::-1]) > _LOST_ENERGY * squares.sum()))
-
-    coordinates, modes, _ = compress(scaled, (m, n * parts), count, most, dtype, columns.sharded)
-    mean[found.masked.repeat(parts)] = np.nan
-    lost = norms - (coordinates**2).sum(1)
-    lost[lost < 64 * np.finfo(dtype if columns.sharded else float).eps * norms.max()] = 0
-    return Data(
-        columns,
-        shape,
-        parts,
-        found.masked,
-        found.varies,
-        mean,
-        scale,
-        unit,
-        coordinates,
-        jnp.asarray(modes),
-        variance,
-        lost,
-    )
+    found = compression.compress(centred, (m, n), mask, _WEAKEST_MODE, features.most_modes)
+    importance = None
+    if not features.matters.all():
+        importance = gathered(_importance(found.modes, features.matters))
+    variance, lost = found.energies / m, found.lost / m
+    return Basis(found.coordinates, found.modes, mean, variance, lost, importance, found.complete)
 
 
 def _most_modes(columns: Columns, dtype: np.dtype, budget: int, limited: bool) -> int:
     """How many modes to keep at most, or a refusal if not even a few fit."""
     m, n = columns.shape
-    mode = n * dtype.itemsize * (2 if columns.array.dtype.kind == "c" else 1)
-    most = min(m, _MOST_MODES)
-    fixed = working_bytes(columns.shape, most) + _BYTES_PER_COORDINATE * n
+    width = n * (2 if columns.array.dtype.kind == "c" else 1)
+    most = min(m, width) if min(m, width) <= compression.EXACT_UP_TO else _MOST_SKETCHED
+    fixed = compression.working_bytes((m, width), most) + _BYTES_PER_COORDINATE * n
     if columns.sharded:
         require_memory(fixed, budget, f"Fitting {m} x {n} snapshots", "Raise `memory`.")
         return most
-    least = min(most, 16)
+    mode, least = width * dtype.itemsize, min(most, 16)
     remedy = "Raise `memory`, pass fewer snapshots, or shard the coordinates over more devices."
     require_memory(fixed + 2 * least * mode, budget, f"Fitting {m} x {n} snapshots", remedy)
-    room = (budget - fixed) // 2  # the modes are held on the host and on a device
+    room = (budget - fixed) // 2  # the modes are held in blocks, and then joined
     if on_disk(columns.array) and not limited:
         room = min(room, _MODE_BYTES)
     return int(np.clip(room // mode, least, most))
 
 
-def _split(block: Any, parts: int) -> Any:
+def _real(block: Any, parts: int) -> Any:
     """Real features of a block: the real part, or both parts side by side."""
     if block.dtype.kind != "c":
         return block
     xp = block.__array_namespace__()
     return xp.stack([block.real, block.imag][:parts], axis=2).reshape(len(block), -1)
+
+
+@quick_jit()
+def _shifted(block: jax.Array, origin: jax.Array, factors: jax.Array) -> jax.Array:
+    return jnp.where(factors > 0, (block - origin) * factors, 0)
+
+
+@quick_jit()
+def _centred(block: jax.Array, share: jax.Array) -> tuple[jax.Array, jax.Array]:
+    mean = matmul(share, block)
+    return block - mean[None], mean
+
+
+@quick_jit()
+def _importance(modes: jax.Array, matters: jax.Array) -> jax.Array:
+    squares, axes = jnp.linalg.eigh(matmul(jnp.where(matters[None], modes, 0), modes.T))
+    return matmul(axes * safe_sqrt(squares)[None], axes.T)

@@ -1,71 +1,91 @@
 """The dimension of the data, and the scale at which it shows."""
 
-from typing import NamedTuple
+from typing import Any
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 
-from jaxdeim.linalg.neighbors import nearest_others
+from jaxdeim.core.compiling import quick_jit
+from jaxdeim.linalg.indexing import take
+from jaxdeim.linalg.neighbors import nearest_among
+from jaxdeim.linalg.products import matmul, safe_divide, ulp
+from jaxdeim.tangents.local import term_count
 
-_LARGEST = 8
-_PROBES = 256
+LARGEST = 8
+_PROBES = 48
 _COARSEST = 24
-_CLEAR_GAP = 0.45  # singular value d + 1 over singular value d
-_BALANCED = 0.3  # singular value d over the first
+_CLEAR = 0.3  # a dimension shows where it cuts the misfit of the one below to this share
 
 
-class Scale(NamedTuple):
-    """Median singular values of small neighbourhoods among the first `size` thinned points."""
-
-    size: int
-    gaps: np.ndarray  # for d = 1, 2, ...
-    balances: np.ndarray
+def _hood(dim: int) -> int:
+    return 3 * term_count(dim, 2) // 2 + 3
 
 
-def scales(points: np.ndarray, largest: int = _LARGEST) -> list[Scale]:
-    """Local PCA on ever coarser prefixes of points in farthest-point order, the finest first.
+def falls(points: jax.Array, count: int, dim: int) -> float:
+    """The misfit of local quadratics in `dim` variables, over that of quadratics in one fewer.
+
+    A direction that curvature explains is no dimension, however strong. One that it does not
+    explain is, however weak. Only the first `count` of the (M, p) points are used.
+    """
+    if _hood(dim) > count:
+        return np.inf
+    misfits = (np.asarray(_misfits(points, count, d, _hood(dim))) for d in (dim, dim - 1))
+    freedom = (_hood(dim) - term_count(dim - 1, 2)) / (_hood(dim) - term_count(dim, 2))
+    return float(np.median(np.sqrt(np.divide(*misfits) * freedom)[:count]))
+
+
+def scales(count: int) -> list[int]:
+    """Lengths of ever coarser prefixes of points in farthest-point order, the finest first.
 
     Noise adds directions at fine scales and curvature at coarse ones, and trajectories look like
     curves until the scale exceeds the gap between them.
     """
-    result: list[Scale] = []
-    count = len(points)
-    while not result or count >= _COARSEST:
-        near = nearest_others(points[:count])[0][:_PROBES]
-        gaps, balances = [], []
-        for d in range(1, min(largest, points.shape[1], near.shape[1] - 1) + 1):
-            hood = points[np.c_[np.arange(len(near)), near[:, : 4 * d]]]
-            hood -= hood.mean(1, keepdims=True)
-            squares = np.linalg.eigvalsh(hood @ hood.swapaxes(1, 2))[:, ::-1]
-            values = np.sqrt(np.maximum(squares, 1e-300))
-            gaps.append(np.median(values[:, d] / values[:, d - 1]))
-            balances.append(np.median(values[:, d - 1] / values[:, 0]))
-        result.append(Scale(count, np.array(gaps), np.array(balances)))
-        count //= 2
-    return result
+    return [count >> i for i in range(count.bit_length()) if not i or count >> i >= _COARSEST]
 
 
-def estimate(levels: list[Scale], rank: int) -> tuple[int, bool]:
+def estimate(points: jax.Array, count: int, rank: int) -> tuple[int, bool]:
     """The dimension that most scales agree on, and whether any showed one clearly."""
-    votes, best = np.zeros(_LARGEST + 1), np.ones(_LARGEST + 1)
-    for level in levels:
-        clear = np.flatnonzero((level.gaps < _CLEAR_GAP) & (level.balances > _BALANCED)) + 1
-        for d in clear[:1]:
-            votes[d] += 1
-            best[d] = min(best[d], level.gaps[d - 1])
-    if votes[:rank].any():  # noise fills the whole span, so that wins only when it stands alone
+    votes, least = np.zeros(LARGEST + 1), np.full(LARGEST + 1, 1e3)
+    for size in scales(count):
+        for dim in range(1, min(rank, LARGEST) + 1):
+            fall = falls(points, size, dim)
+            least[dim] = min(least[dim], fall)
+            if fall < _CLEAR:
+                votes[dim] += 1
+                break
+    if votes[:rank].any():  # anything fills its whole span, so that wins only when it stands alone
         votes[rank:] = 0
-    if votes.any():
-        return int(np.argmax(votes - best)), True
-    return max(1, int(np.count_nonzero(levels[-1].balances > 0.6))), False
+    return max(1, int(np.argmax(votes - least))), bool(votes.any())
 
 
-def patch_count(levels: list[Scale], dim: int) -> int:
-    """The finest thinning at which neighbourhoods look `dim`-dimensional clearly enough."""
-    usable = [level for level in levels if len(level.gaps) >= dim]
-    if not usable:
-        return levels[0].size
-    gaps = np.array([level.gaps[dim - 1] for level in usable])
-    balances = np.array([level.balances[dim - 1] for level in usable])
-    blur, balanced = gaps / balances, balances > _BALANCED
-    blur = np.where(balanced, blur, np.inf) if balanced.any() else blur
-    return usable[int(np.argmax(blur <= max(1.25 * blur.min(), 0.2)))].size
+def patch_count(points: jax.Array, count: int, dim: int) -> int:
+    """The finest scale at which neighbourhoods look `dim`-dimensional clearly enough."""
+    sizes = scales(count)
+    found = np.array([falls(points, size, dim) if dim <= LARGEST else 0 for size in sizes])
+    return sizes[int(np.argmax(found <= max(1.25 * found.min(), _CLEAR / 2)))]
+
+
+@quick_jit()
+def _misfits(points: jax.Array, count: Any, dim: Any, size: Any) -> jax.Array:
+    """(probes,) what a quadratic in the first `dim` local principal coordinates leaves out."""
+    points, dtype = points[:, :24], points.dtype
+    allowed = jnp.arange(len(points))[None] < count
+    near = nearest_among(points, points[:_PROBES], _hood(LARGEST), allowed)[0]
+    inside = (jnp.arange(near.shape[1]) < size).astype(dtype)[:, None]
+    i, j = np.triu_indices(LARGEST + 1)
+
+    def misfit(hood: jax.Array) -> jax.Array:
+        hood = (hood - hood[:1]) * inside
+        hood -= inside * hood.sum(0, keepdims=True) / inside.sum()
+        hood = safe_divide(hood, jnp.linalg.norm(hood))
+        along = matmul(hood, jnp.linalg.eigh(matmul(hood.T, hood))[1][:, : -LARGEST - 1 : -1])
+        along = safe_divide(along, jnp.linalg.norm(along, axis=0, keepdims=True))
+        along = jnp.where(jnp.arange(LARGEST)[None] < dim, along, 0)
+        factors = jnp.concatenate([inside / jnp.sqrt(inside.sum()), along], 1)
+        design = factors[:, i] * factors[:, j]
+        normal = matmul(design.T, design) + ulp(hood) ** 0.75 * np.eye(len(i), dtype=dtype)
+        fit = jax.scipy.linalg.solve(normal, matmul(design.T, hood), assume_a="pos")
+        return ((hood - matmul(design, fit)) ** 2).sum() + ulp(hood)
+
+    return jax.vmap(misfit)(take(points, near))

@@ -1,106 +1,95 @@
-"""Tangent patches of the training snapshots, in POD coordinates."""
+"""How a set of sensors sees the atlas: the checks in the report, and the paper's recovery."""
 
-import warnings
-from collections.abc import Callable
-from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxdeim.core.blocks import padded
-from jaxdeim.core.checks import as_count
-from jaxdeim.fitting import dimension
-from jaxdeim.fitting.data import Data
-from jaxdeim.selection.embedding import Atlas
-from jaxdeim.tangents import Patches, eigenmaps, local_fit, place
-from jaxdeim.tangents.local import default_neighbors, term_count
-
-MOST_POINTS = 2048
-_MOST_PATCHES = 1024
-
-Estimator = str | Callable[..., Patches]
+from jaxdeim.core.blocks import bucket, resized
+from jaxdeim.core.compiling import quick_jit
+from jaxdeim.fitting.atlas import Atlas
+from jaxdeim.linalg.indexing import take
+from jaxdeim.linalg.products import matmul
+from jaxdeim.recovery.local import Local
+from jaxdeim.selection.diagnostics import sampled_amplification
+from jaxdeim.selection.embedding import Branches, changes_orientation, find_branches
 
 
-@dataclass(frozen=True)
-class Geometry:
-    """The manifold as the training snapshots show it."""
+class Geometry(NamedTuple):
+    """The first fields of a `Report`, with distances in the units of the features."""
 
-    dim: int
-    is_manifold: bool
-    rows: np.ndarray  # (K,) the snapshots in the atlas
-    atlas: Atlas
-    placed: np.ndarray  # those of the atlas's patches that selection uses
-    notes: tuple[str, ...]
+    immersed: bool
+    embedded: bool
+    amplification: np.ndarray
+    closest_pair: tuple[int, int]
+    closest_distances: tuple[float, float]
 
 
-def measure(
-    data: Data,
-    rows: np.ndarray,
-    dim: int | None,
-    estimator: Estimator,
-    n_patches: int | None,
-    tolerance: float | None,
-) -> Geometry:
-    """Patches on `rows`, which are in farthest-point order."""
-    points, rank, notes = data.coordinates[rows], len(data.modes), []
-    whole = int(data.varies.sum()) * data.parts
-    if dim is not None:
-        dim = as_count(dim, "dim", 1, rank, f"the snapshots span {rank} directions")
-    levels = dimension.scales(points[:, :64])
-    found, is_manifold = dimension.estimate(levels, rank)
-    if dim is None:
-        is_manifold &= found < whole or whole == 1
-        dim = min(found, len(points) // 3)
-        notes.append(f"Dimension {dim} was {'estimated' if is_manifold else 'assumed'}.")
-        if not is_manifold:
-            notes.append(
-                "The data does not look like a low-dimensional manifold: it may be noisy, or too "
-                "sparsely sampled. Trust the held-out error alone, and give dim if you know it."
-            )
-            warnings.warn(notes[-1], stacklevel=4)
-    else:
-        if is_manifold and found != dim:
-            notes.append(f"Dimension {dim} was given, but the data looks {found}-dimensional.")
-        is_manifold = True
-    if len(points) < 2 * dim + 2:
-        raise ValueError(
-            f"{len(points)} training snapshots are too few for dimension {dim}. Pass more, or "
-            "lower dim."
-        )
-    count = max(dimension.patch_count(levels, dim), min(len(points), max(n_patches or 0, 6 * dim)))
-    bases, valid = _tangents(points[:count], dim, estimator, data.modes.dtype)
-    if valid.mean() < 0.5:
-        raise ValueError(
-            f"Only {valid.sum()} of {count} patches span {dim} directions. Lower dim. On a long "
-            "thin surface or separate pieces, eigenfunctions miss directions: use the estimator "
-            '"local_fit".'
-        )
-    rows, points, bases = rows[:count][valid], points[:count][valid], bases[valid]
-    if n_patches is None and tolerance is None:
-        n_patches = _MOST_PATCHES
-    patches: Any = points, bases, np.ones(len(rows), bool)
-    placed = place(Patches(*patches), n_patches=n_patches, tolerance=tolerance)
-    return Geometry(dim, is_manifold, rows, Atlas(points, bases), placed, tuple(notes))
+def clarity(noise: np.ndarray) -> np.ndarray:
+    """What scales each reading so that all have the same noise; a typical one gets 1."""
+    if not noise.any():
+        return np.ones_like(noise)
+    typical = np.median(noise[noise > 0])
+    return typical / np.maximum(noise, 1e-3 * typical)
 
 
-def _tangents(
-    points: np.ndarray, dim: int, estimator: Estimator, dtype: Any
-) -> tuple[np.ndarray, np.ndarray]:
-    m, p = points.shape
-    # Estimators ignore repeated points and zero columns, and so meet few distinct shapes.
-    cloud = jnp.asarray(padded(padded(points, 0, 256, "edge"), 1, 64), dtype)
-    if callable(estimator):
-        patches = estimator(jnp.asarray(points, dtype), dim)
-    elif estimator == "local_fit":
-        degree = 2 if m > 2 * term_count(dim, 2) and dim <= 4 else 1
-        patches = local_fit(
-            cloud, dim, degree=degree, n_neighbors=min(default_neighbors(dim, degree), 255)
-        )
-    elif estimator == "eigenmaps":
-        patches = eigenmaps(cloud if m >= 64 else cloud[:m], dim, n_neighbors=min(6 * dim, m // 2))
-    else:
-        raise ValueError(
-            f'estimator must be "local_fit", "eigenmaps" or a function, but is {estimator!r}.'
-        )
-    return np.asarray(patches.bases, float)[:m, :, :p], np.asarray(patches.valid)[:m]
+@quick_jit()
+def sample_patches(bases: jax.Array, modes: jax.Array) -> jax.Array:
+    """(M, r, d) tangents at some features, from the (p, d) columns of the modes."""
+    return matmul(bases, resized(modes, bases.shape[2]))
+
+
+def branches(atlas: Atlas, readings: jax.Array, noise: np.ndarray) -> Branches:
+    """Where (M, d) readings with this (d,) noise confuse the states that have a patch."""
+    scales = clarity(noise)
+    readings = _stretched(readings, scales.astype(readings.dtype), bucket(len(noise), 16))
+    blur = float((noise * scales).max() ** 2)
+    return find_branches(atlas.states, readings, atlas.valid, atlas.dim, blur, 0.0)
+
+
+@quick_jit(2)
+def _stretched(readings: jax.Array, scales: jax.Array, width: int) -> jax.Array:
+    return resized(readings * scales[None], len(readings), width)
+
+
+def examine(
+    atlas: Atlas, coordinates: jax.Array, readings: jax.Array, modes: jax.Array, noise: np.ndarray
+) -> tuple[Geometry, Local]:
+    """For (m, p) coordinates with (m, d) readings, and the (p, d) modes at the sensors."""
+    placed = np.flatnonzero(atlas.placed)
+    seen, sampled, gains, local = _on_patches(
+        atlas.rows, placed, atlas.bases, coordinates, readings, modes
+    )
+    found, gains = branches(atlas, seen, noise), np.asarray(gains, float)
+    confused = bool(np.asarray(found.confused).any())
+    immersed = bool(np.isfinite(gains[atlas.valid]).all())
+    # A fold lays two sheets on top of each other. Without those, a flip is an error in a tangent.
+    if confused and sampled.shape[2] == atlas.dim:
+        immersed &= not changes_orientation(atlas.bases, sampled, found.near, atlas.valid)
+    i, slot = np.unravel_index(np.asarray(found.separation).argmin(), found.others.shape)
+    pair = np.sort(atlas.rows[[i, np.asarray(found.others)[i, slot]]])
+    distances: Any = tuple(np.asarray(_distances(pair, readings, coordinates)).tolist())
+    closest = int(pair[0]), int(pair[1])
+    return Geometry(immersed, immersed and not confused, gains[placed], closest, distances), local
+
+
+@quick_jit()
+def _on_patches(
+    rows: Any,
+    placed: Any,
+    bases: jax.Array,
+    coordinates: jax.Array,
+    readings: jax.Array,
+    modes: Any,
+) -> tuple[jax.Array, jax.Array, jax.Array, Local]:
+    seen, sampled = take(readings, rows), sample_patches(bases, modes)
+    gains = sampled_amplification(sampled, jnp.ones(sampled.shape[:2], sampled.dtype))
+    whole = resized(take(bases, placed), len(placed), bases.shape[1], coordinates.shape[1])
+    centres = take(coordinates, take(rows, placed))
+    return seen, sampled, gains, Local.of(take(seen, placed), take(sampled, placed), centres, whole)
+
+
+@quick_jit()
+def _distances(pair: jax.Array, *arrays: jax.Array) -> jax.Array:
+    return jnp.stack([jnp.linalg.norm(x[pair[0]] - x[pair[1]]) for x in arrays])

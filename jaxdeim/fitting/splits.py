@@ -1,86 +1,151 @@
-"""Which snapshots are held out, and the folds of the others."""
+"""The split step: which snapshots are held out, and which belong together."""
 
 from typing import Any, NamedTuple
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 
-from jaxdeim.core.checks import as_indices
-from jaxdeim.linalg.neighbors import nearest_others
+from jaxdeim.core.checks import as_indices, as_runs
+from jaxdeim.core.compiling import quick_jit
+from jaxdeim.linalg.indexing import take
+from jaxdeim.linalg.sampling import Traversal, thin
 
 _MOST_HELD_OUT = 2000
 _FEWEST = 6
+_CLIFF = 8  # a fall in the spacing by this factor parts distinct states from their repeats
+_IN_ORDER = 0.7  # a step in a series is shorter than this share of a typical distance
+_JUMP = 8  # a step this many times those beside it starts a new run
+_STRETCHES = 5
+_REGIONS = 10
 
 
 class Split(NamedTuple):
-    """Rows of distinct snapshots, rising."""
+    """Rising rows of distinct snapshots, and two ways to group them. Near-duplicates are gone."""
 
     train: np.ndarray
     held: np.ndarray
-    runs: np.ndarray | None  # (m,) each snapshot's trajectory
+    units: np.ndarray  # (m,) each snapshot's run, or else its place among the distinct ones
+    novel: np.ndarray  # (m,) its run, stretch or region
+    kind: str  # which of those three
+    labelled: bool  # whether the user named the runs
+    listed: bool  # whether the user listed the held-out snapshots
 
-    def folds(self, rows: np.ndarray, count: int, rng: np.random.Generator) -> np.ndarray:
-        """A fold for each of some training rows: whole trajectories if there are enough."""
-        runs = rows if self.runs is None else self.runs[rows]
-        units, unit_of = np.unique(runs if len(np.unique(runs)) >= 4 else rows, return_inverse=True)
-        return _deal(len(units), min(count, len(units)), rng)[unit_of]
+    @property
+    def distinct(self) -> np.ndarray:
+        return np.union1d(self.train, self.held)
+
+    @property
+    def ordered(self) -> bool:
+        """Whether each snapshot follows on from the one before."""
+        return self.kind != "region"
+
+    def validation_units(self) -> tuple[np.ndarray, np.ndarray]:
+        """Two ways to label the training rows, whose units learning leaves out in turn."""
+        if self.labelled and len(np.unique(self.units[self.train])) < 3:  # too few runs to learn on
+            return (np.arange(len(self.units), dtype=np.int32),) * 2
+        return self.units, self.novel if self.ordered else self.units
+
+    def inner(self, rows: np.ndarray) -> np.ndarray:
+        """Those `rows` that lie between others. The two ends of a series would extrapolate."""
+        units = self.units[rows]
+        inside = (units > 0) & (units < self.units[self.distinct].max())
+        return rows[inside] if self.ordered and inside.any() else rows
 
 
 def split(
-    coordinates: np.ndarray, holdout: Any, trajectories: Any, rng: np.random.Generator
+    places: jax.Array, m: int, most: int, holdout: Any, trajectories: Any, rng: np.random.Generator
 ) -> Split:
-    """Drop duplicates, which would leak into the held-out set, and hold out some of the rest."""
-    m = len(coordinates)
-    sketch = coordinates @ rng.normal(size=(coordinates.shape[1], 3))
-    keys = np.round(sketch / np.abs(sketch).max(), 8) + 0.0
-    distinct = np.sort(np.unique(keys, axis=0, return_index=True)[1])
-    runs = None
-    if trajectories is not None:
-        if np.shape(trajectories) != (m,):
-            raise ValueError(
-                f"trajectories needs a label for each of the {m} snapshots, but has shape "
-                f"{np.shape(trajectories)}."
-            )
-        runs = np.unique(np.asarray(trajectories), return_inverse=True)[1]
-    if np.ndim(holdout) > 0:
-        held = np.isin(distinct, as_indices(holdout, "holdout", m, empty=True))
-    elif not 0 <= holdout <= 0.5:
-        raise ValueError(
-            f"holdout must be a share from 0 to 0.5, or a list of snapshots, but is {holdout}."
-        )
-    elif runs is None:
-        held = _spaced(len(distinct), min(round(holdout * len(distinct)), _MOST_HELD_OUT), rng)
-    elif runs.max() == 0 and holdout > 0:
-        raise ValueError(
-            "trajectories names only one trajectory, so none can be held out. Leave it out."
-        )
+    """Split m snapshots, given a few numbers for each that keep their distances.
+
+    Rows of `places` beyond m are padding. The spacing is measured on `most` of the snapshots.
+    """
+    traversal = thin(places, np.arange(len(places)) < m, most, most, 0.0)
+    distinct = _distinct(places, m, traversal)
+    units = np.zeros(m, np.int32)
+    units[distinct] = np.arange(len(distinct))
+    if trajectories is None:
+        novel, kind = _novel(places, distinct, m, most)
     else:
-        count = max(int(holdout > 0), round(holdout * (runs.max() + 1)))
-        held = _spaced(runs.max() + 1, count, rng)[runs[distinct]]
+        units = novel = as_runs(trajectories, m)
+        kind = "run"
+    draft = Split(distinct, distinct[:0], units, novel, kind, trajectories is not None, False)
+    held = _held(draft, holdout, rng)
     if np.count_nonzero(~held) < _FEWEST:
         raise ValueError(
             f"Too few snapshots: {len(distinct)} of the {m} are distinct and {held.sum()} are "
             f"held out, but training needs {_FEWEST}. Pass more; if each column is a snapshot, "
             "transpose the array."
         )
-    return Split(distinct[~held], distinct[held], runs)
+    return draft._replace(train=distinct[~held], held=distinct[held], listed=np.ndim(holdout) > 0)
 
 
-def ends(states: np.ndarray) -> np.ndarray:
-    """The distinct states whose nearest others all lie one way; at most one in twenty."""
-    steps = states[nearest_others(states)[0][:, :4]] - states[:, None]
-    lengths = np.maximum(np.linalg.norm(steps, axis=2, keepdims=True), np.finfo(steps.dtype).tiny)
-    agreement = np.linalg.norm((steps / lengths).mean(1), axis=1)
-    most = np.argsort(-agreement)[: len(states) // 20]
-    return most[agreement[most] > 0.9]
+def _distinct(places: jax.Array, m: int, traversal: Traversal) -> np.ndarray:
+    """The first row of each group of near-duplicates.
+
+    Farthest-point sampling reaches every distinct state before any repeat, and its radius then
+    falls off a cliff. Repeats beyond the end of the sampling are found in the cells of a fine grid.
+    """
+    radii = np.sqrt(np.asarray(traversal.squares, float)[1 : len(traversal.picks)])
+    if not len(radii):
+        return np.zeros(1, int)
+    cliffs = (radii[1:] < radii[:-1] / _CLIFF) & (radii[1:] < 0.02 * radii[0])
+    cliffs[: 2 * _FEWEST] &= radii[1:][: 2 * _FEWEST] < 1e-4 * radii[0]  # a few are just clusters
+    cell = radii[-1] / 100
+    if cliffs.any():
+        count = int(cliffs.argmax()) + 2
+        among = np.arange(len(places)) < m
+        traversal, cell = thin(places, among, len(traversal.order), count, 0.0), np.inf
+    keys = np.asarray(_cells(places, traversal.owners, cell))[:m]
+    return np.sort(np.unique(keys.view(np.uint64), return_index=True)[1])
 
 
-def _spaced(total: int, count: int, rng: np.random.Generator) -> np.ndarray:
-    """A mask with one random item from each of `count` stretches, so that no long gap opens."""
-    edges = np.linspace(0, total, count + 1).astype(int)
-    return np.isin(np.arange(total), rng.integers(edges[:-1], edges[1:]))
+@quick_jit()
+def _cells(places: jax.Array, owners: jax.Array, cell: Any) -> jax.Array:
+    """(m, 2) each place's owner, and a hash of its cell in a grid about that."""
+    steps = jnp.round((places - take(places, owners)) / cell).astype(jnp.int32)
+    odd = np.random.default_rng(0).integers(2**31, size=(1, places.shape[1]), dtype=np.int32) | 1
+    return jnp.stack([owners, (steps * odd).sum(1, dtype=jnp.int32)], 1)
 
 
-def _deal(total: int, count: int, rng: np.random.Generator) -> np.ndarray:
-    """Labels that each occur once in every stretch of `count` items."""
-    rounds = np.tile(np.arange(count), (-(-total // count), 1))
-    return rng.permuted(rounds, axis=1).ravel()[:total]
+def _novel(places: jax.Array, distinct: np.ndarray, m: int, most: int) -> tuple[np.ndarray, str]:
+    """Runs or stretches of snapshots that are in order, and regions of those that are not."""
+    count, labels = len(distinct), np.zeros(m, np.int32)
+    rows = np.resize(distinct, len(places))
+    shuffled = np.resize(np.random.default_rng(0).permutation(distinct), len(places))
+    steps, typical = np.asarray(_steps(places, np.stack([rows, shuffled])))[:, : max(count - 1, 1)]
+    if not np.median(steps) < _IN_ORDER * np.median(typical):
+        among = np.isin(np.arange(len(places)), distinct)
+        return np.asarray(thin(places, among, most, _REGIONS, 0.0).owners)[:m], "region"
+    beside = np.pad(steps, 1, constant_values=np.inf)
+    jumps = steps > _JUMP * np.maximum(beside[:-2], beside[2:])
+    if jumps.sum() >= _STRETCHES - 1:
+        labels[distinct[1:]] = np.cumsum(jumps)
+        return labels, "run"
+    labels[distinct] = np.arange(count) * _STRETCHES // count
+    return labels, "stretch"
+
+
+@quick_jit()
+def _steps(places: jax.Array, orders: jax.Array) -> jax.Array:
+    return jnp.linalg.norm(jnp.diff(take(places, orders), axis=1), axis=2)
+
+
+def _held(draft: Split, holdout: Any, rng: np.random.Generator) -> np.ndarray:
+    """A mask on the distinct rows: one unit from each of several stretches, so no gap is long."""
+    rows = draft.train
+    if np.ndim(holdout) > 0:
+        return np.isin(rows, as_indices(holdout, "holdout", len(draft.units), empty=True))
+    if not 0 <= holdout <= 0.5:
+        raise ValueError(
+            f"holdout must be a share from 0 to 0.5, or a list of snapshots, but is {holdout}."
+        )
+    total = len(np.unique(draft.units[rows]))
+    if draft.labelled and total == 1 and holdout > 0:
+        raise ValueError(
+            "trajectories names only one trajectory, so none can be held out. Leave it out."
+        )
+    units = np.unique(draft.units[draft.inner(rows)])
+    count = max(round(holdout * total), int(draft.labelled and holdout > 0))
+    edges = np.linspace(0, len(units), min(count, len(units), _MOST_HELD_OUT) + 1).astype(int)
+    return np.isin(draft.units[rows], units[rng.integers(edges[:-1], edges[1:])])

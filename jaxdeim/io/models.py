@@ -5,7 +5,7 @@ import json
 import os
 import zipfile
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -14,39 +14,58 @@ from jaxdeim.core.checks import as_indices, working_dtype
 from jaxdeim.core.sharding import to_host
 from jaxdeim.io.containers import open_npz, refusing_damage
 from jaxdeim.io.writing import atomically
-from jaxdeim.model.model import Description, Model
+from jaxdeim.model.format_1 import Blend, Kernel, Uncertainty
+from jaxdeim.model.model import Description, Model, Spread
 from jaxdeim.model.report import Report
-from jaxdeim.recovery.blend import Blend
-from jaxdeim.recovery.kernel import Kernel
+from jaxdeim.recovery.kriging import Variogram
+from jaxdeim.recovery.learning import Settings
 from jaxdeim.recovery.local import Local
-from jaxdeim.recovery.uncertainty import Uncertainty
+from jaxdeim.recovery.regression import Regression
 
 FORMAT = "jaxdeim model"
-VERSION = 1
+VERSION = 2
 
-# Each array's axes. A letter has one length throughout a file.
+
+class _Part(NamedTuple):
+    """A class, with each field's axes or part. A letter has one length throughout a file."""
+
+    build: type
+    fields: dict[str, Any]
+
+
 _HOST = {"sensors": "s", "origin": "d", "gains": "d", "amplification": "K"}
 _STATE = {"mean": "n", "scale": "n", "modes": "pn"}
-_PARTS: dict[str, tuple[type, dict[str, str]]] = {
-    "kernel": (
-        Kernel,
-        {"metric": "dd", "centres": "Cd", "weights": "Cp", "slope": "dp", "offset": "1p"},
+_VARIOGRAM = _Part(
+    Variogram, {"sills": "3", "sharpness": "2", "locality": "", "nuggets": "3", "noise_slope": ""}
+)
+_SETTINGS = _Part(
+    Settings,
+    {"metric": "dz", "noise": "", "variogram": _VARIOGRAM, "knots": "k", "corrections": "k"},
+)
+_PARTS = {
+    "regression": _Part(Regression, {"inputs": "md", "targets": "mp", "settings": _SETTINGS}),
+    "spread": _Part(Spread, {"variance": "n", "lost": "n", "margins": "d"}),
+    "local": _Part(Local, {"readings": "Kd", "inverses": "Kdr", "centres": "Kp", "bases": "Krp"}),
+    "kernel": _Part(
+        Kernel, {"metric": "dd", "centres": "Cd", "weights": "Cp", "slope": "dp", "offset": "1p"}
     ),
-    "blend": (Blend, {"centres": "dC", "whiteners": "ddC", "priors": "1C", "gains": "eCp"}),
-    "local": (Local, {"readings": "Kd", "inverses": "Kdr", "centres": "Kp", "bases": "Krp"}),
-    "uncertainty": (
+    "blend": _Part(Blend, {"centres": "dC", "whiteners": "ddC", "priors": "1C", "gains": "eCp"}),
+    "uncertainty": _Part(
         Uncertainty,
-        {
-            "anchors": "Ad",
-            "errors": "Ap",
-            "support": "Nd",
-            "spacing": "N",
-            "pattern": "n",
-            "variance": "n",
-            "lost": "n",
-        },
+        {"anchors": "Ad", "errors": "Ap", "support": "Nd", "spacing": "N"}
+        | dict.fromkeys(["pattern", "variance", "lost"], "n"),
     ),
 }
+_NAMES = {part.build: name for name, part in _PARTS.items()}
+_MAY_BE_NAN = "mean", "amplification", "coordinate_errors"
+
+
+def _flat(prefix: str, part: _Part, value: Any) -> dict[str, np.ndarray]:
+    arrays: dict[str, np.ndarray] = {}
+    for name, axes in part.fields.items():
+        key, field = f"{prefix}.{name}", getattr(value, name)
+        arrays |= _flat(key, axes, field) if isinstance(axes, _Part) else {key: to_host(field)}
+    return arrays
 
 
 def save(model: Model, path: str | os.PathLike[str]) -> None:
@@ -56,18 +75,18 @@ def save(model: Model, path: str | os.PathLike[str]) -> None:
             "save takes a model and then a path, but its first argument is a "
             f"{type(model).__name__}."
         )
-    about, kind = model.description, "kernel" if isinstance(model.recovery, Kernel) else "blend"
+    about = model.description
     report = dataclasses.asdict(about.report)
     arrays = {
         "sensors": about.sensors,
         "origin": about.origin,
         "gains": about.gains,
         "amplification": report.pop("amplification"),
+        "coordinate_errors": report.pop("coordinate_errors"),
     }
     arrays |= {name: to_host(getattr(model, name)) for name in _STATE}
-    parts = {kind: model.recovery, "local": model.local, "uncertainty": model.uncertainty}
-    for part, value in parts.items():
-        arrays |= {f"{part}.{name}": to_host(getattr(value, name)) for name in _PARTS[part][1]}
+    for value in (model.recovery, model.local, model.uncertainty):
+        arrays |= _flat(name := _NAMES[type(value)], _PARTS[name], value)
     header = {
         "format": FORMAT,
         "version": VERSION,
@@ -75,7 +94,7 @@ def save(model: Model, path: str | os.PathLike[str]) -> None:
         "shape": about.shape,
         "complex": about.is_complex,
         "names": about.names,
-        "recovery": kind,
+        "recovery": _NAMES[type(model.recovery)],
         "report": report,
     }
     with atomically(Path(path)) as draft, draft.open("wb") as stream:
@@ -97,7 +116,7 @@ def load(path: str | os.PathLike[str]) -> Model:
             "Upgrade jaxdeim."
         )
     with refusing_damage(path), zipfile.ZipFile(path) as archive:
-        if version != VERSION:
+        if version not in (1, VERSION):
             raise ValueError(f"its format version is {version!r}")
         return _build(header, open_npz(archive))
 
@@ -117,7 +136,8 @@ def _build(header: dict[str, Any], stored: Any) -> Model:
     shape, parts = tuple(map(int, header["shape"])), 2 if header["complex"] else 1
     count = stored["sensors"].shape[0]
     lengths = {
-        "1": 1,
+        **{str(length): length for length in (1, 2, 3)},
+        "c": int(np.prod(shape)),
         "n": parts * int(np.prod(shape)),
         "d": parts * count,
         "e": parts * count + 1,
@@ -129,7 +149,7 @@ def _build(header: dict[str, Any], stored: Any) -> Model:
         if found != tuple(lengths.setdefault(*pair) for pair in zip(axes, found, strict=True)):
             raise ValueError(f"{name} has the wrong shape, {found}")
         array = stored[name].read(())
-        if name not in ("mean", "amplification") and not np.isfinite(array).all():
+        if name not in _MAY_BE_NAN and not np.isfinite(array).all():
             raise ValueError(f"{name} is not finite")
         return array
 
@@ -137,12 +157,17 @@ def _build(header: dict[str, Any], stored: Any) -> Model:
         array = read(name, axes)
         return jnp.asarray(array, working_dtype(array.dtype, name))
 
-    def part(kind: str) -> Any:
-        build, axes = _PARTS[kind]
-        return build(**{name: on_device(f"{kind}.{name}", axes[name]) for name in axes})
+    def part(name: str, axes: Any) -> Any:
+        if not isinstance(axes, _Part):
+            return on_device(name, axes)
+        return axes.build(**{key: part(f"{name}.{key}", axes.fields[key]) for key in axes.fields})
 
     sensors, origin, gains, amplification = (read(*item) for item in _HOST.items())
     fields: Any = {k: tuple(v) if isinstance(v, list) else v for k, v in header["report"].items()}
+    if header["version"] == 1:  # which measured neither of these
+        fields |= {"unseen_error": np.nan, "coordinate_errors": np.full(lengths["c"], np.nan)}
+    else:
+        fields["coordinate_errors"] = read("coordinate_errors", "c")
     about = Description(
         as_indices(sensors, "sensors", lengths["n"] // parts),
         header["dim"],
@@ -154,6 +179,6 @@ def _build(header: dict[str, Any], stored: Any) -> Model:
         Report(amplification=amplification, **fields),
     )
     mean, scale, modes = (on_device(*item) for item in _STATE.items())
-    return Model(
-        about, mean, scale, modes, part(header["recovery"]), part("local"), part("uncertainty")
-    )
+    kind = header["recovery"]
+    names = kind, "local", "spread" if kind == "regression" else "uncertainty"
+    return Model(about, mean, scale, modes, *(part(name, _PARTS[name]) for name in names))

@@ -1,19 +1,19 @@
 """Exact nearest neighbours, a block of queries at a time. Indices carry no derivative."""
 
 import functools
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxdeim.core.blocks import block_length, map_blocks, padded, sizes
-from jaxdeim.core.compiling import quick_jit
+from jaxdeim.core.blocks import block_length, map_blocks, sizes
 from jaxdeim.linalg.indexing import take
-from jaxdeim.linalg.products import matmul, safe_divide
+from jaxdeim.linalg.products import matmul, safe_divide, total
 
 _SPARE = 6  # candidates beyond k, which let most queries prove that none was missed
-_OTHERS = 32  # one count for every caller on the host, so that they share a program
+_FEW = 16  # coordinates, up to which differences are quicker than a product
 _GROUP = 16  # distances that are first reduced to their minimum
 
 
@@ -112,18 +112,23 @@ def _smallest(products: jax.Array, norms: jax.Array, count: int) -> tuple[jax.Ar
     return -values, take(columns, rows, best)
 
 
-@quick_jit()
-def _nearest_others(cloud: jax.Array, m: jax.Array) -> tuple[jax.Array, jax.Array]:
-    index = jnp.arange(len(cloud))
-    return nearest(cloud, cloud, _OTHERS, index, index >= m)
+def squared_distances(queries: jax.Array, points: jax.Array) -> jax.Array:
+    """(q, m) for centred points. With few coordinates they come from differences, and are exact."""
+    if points.shape[1] <= _FEW:
+        return total((q[:, None] - x[None]) ** 2 for q, x in zip(queries.T, points.T, strict=True))
+    norms = (queries**2).sum(1)[:, None] + (points**2).sum(1)[None]
+    return jnp.maximum(norms - 2 * matmul(queries, points.T), 0)
 
 
-def nearest_others(points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Each host point's nearest 32 others, or all m - 1, and the distances to them."""
-    m = len(points)
-    centred = points - points.mean(0)
-    size = np.abs(centred).max() or 1.0
-    cloud = jnp.asarray(padded(padded(centred / size, 0, 256, "edge"), 1, 64), jnp.float32)
-    found, squares = _nearest_others(cloud, m)
-    kept = np.s_[:m, : min(_OTHERS, m - 1)]
-    return np.asarray(found)[kept], size * np.sqrt(np.asarray(squares, float)[kept])
+def nearest_among(
+    points: jax.Array, queries: jax.Array, k: int, allowed: Any
+) -> tuple[jax.Array, jax.Array]:
+    """(q, k) indices of the nearest points that a (q, m) mask allows, and which of them exist.
+
+    It serves one block of queries, and has none of the proof that makes `nearest` exact: distances
+    that agree to single precision may come in either order.
+    """
+    squares = lax.stop_gradient(squared_distances(queries, points)).astype(jnp.float32)
+    # Without the barrier XLA merges later slices into this, and sorts every row in full.
+    values, found = lax.optimization_barrier(lax.top_k(jnp.where(allowed, -squares, -jnp.inf), k))
+    return found, values > -jnp.inf

@@ -1,59 +1,66 @@
-"""Farthest-point sampling, on the host."""
+"""Farthest-point sampling (Gonzalez, 1985)."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
+import jax
+import jax.numpy as jnp
 import numpy as np
+from jax import lax
 
-_SHORTLIST = 2048
-_BATCH = 64
+from jaxdeim.core.compiling import quick_jit
+from jaxdeim.linalg.products import total
+
+
+class Traversal(NamedTuple):
+    """Items, each the farthest from those before it. Every prefix is evenly spread."""
+
+    order: jax.Array  # (most,) then -1, if the traversal stopped early
+    squares: jax.Array  # (most,) each pick's squared distance from those before; infinite at first
+    owners: jax.Array  # (m,) each item's nearest pick
+    gaps: jax.Array  # (m,) and its squared distance from that
+
+    @property
+    def picks(self) -> np.ndarray:
+        """The order, on the host and without its padding."""
+        order = np.asarray(self.order)
+        return order[order >= 0]
 
 
 def farthest(
-    squares: Callable[[Any], Callable[[Any], np.ndarray]], m: int, count: int, radius: float
-) -> np.ndarray:
-    """Up to `count` of m items, each the farthest from those before, until all are within `radius`.
+    squares: Callable[[jax.Array], jax.Array], among: jax.Array, most: int, count: Any, radius: Any
+) -> Traversal:
+    """Pick from the (m,) mask `among` until there are `count`, or all lie within `radius` of one.
 
-    `squares(rows)(others)` gives the squared distances from some items to others. Every prefix of
-    the result is evenly spread.
+    `squares(i)` gives the (m,) squared distances from item i.
     """
-    to_all = squares(slice(None))
-    order = [int(to_all([0]).argmax())]
-    gaps = to_all(order)[:, 0]
-    gaps[order] = 0
-    while len(order) < count and gaps.max() > radius**2:
-        # Picks that beat everything off a shortlist are exact, and the rest can wait for a batch.
-        ranking = np.argpartition(-gaps, min(_SHORTLIST, m - 1))
-        shortlist = np.sort(ranking[:_SHORTLIST])
-        bar = max(gaps[ranking[_SHORTLIST]] if m > _SHORTLIST else 0, radius**2)
-        to_shortlist, local = squares(shortlist), gaps[shortlist]
-        batch: list[int] = []
-        for _ in range(min(_BATCH, count - len(order))):
-            best = local.argmax()
-            if batch and local[best] <= bar:
-                break
-            batch.append(int(shortlist[best]))
-            local = np.minimum(local, to_shortlist(batch[-1:])[:, 0])
-            local[best] = 0
-        gaps = np.minimum(gaps, to_all(batch).min(1))
-        gaps[batch] = 0
-        order += batch
-    return np.array(order)
+
+    def pick(carry: Any) -> Any:
+        step, item, (order, radii, owners, gaps) = carry
+        new = squares(item).at[item].set(0)
+        order, radii = order.at[step].set(item), radii.at[step].set(gaps[item])
+        owners, gaps = jnp.where(new < gaps, item, owners), jnp.where(new < gaps, new, gaps)
+        return step + 1, worst(gaps), Traversal(order, radii, owners, gaps)
+
+    def worst(gaps: jax.Array) -> jax.Array:
+        return lax.argmax(jnp.where(among, gaps, -1), 0, jnp.int32)
+
+    def unfinished(carry: Any) -> jax.Array:
+        return (carry[0] < count) & (carry[2].gaps[carry[1]] > radius**2)
+
+    first = squares(lax.argmax(among, 0, jnp.int32))
+    order, owners = jnp.full(most, -1, jnp.int32), jnp.zeros(len(among), jnp.int32)
+    empty = Traversal(order, jnp.zeros(most, first.dtype), owners, jnp.full_like(first, jnp.inf))
+    return lax.while_loop(unfinished, pick, (jnp.int32(0), worst(first), empty))[2]
 
 
-def euclidean(points: np.ndarray) -> Callable[[Any], Callable[[Any], np.ndarray]]:
-    """Squared distances between centred `points`, in the form that `farthest` takes."""
-    norms = (points**2).sum(1)
+@quick_jit(2)
+def thin(points: jax.Array, among: jax.Array, most: int, count: Any, radius: Any) -> Traversal:
+    """`farthest` for (m, d) points. Distances come from differences, so tiny ones are right."""
+    axes = points.T
 
-    def squares(rows: Any) -> Callable[[Any], np.ndarray]:
-        these, lengths = points[rows], norms[rows, None]
-        return lambda others: these @ (-2 * points[others].T) + lengths + norms[others]
+    def squares(i: jax.Array) -> jax.Array:
+        steps = (axes - points[i][:, None]) ** 2
+        return total(steps) if len(axes) <= 32 else steps.sum(0)
 
-    return squares
-
-
-def thin(points: np.ndarray, count: int) -> np.ndarray:
-    """Indices of up to `count` evenly spread points, with no duplicates."""
-    centred = points - points.mean(0)
-    centred /= np.abs(centred).max() or 1.0
-    return farthest(euclidean(centred), len(points), count, 1e-6)
+    return farthest(squares, among, most, count, radius)

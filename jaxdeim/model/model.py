@@ -1,6 +1,7 @@
 """Sensors, and the map from their readings back to the state."""
 
 import functools
+import warnings
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -10,12 +11,14 @@ import numpy as np
 
 from jaxdeim.core import checks
 from jaxdeim.core.blocks import block_length, map_blocks, sizes
+from jaxdeim.core.compiling import quick_jit
 from jaxdeim.core.status import concrete
+from jaxdeim.linalg.neighbors import nearest_among
 from jaxdeim.linalg.products import matmul, safe_sqrt
+from jaxdeim.model.format_1 import Blend, Kernel, Uncertainty
 from jaxdeim.model.report import Report
 from jaxdeim.recovery.local import Local
-from jaxdeim.recovery.uncertainty import Uncertainty
-from jaxdeim.recovery.validation import Recovery
+from jaxdeim.recovery.regression import Regression, estimates, variances
 
 NEGLIGIBLE_IMAGINARY = 1e-5  # of the largest real part
 
@@ -32,9 +35,19 @@ class Description:
     shape: tuple[int, ...]
     is_complex: bool
     names: tuple[str, ...] | None  # of every coordinate
-    origin: np.ndarray  # the mean of the readings, in double precision
-    gains: np.ndarray  # what scales the centred readings
+    origin: np.ndarray  # what is taken from the readings, in double precision
+    gains: np.ndarray  # and what then scales them
     report: Report
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Spread:
+    """How the training data varies, in scaled units."""
+
+    variance: jax.Array  # (n,) of each coordinate
+    lost: jax.Array  # (n,) the part of it that the modes leave out
+    margins: jax.Array  # (d,) how far a sound reading may lie from the nearest training one
 
 
 @jax.tree_util.register_dataclass
@@ -46,9 +59,9 @@ class Model:
     mean: jax.Array  # (n,) NaN where masked; the state is mean + scale * (coordinates @ modes)
     scale: jax.Array  # (n,)
     modes: jax.Array  # (p, n)
-    recovery: Recovery
+    recovery: Regression | Kernel | Blend  # the last two come from files of format 1
     local: Local
-    uncertainty: Uncertainty
+    uncertainty: Spread | Uncertainty
 
     @property
     def sensors(self) -> np.ndarray:
@@ -89,10 +102,12 @@ class Model:
 
         `method="local"` is the paper's reconstruction on the nearest tangent patch, which jumps
         between patches. A reading that is not finite raises an error; under `jit` it gives NaN.
+        One that is far from all training readings gives a warning; under `jit`, `std` shows it.
         """
         if method not in ("smooth", "local"):
             raise ValueError(f'method must be "smooth" or "local", but is {method!r}.')
         scaled, batch = self._scaled(readings)
+        self._warn_if_far(scaled)
         recovery = self.local if method == "local" else self.recovery
         states = _decode(recovery, scaled, self.mean, self.scale, self.modes)
         return self._joined(states).reshape(*batch, *self.shape)
@@ -100,11 +115,13 @@ class Model:
     def std(self, readings: Any) -> jax.Array:
         """(..., d) readings -> (..., *shape) standard deviations of the error of `reconstruct`.
 
-        They follow the errors made in validation at like readings, so they are large where
+        They are kriging's, scaled to cover the errors made in validation. They are large where
         readings are ambiguous, and they grow with the distance from the training readings.
         """
         scaled, batch = self._scaled(readings)
-        spread = _deviations(self.uncertainty, scaled, self.mean, self.scale, self.modes)
+        spread = _deviations(
+            self.recovery, self.uncertainty, scaled, self.mean, self.scale, self.modes
+        )
         spread = jnp.abs(self._joined(spread)) if self.description.is_complex else spread
         return spread.reshape(*batch, *self.shape)
 
@@ -148,6 +165,24 @@ class Model:
         parts = parts.reshape(len(readings), origin.size).astype(origin.dtype)
         return jnp.asarray((parts - origin) * gains, real), batch
 
+    def _warn_if_far(self, scaled: jax.Array) -> None:
+        recovery, spread = self.recovery, self.uncertainty
+        if not (isinstance(recovery, Regression) and isinstance(spread, Spread) and len(scaled)):
+            return
+        if any(isinstance(x, jax.core.Tracer) for x in (scaled, spread.margins)):
+            return
+        excess = concrete(_excess(recovery.inputs, spread.margins, scaled))
+        if excess is not None and len(rows := np.flatnonzero(excess.max(1) > 1)):
+            slots = np.unique(excess[rows].argmax(1) * len(self.sensors) // excess.shape[1])
+            names = self.sensor_names
+            labels = (f"{self.sensors[i]}" + (f" ({names[i]})" if names else "") for i in slots)
+            warnings.warn(
+                f"{len(rows)} of {len(scaled)} readings, first reading {rows[0]}, lie far from all "
+                f"training ones at sensor {', '.join(labels)}. Do not trust those states: check "
+                "the sensor, its units and any marker for missing values.",
+                stacklevel=3,
+            )
+
     def _check_values(self, readings: np.ndarray | None) -> None:
         if readings is None:
             return
@@ -165,36 +200,50 @@ class Model:
                 raise ValueError("readings is complex, but the model was fitted to real states.")
 
 
-def _in_blocks(function: Any, scaled: jax.Array, work: int) -> jax.Array:
-    """Apply `function` to the finite readings; the rest give NaN."""
+def _in_blocks(method: Any, parameters: Any, scaled: jax.Array, work: int) -> jax.Array:
+    """`method(parameters, readings)` for the finite readings; the rest give NaN."""
+    dtype = np.result_type(scaled.dtype, jax.tree.leaves(parameters)[0].dtype)
+    parameters, scaled = jax.tree.map(lambda x: x.astype(dtype), (parameters, scaled))
     finite = jnp.isfinite(scaled).all(1, keepdims=True)
     length = block_length(sizes().rows, work, len(scaled))
-    return jnp.where(finite, map_blocks(function, jnp.where(finite, scaled, 0), length), jnp.nan)
+    result = map_blocks(functools.partial(method, parameters), jnp.where(finite, scaled, 0), length)
+    return jnp.where(finite, result, jnp.nan)
 
 
-def _promoted(parameters: Any, scaled: jax.Array) -> tuple[Any, jax.Array]:
-    dtype = np.result_type(scaled.dtype, jax.tree.leaves(parameters)[0].dtype)
-    return jax.tree.map(lambda x: x.astype(dtype), (parameters, scaled))
+@quick_jit()
+def _excess(inputs: jax.Array, margins: jax.Array, scaled: jax.Array) -> jax.Array:
+    """(B, d) how many margins each reading lies from the nearest training one."""
+    margins = margins[None] + 1e-6
+    points, scaled = inputs / margins, scaled.astype(inputs.dtype) / margins
+
+    def block(queries: jax.Array) -> jax.Array:
+        within = jnp.clip(queries, points.min(0)[None], points.max(0)[None])
+        return abs(queries - points[nearest_among(points, within, 1, True)[0][:, 0]])
+
+    return map_blocks(block, scaled, sizes().queries)
 
 
-@jax.jit
+@quick_jit()
 def _decode(
     recovery: Any, scaled: jax.Array, mean: jax.Array, scale: jax.Array, modes: jax.Array
 ) -> jax.Array:
-    recovery, precise = _promoted(recovery, scaled)
-    with jax.default_matmul_precision("highest"):
-        coordinates = _in_blocks(recovery.predict, precise, recovery.work)
+    if isinstance(recovery, Regression):
+        coordinates = estimates(recovery, scaled)
+    else:
+        coordinates = _in_blocks(type(recovery).predict, recovery, scaled, recovery.work)
     states = mean[None] + scale[None] * matmul(coordinates.astype(modes.dtype), modes)
     return states.astype(scaled.dtype)
 
 
-@jax.jit
+@quick_jit()
 def _deviations(
-    errors: Uncertainty, scaled: jax.Array, mean: jax.Array, scale: jax.Array, modes: jax.Array
+    recovery: Any, errors: Any, scaled: jax.Array, mean: jax.Array, scale: jax.Array, modes: Any
 ) -> jax.Array:
-    errors, precise = _promoted(errors, scaled)
-    predict = functools.partial(errors.variances, modes=modes)
-    variances = _in_blocks(predict, precise, len(mean) // 16)
-    spread = scale[None] * safe_sqrt(variances).astype(scale.dtype)
-    unknown = jnp.isnan(mean[None]) | jnp.isnan(variances)
+    if isinstance(recovery, Regression):
+        squares = variances(recovery, scaled, modes).astype(modes.dtype) + errors.lost[None]
+    else:
+        method = functools.partial(Uncertainty.variances, modes=modes)
+        squares = _in_blocks(method, errors, scaled, len(mean) // 16)
+    spread = scale[None] * safe_sqrt(squares).astype(scale.dtype)
+    unknown = jnp.isnan(mean[None]) | jnp.isnan(squares)
     return jnp.where(unknown, jnp.nan, spread).astype(scaled.dtype)

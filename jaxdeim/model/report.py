@@ -1,9 +1,16 @@
 """What a fit found out about its own sensors."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
+
+_POOR = 0.25  # an error beyond which a model is not to be relied on
+_NEW = {
+    "run": "a new run",
+    "stretch": "a new stretch of the series, such as what comes next",
+    "region": "states in a region with no snapshots",
+}
 
 
 @dataclass(frozen=True, eq=False)
@@ -16,11 +23,16 @@ class Report:
         amplification: (K,) how much each patch magnifies an error in the readings.
         closest_pair: the two snapshots whose readings are closest for their distance.
         closest_distances: between that pair's readings, and between its states.
-        heldout_error: on snapshots that neither selection nor recovery saw, the Frobenius error
-            over their distance from the mean. Their readings carry the stated noise.
+        heldout_error: the error to expect between known snapshots or, if the runs were labelled,
+            on new runs. It is a Frobenius norm over the distance from the mean, on snapshots that
+            steered neither selection nor learning. Their readings carry the stated noise.
         linear_error: the same for linear Q-DEIM with as many readings.
-        n_heldout: the number of those snapshots. With none, both errors are NaN.
-        notes: what `fit` estimated or assumed.
+        n_heldout: the number of those snapshots. With none, every error is NaN.
+        notes: what `fit` estimated, assumed or left out.
+        unseen_error: the error to expect on runs, stretches or regions that are new to the model.
+        coordinate_errors: (n,) each coordinate's held-out error over its own spread; 0 for a
+            constant one, and NaN for a masked one.
+        unseen_kind: "run", "stretch" or "region": what was left out whole for `unseen_error`.
     """
 
     immersed: bool
@@ -32,6 +44,35 @@ class Report:
     linear_error: float
     n_heldout: int
     notes: tuple[str, ...]
+    unseen_error: float = np.nan
+    coordinate_errors: np.ndarray = field(default_factory=lambda: np.zeros(0))
+    unseen_kind: str = "region"
+
+    @property
+    def verdict(self) -> str:
+        """Whether to trust the model, and what to do if not."""
+        error, unseen = self.heldout_error, self.unseen_error
+        expect = f"expect errors of {_percent(error)} of the data's variation"
+        if not self.n_heldout:
+            return "Untested: nothing was held out. Raise holdout to measure the error."
+        if not error <= _POOR:
+            return f"Do not rely on this model: {expect}. Add sensors, or more varied snapshots."
+        doubts = []
+        if unseen > _POOR:
+            doubts.append(
+                f"on a new {self.unseen_kind} the error is {_percent(unseen)}, so add snapshots "
+                "that cover what you will measure"
+            )
+        if not self.embedded:
+            doubts.append("some different states give the same readings, so add a sensor")
+        if len(lost := lost_coordinates(self.coordinate_errors, error)):
+            doubts.append(
+                f"{len(lost)} coordinates are lost, so raise their weights if they matter"
+            )
+        if doubts:
+            return f"Use with care: {expect} near the snapshots, but {'; '.join(doubts)}."
+        beyond = f", and {_percent(unseen)} on a new {self.unseen_kind}" * (unseen > 1.5 * error)
+        return f"Trust this model on states like the snapshots: {expect}{beyond}."
 
     def __str__(self) -> str:
         gains = np.sort(self.amplification)
@@ -39,19 +80,33 @@ class Report:
         (i, j), (seen, apart) = self.closest_pair, self.closest_distances
         folded = "NO: the sensors miss a direction, or fold the manifold"
         confused = "NO: different states can give the same readings; add sensors"
-        error = f"{self.heldout_error:.3g} on {self.n_heldout} snapshots"
+        runs = self.unseen_kind == "run" and self.unseen_error == self.heldout_error
+        where = "a new run" if runs else "states between known ones"
+        error = f"{self.heldout_error:.3g} for {where}, from {self.n_heldout} snapshots"
         error += f" (linear Q-DEIM: {self.linear_error:.3g})"
+        unseen = f"{self.unseen_error:.3g} for {_NEW[self.unseen_kind]}"
         lines = {
+            "verdict": self.verdict,
+            "held-out error": error if self.n_heldout else "not measured: nothing was held out",
+            "unseen error": "not measured" if np.isnan(self.unseen_error) else unseen,
             "immersed": "yes" if self.immersed else folded,
             "embedded": "yes" if self.embedded else confused,
             "amplification": f"median {median:.3g}, worst {worst:.3g}, over {len(gains)} patches",
             "least separated": f"snapshots {i} and {j}: {apart:.3g} apart, read {seen:.3g} apart",
-            "held-out error": error if self.n_heldout else "not measured: nothing was held out",
         }
         rows = [*lines.items(), *(("note", note) for note in self.notes)]
         return "\n".join(f"{name + ':':<17}{text}" for name, text in rows)
 
     __repr__ = __str__
+
+
+def lost_coordinates(coordinate_errors: np.ndarray, error: float) -> np.ndarray:
+    """Those that are barely rebuilt, though the overall `error` hides it."""
+    return np.flatnonzero(coordinate_errors > max(0.5, 3 * error))
+
+
+def _percent(share: float) -> str:
+    return f"{100 * share:.0f}%" if share >= 0.1 else f"{100 * share:.2g}%"
 
 
 class ErrorCurve(NamedTuple):

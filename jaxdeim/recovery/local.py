@@ -1,10 +1,9 @@
 """The paper's locally linear reconstruction."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import jax
-import numpy as np
+import jax.numpy as jnp
 
 from jaxdeim.linalg.neighbors import nearest
 from jaxdeim.linalg.products import einsum
@@ -15,17 +14,17 @@ from jaxdeim.linalg.products import einsum
 class Local:
     """x = centre + U (P^T U)^+ (readings - P^T centre), on the patch with the nearest readings."""
 
-    readings: Any  # (K, d)
-    inverses: Any  # (K, d, r)
-    centres: Any  # (K, p)
-    bases: Any  # (K, r, p)
+    readings: jax.Array  # (K, d)
+    inverses: jax.Array  # (K, d, r)
+    centres: jax.Array  # (K, p)
+    bases: jax.Array  # (K, r, p)
 
     @staticmethod
     def of(
-        readings: np.ndarray, sampled: np.ndarray, centres: np.ndarray, bases: np.ndarray
+        readings: jax.Array, sampled: jax.Array, centres: jax.Array, bases: jax.Array
     ) -> "Local":
         """From the (K, r, d) tangents at the sensors."""
-        return Local(readings, np.linalg.pinv(sampled, 1e-7), centres, bases)
+        return Local(readings, jnp.linalg.pinv(sampled, 1e-7), centres, bases)
 
     @property
     def work(self) -> int:

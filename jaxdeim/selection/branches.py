@@ -1,26 +1,24 @@
 """From an immersion to an embedding: a second SimPQR, on the directions between branches."""
 
-import itertools
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
-from scipy.sparse.csgraph import connected_components
-from scipy.spatial.distance import cdist
 
 from jaxdeim.core import checks
-from jaxdeim.core.blocks import padded
+from jaxdeim.core.sharding import gathered
 from jaxdeim.core.status import Status
 from jaxdeim.factor.sources import Dense
-from jaxdeim.linalg.neighbors import nearest_others
+from jaxdeim.linalg.neighbors import nearest
+from jaxdeim.linalg.products import abs2, matmul, safe_divide
 from jaxdeim.linalg.sampling import thin
+from jaxdeim.linalg.sketch import random_rows
 from jaxdeim.selection.budget import shared_pivots
+from jaxdeim.selection.embedding import Branches, find_branches
 
-_POINTS = 2048
-_BALLS = 512
-_NEIGHBORS = 10  # that set the default radius, and the spacing of the snapshots
-
-Ball = list[np.ndarray]  # the snapshots with like readings, in clusters that lie apart
+_POINTS = 1024
+_FEWEST = 20
 
 
 def branch_sensors(
@@ -32,10 +30,10 @@ def branch_sensors(
     the gap between them is more than the sampling and the manifold's slope explain.
 
     Args:
-        snapshots: (m, n). At most 2,048 evenly spread ones are used.
+        snapshots: (m, n). At most 1,024 evenly spread ones are used.
         sensors: coordinates that immerse the manifold.
-        radius: in units of the readings. By default, the median distance to the tenth nearest.
-        method: "clusters" factors the differences of the branches' centres. "pca" factors the
+        radius: in units of the readings. By default, the spacing of the snapshots decides.
+        method: "clusters" factors the differences between branches. "pca" factors the
             span of each ball's principal directions that have an RMS spread above twice the radius.
     """
     if method not in ("clusters", "pca"):
@@ -43,14 +41,17 @@ def branch_sensors(
     points, sensors = _prepare(snapshots, sensors, radius)
     chosen = list(sensors)
     while len(chosen) < points.shape[1]:
-        balls, reach = _branches(points, chosen, radius)
-        if not balls:
+        branches = _branches(points, chosen, len(sensors), radius)
+        if not branches.confused.any():
             break
-        stack = _differences(balls) if method == "clusters" else _spans(balls, reach)
-        stack[..., chosen] = 0
-        extra = shared_pivots(Dense(jnp.asarray(padded(stack, 0, 64))), 0.5 / len(stack))
+        unseen = ~np.isin(np.arange(points.shape[1]), chosen)
+        if method == "clusters":
+            stack = _differences(points, branches)
+        else:
+            stack = _spans(points, branches, unseen, radius or 0.0)
+        extra = shared_pivots(Dense(jnp.where(unseen[None, None], stack, 0)), 0.5 / len(stack))
         if not extra.size:
-            raise ValueError(f"No branch spreads over twice the radius, {reach:.3g}. Lower it.")
+            raise ValueError("No branch spreads over twice the radius. Lower it.")
         chosen += extra.tolist()
     return np.array(chosen[len(sensors) :], np.int64)
 
@@ -63,73 +64,67 @@ def branch_noise(snapshots: Any, sensors: Any, extra: Any, *, radius: float | No
     """
     points, sensors = _prepare(snapshots, sensors, radius)
     both = np.union1d(sensors, checks.as_indices(extra, "extra", points.shape[1], empty=True))
-    balls, _ = _branches(points, sensors, radius)
-    pairs = (pair for ball in balls for pair in itertools.combinations(ball, 2))
-    gaps = (cdist(_real(a[:, both]), _real(b[:, both])).min() for a, b in pairs)
-    return float(min(gaps, default=np.inf) / 2)
+    branches, readings = _branches(points, sensors, len(sensors), radius), points[:, both]
+    gaps = jnp.linalg.norm(readings[branches.others] - readings[:, None], axis=2)
+    return float(jnp.where(branches.confused, gaps, jnp.inf).min() / 2)
 
 
-def _prepare(snapshots: Any, sensors: Any, radius: float | None) -> tuple[np.ndarray, np.ndarray]:
-    points = np.asarray(snapshots)
-    checks.check_shape(points.shape, "snapshots", "m, n")
-    checks.working_dtype(points.dtype, "snapshots")
-    if np.ma.is_masked(snapshots) or not np.isfinite(points).all():
+def _prepare(snapshots: Any, sensors: Any, radius: float | None) -> tuple[jax.Array, np.ndarray]:
+    if not isinstance(snapshots, jax.Array):
+        snapshots = (
+            np.ma.filled(snapshots * 1.0, np.nan) if np.ma.is_masked(snapshots) else snapshots
+        )
+        snapshots = np.asarray(snapshots)
+    checks.check_shape(snapshots.shape, "snapshots", "m, n")
+    snapshots = snapshots.astype(checks.float_dtype(snapshots.dtype, "snapshots"))
+    with np.errstate(invalid="ignore"):  # an offset would cost digits in the cast
+        points = gathered(checks.as_floats(snapshots - snapshots[:1], "snapshots"))
+    if not jnp.isfinite(points).all():
         raise ValueError(Status.NOT_FINITE.message)
     if radius is not None and not 0 < radius < np.inf:
         raise ValueError(f"radius must be positive and finite, but is {radius}.")
-    points = points.astype(np.result_type(points, float))
-    points = points[thin(_real(points), _POINTS)]
-    if len(points) <= 2 * _NEIGHBORS:
+    places = _real(points)
+    if places.shape[1] > 32:
+        places = matmul(places, random_rows(0, places.shape[1], 32, places.dtype))
+    size = float(abs(places).max())
+    points = points[thin(places, np.ones(len(points), bool), _POINTS, _POINTS, 1e-6 * size).picks]
+    if len(points) <= _FEWEST:
         raise ValueError(
-            f"{len(points)} distinct snapshots are too few to show branches. Pass over "
-            f"{2 * _NEIGHBORS}."
+            f"{len(points)} distinct snapshots are too few to show branches. Pass over {_FEWEST}."
         )
-    return points - points.mean(0), checks.as_indices(sensors, "sensors", points.shape[1])
+    return points - points.mean(0)[None], checks.as_indices(sensors, "sensors", points.shape[1])
 
 
-def _real(x: np.ndarray) -> np.ndarray:
-    return np.ascontiguousarray(x).view(float)
+def _real(x: jax.Array) -> jax.Array:
+    return jnp.concatenate([x.real, x.imag], 1) if jnp.iscomplexobj(x) else x
 
 
-def _branches(points: np.ndarray, sensors: Any, radius: float | None) -> tuple[list[Ball], float]:
-    """The balls that hold more than one branch, and their radius."""
-    states, readings = _real(points), _real(points[:, sensors])
-    near, spacing = (x[:, :_NEIGHBORS] for x in nearest_others(states))
-    seen = np.linalg.norm(readings[near] - readings[:, None], axis=2)
-    stretch = np.median(spacing / np.maximum(seen, 1e-12 * spacing), axis=1)
-    alike, distances = nearest_others(readings)
-    least = 0.0
-    if radius is None:
-        radius = float(np.median(distances[:, _NEIGHBORS - 1]))
-        # Where snapshots pile up, as on a limit cycle, their spacing would resolve mere wiggles.
-        least = 0.1 * np.linalg.norm(states, axis=1).max()
-    elif np.median(distances[:, 0]) > radius:
+def _branches(points: jax.Array, sensors: Any, dim: int, radius: float | None) -> Branches:
+    readings, index = _real(points[:, np.array(sensors)]), jnp.arange(len(points))
+    if radius is not None and jnp.median(nearest(readings, readings, 1, index)[1]) > radius**2:
         raise ValueError(
             f"Most readings have no other within radius = {radius:g}, so branches would be missed. "
             "Raise it, or leave it out."
         )
-    balls = []
-    for i in range(min(len(points), _BALLS)):
-        members = np.r_[i, alike[i, distances[i] <= radius]]
-        reach = min(radius, distances[i, -1])
-        sampling, slope = np.median(spacing[members, -1]), np.median(stretch[members])
-        gap = max(least, 2 * sampling, 3 * reach * slope)
-        count, labels = connected_components(cdist(states[members], states[members]) <= gap)
-        if count > 1:
-            balls.append([points[members[labels == label]] for label in range(count)])
-    return balls, radius
+    dim = min(dim, _FEWEST // 4)  # sensors that immerse are at least as many as the dimension
+    return find_branches(_real(points), readings, index >= 0, dim, 0.0, radius or 0.0)
 
 
-def _differences(balls: list[Ball]) -> np.ndarray:
-    pairs = (pair for ball in balls for pair in itertools.combinations(ball, 2))
-    vectors = np.array([a.mean(0) - b.mean(0) for a, b in pairs])
-    return (vectors / np.linalg.norm(vectors, axis=1, keepdims=True))[:, None]
+@jax.jit
+def _differences(points: jax.Array, branches: Branches) -> jax.Array:
+    """(M, 1, n) the unit step from each state to another branch, or zero."""
+    first = jnp.take_along_axis(branches.others, branches.confused.argmax(1)[:, None], 1)
+    steps = jnp.where(branches.confused.any(1)[:, None, None], points[first] - points[:, None], 0)
+    return safe_divide(steps, jnp.linalg.norm(steps, axis=2, keepdims=True).astype(steps.dtype))
 
 
-def _spans(balls: list[Ball], radius: float) -> np.ndarray:
-    spans = []
-    for members in map(np.concatenate, balls):
-        _, values, rows = np.linalg.svd(members - members.mean(0), full_matrices=False)
-        spans.append(rows[values / np.sqrt(len(members)) > 2 * radius])
-    rank = max(1, *map(len, spans))
-    return np.array([np.pad(rows, [(0, rank - len(rows)), (0, 0)]) for rows in spans])
+@jax.jit
+def _spans(points: jax.Array, branches: Branches, unseen: Any, radius: Any) -> jax.Array:
+    """(M, suspects, n) the wide principal directions of each state and those confused with it."""
+    steps = jnp.where(branches.confused[..., None], points[branches.others] - points[:, None], 0)
+    seen = jnp.sqrt(jnp.where(unseen[None, None], 0, abs2(steps)).sum(2)).max(1, keepdims=True)
+    _, values, rows = jnp.linalg.svd(steps, full_matrices=False)
+    # Two equal branches spread about their mean by half the step between them.
+    spread = values / jnp.sqrt(4 * jnp.maximum(branches.confused.sum(1, keepdims=True), 1))
+    wide = spread > 2 * jnp.maximum(seen, radius)
+    return jnp.where(wide[..., None], rows, 0)

@@ -1,22 +1,20 @@
 """The best sensors for a count, an amplification or a cost: SimPQR, then exchange."""
 
 import functools
-from collections.abc import Sequence
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxdeim.core.sharding import to_host
+from jaxdeim.core.sharding import gathered, to_host
 from jaxdeim.core.status import Status, enforce
 from jaxdeim.factor.simpqr import as_settings, as_source, factorize
 from jaxdeim.factor.sources import Source, Streamed
 from jaxdeim.linalg.products import abs2
-from jaxdeim.selection import search
-from jaxdeim.selection.diagnostics import row_energies, sample
-from jaxdeim.selection.objectives import WorstAmplification
-from jaxdeim.selection.rules import Pool, Rules
+from jaxdeim.selection.diagnostics import row_energies, sample, sampled_amplification
+from jaxdeim.selection.rules import Rules
+from jaxdeim.selection.worst_case import WorstAmplification, within_limits
 
 _RESTARTS = 12
 
@@ -34,7 +32,7 @@ def select(
 ) -> np.ndarray:
     """The sensors that minimise the worst amplification over (K, r, n) orthonormal patches.
 
-    The search starts from SimPQR's pivots and exchanges them. It runs on the host, not under `jit`.
+    The search starts from SimPQR's pivots and exchanges them. It does not run under `jit`.
 
     Args:
         bases: as for `simpqr`.
@@ -51,7 +49,8 @@ def select(
     source = as_source(bases)
     K, r, _ = source.shape
     pivots = np.concatenate([shared_pivots(source, gamma, strict=True) for gamma in (1 / K, 1)])
-    energy, padding = _column_energies(source), to_host(row_energies(source)) == 0
+    energy, energies = _column_energies(source), to_host(row_energies(source))
+    padding = energies == 0
     rules = Rules(energy > 0, required, forbidden, costs, max_cost, groups)
     dim = int(r - padding.sum(1).min())
     if n_sensors is None:
@@ -59,12 +58,12 @@ def select(
     else:
         counts = (rules.check_count(n_sensors, dim),) * 2
     pool = rules.pool(pivots, energy, counts[0])
-    sampled = to_host(sample(source, jnp.asarray(pool.columns)))[..., None]
-    objective = WorstAmplification(sampled.astype(np.result_type(sampled, float)), pool, padding)
+    sampled = gathered(sample(source, jnp.asarray(pool.columns)))
+    objective = WorstAmplification(pool.by_probe(jnp.moveaxis(sampled, 2, 0)), padding, pool)
     rng = np.random.default_rng(0)
     starts = [pool.probes(pivots), [], *rng.integers(len(pool), size=(_RESTARTS, dim)).tolist()]
-    probes = within_limits(objective, pool, starts, counts, max_amplification)
-    if objective.singular(probes):
+    probes = within_limits(objective, starts, counts, max_amplification)
+    if jnp.isinf(sampled_amplification(sampled[..., pool.positions(probes)], energies)).any():
         raise ValueError(
             f"No {len(probes)} sensors were found that see every direction of every patch. Raise "
             "n_sensors or max_cost, or forbid fewer coordinates."
@@ -80,40 +79,6 @@ def shared_pivots(source: Source, gamma: float, strict: bool = False) -> np.ndar
     pivots = np.asarray(result.pivots)
     columns, uses = np.unique(pivots[pivots >= 0], return_counts=True)
     return columns[np.argsort(-uses, kind="stable")]
-
-
-def within_limits(
-    objective: WorstAmplification,
-    pool: Pool,
-    starts: Sequence[Sequence[int]],
-    counts: tuple[int, int],
-    limit: float | None,
-) -> list[int]:
-    """The fewest probes, within `counts`, that meet `limit`; with no limit, the best of all."""
-    if limit is not None and not limit > 0:
-        raise ValueError(f"max_amplification must be positive, but is {limit}.")
-    floor = objective.value(range(len(pool)))
-    if limit is not None and floor > limit:
-        raise ValueError(
-            f"max_amplification is {limit:g}, but all {len(pool)} candidate sensors together reach "
-            f"only {floor:.4g}. Raise it, or forbid fewer coordinates."
-        )
-    most, best = min(counts[1], len(pool)), search.optimize(objective, pool, starts, counts[0])
-    latest = best
-    while len(latest) < most and (limit is None or objective.value(best) > limit):
-        count = len(latest) + 1
-        if count <= 2 * _RESTARTS:
-            latest = search.optimize(objective, pool, [latest, starts[0]], count)
-        else:  # exchanges gain little among so many
-            latest = search.grow(objective, pool, latest, count)
-        best = min(best, latest, key=objective.value)
-    if limit is not None and objective.value(best) > limit:
-        cause = "n_sensors" if counts[0] == counts[1] and np.isinf(pool.max_cost) else "max_cost"
-        raise ValueError(
-            f"max_amplification is {limit:g}, but the best set found within {cause} reaches "
-            f"{objective.value(best):.4g}. Raise one of the two."
-        )
-    return best
 
 
 def _column_energies(source: Any) -> np.ndarray:

@@ -1,87 +1,75 @@
 """Whether readings immerse and embed the manifold, as far as its samples can show."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import jax
+import jax.numpy as jnp
 import numpy as np
-from scipy.sparse import coo_array
-from scipy.sparse.csgraph import connected_components
 
-from jaxdeim.linalg.neighbors import nearest_others
+from jaxdeim.core.compiling import quick_jit
+from jaxdeim.linalg.indexing import take
+from jaxdeim.linalg.neighbors import nearest_among, squared_distances
+from jaxdeim.linalg.products import einsum, matmul, safe_divide, ulp
 
-_REACH = 0.6  # of the distance to the 2r-th neighbour: neighbouring patches just overlap
-_FAR = 3.0  # patch reaches; nearer states are not told apart from the same place
-_SINGULAR = 1e-7  # of the largest singular value of any sampled patch
-
-
-class Verdict(NamedTuple):
-    """What `Atlas.judge` finds."""
-
-    immersed: bool
-    embedded: bool
-    unseen: np.ndarray  # (V, p) unit directions that more sensors should see
-    pairs: np.ndarray  # (P, 2) patches with like readings, the least separated first
+_SUSPECTS = 4  # far states with the nearest readings, which are tested for each state
+_FAR = 1.8  # neighbourhood radii, of each of two states; nearer ones are the same place
+_OVERLAP = 0.36  # the squared share of the way to its neighbours that a state stands for
 
 
-class Atlas:
-    """Evenly spread (K, p) states with their (K, r, p) tangents."""
+class Branches(NamedTuple):
+    """For each of M states, those far from it whose readings are nearest."""
 
-    def __init__(self, points: np.ndarray, bases: np.ndarray) -> None:
-        self.points, self.bases = points, bases
-        neighbors, distances = nearest_others(points)
-        self.near = neighbors[:, : 2 * bases.shape[1]]
-        self._reach = _REACH * distances[:, self.near.shape[1] - 1]
-        self._steps = (points[self.near] - points[:, None]) @ bases.swapaxes(1, 2)
-        self._turns = np.linalg.det(bases[:, None] @ bases[self.near].swapaxes(2, 3))
+    near: jax.Array  # (M, k) its own neighbours on the manifold
+    others: jax.Array  # (M, suspects)
+    confused: jax.Array  # (M, suspects) whether the readings around the two overlap
+    separation: jax.Array  # (M, suspects) the distance of the readings over that of the states
 
-    def judge(self, readings: np.ndarray, sampled: np.ndarray, noise: np.ndarray) -> Verdict:
-        """Check (K, d) readings, with (K, r, d) tangents at the sensors and (d,) noise."""
-        _, r, d = sampled.shape
-        left, values, _ = np.linalg.svd(sampled, full_matrices=d < r)
-        blind = values[:, -1] <= _SINGULAR * values.max() if d >= r else np.ones(len(values), bool)
-        if d == r:
-            blind |= self._folds(np.linalg.det(sampled))
-        pairs, confused = self._confusions(readings, sampled, noise)
-        apart = np.subtract(*self.points[pairs[confused][:1024].T])
-        apart /= np.linalg.norm(apart, axis=1, keepdims=True)
-        weakest = np.einsum("kr,krp->kp", left[blind, :, -1], self.bases[blind])
-        unseen = np.concatenate([apart, weakest])[:1024]
-        return Verdict(not blind.any(), not len(unseen), unseen, pairs)
 
-    def _folds(self, determinants: np.ndarray) -> np.ndarray:
-        """The patches along a change of orientation between two sizeable regions."""
-        K = len(determinants)
-        i, j = np.arange(K).repeat(self.near.shape[1]), self.near.ravel()
-        trusted = np.abs(self._turns.ravel()) > 0.7
-        agree = self._turns.ravel() * determinants[i] * determinants[j] > 0
-        edges = trusted & agree
-        graph = coo_array((edges[edges], (i[edges], j[edges])), (K, K))
-        _, region = connected_components(graph, directed=False)
-        # A few flipped patches are what errors in the tangents alone would give.
-        sizeable = np.bincount(region)[region] >= max(3, K // 50)
-        crossing = trusted & ~agree & sizeable[i] & sizeable[j] & (region[i] != region[j])
-        return np.bincount(i[crossing], minlength=K) > 0
+@quick_jit(3)
+def find_branches(
+    states: jax.Array, readings: jax.Array, live: jax.Array, dim: int, blur: Any, radius: Any
+) -> Branches:
+    """Where the (M, d) readings of evenly spread (M, p) states lie on top of each other.
 
-    def _confusions(
-        self, readings: np.ndarray, sampled: np.ndarray, noise: np.ndarray
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """Pairs with like readings, and which are far apart though their images overlap."""
-        alike, seen = nearest_others(readings)
-        i, j = np.arange(len(alike)).repeat(alike.shape[1]), alike.ravel()
-        norms = (self.points**2).sum(1)
-        products = np.stack([np.vecdot(self.points, self.points[c]) for c in alike.T], 1)
-        distance = np.sqrt(np.maximum(norms[i] + norms[j] - 2 * products.ravel(), 1e-30))
-        radius = np.sqrt(norms.max())
-        # However sparse the samples, states half the diameter apart are not the same place.
-        far = distance > np.clip(_FAR * (self._reach[i] + self._reach[j]), 0.04 * radius, radius)
-        # Each image is an ellipsoid: the patch, thickened by its curvature and by the noise.
-        bend = _REACH**2 * (readings[self.near] - readings[:, None] - self._steps @ sampled)
-        axes = np.hstack([self._reach[:, None, None] * sampled, bend / np.sqrt(bend.shape[1])])
-        blur = noise**2 + 1e-14 * readings.var(0).max() + 1e-200
-        shapes = axes.swapaxes(1, 2) @ axes + np.diag(blur)
-        step = readings[i] - readings[j]
-        sizes = np.trace(shapes, axis1=1, axis2=2)
-        confused = far & ((step**2).sum(1) <= 2 * (sizes[i] + sizes[j]))
-        a, b, step = i[confused], j[confused], step[confused, :, None]
-        confused[confused] = (step * np.linalg.solve(shapes[a] + shapes[b], step)).sum((1, 2)) <= 2
-        order = np.lexsort((seen.ravel() / distance, ~far))
-        return np.stack([i, j], 1)[order], confused[order]
+    The steps to a state's 2 `dim` neighbours span an ellipsoid of readings, which follows the
+    manifold's slope and curvature. Noise of variance `blur` thickens it, and so does `radius`,
+    within which readings count as equal.
+    """
+    allowed = live[None] & ~np.eye(len(live), dtype=bool)
+    near = nearest_among(states, states, 2 * dim, allowed)[0]
+    steps = take(readings, near) - readings[:, None]
+    spacing = jnp.linalg.norm(take(states, near) - states[:, None], axis=2)
+    stretch = safe_divide(spacing.sum(1), jnp.linalg.norm(steps, axis=2).sum(1))
+    reach = _FAR * jnp.maximum(spacing[:, -1], radius * stretch)
+    size = jnp.where(live, jnp.linalg.norm(states, axis=1), 0).max()
+    # However sparse the samples, states half the diameter apart are not the same place.
+    gap = jnp.clip(reach[:, None] + reach[None], 0.04 * size, size)
+    far = allowed & (squared_distances(states, states) > gap**2)
+    others, exist = nearest_among(readings, readings, _SUSPECTS, far)
+
+    def compare(i: jax.Array, j: jax.Array) -> tuple[jax.Array, jax.Array]:
+        axes = jnp.concatenate([take(steps, i), take(steps, j)]) * _OVERLAP**0.5
+        step = take(readings, j) - take(readings, i)
+        gram = matmul(axes, axes.T)
+        thickness = 4 * blur + radius**2 + 16 * ulp(gram) * (jnp.trace(gram) + ulp(gram))
+        gram += thickness * np.eye(len(gram), dtype=gram.dtype)
+        along = jax.scipy.linalg.solve(gram, matmul(axes, step), assume_a="pos")
+        inside = (along**2).sum() + ((step - matmul(along, axes)) ** 2).sum() / thickness <= 1
+        return inside, jnp.linalg.norm(step) / jnp.linalg.norm(take(states, j) - take(states, i))
+
+    inside, separation = jax.vmap(jax.vmap(compare, (None, 0)))(jnp.arange(len(live)), others)
+    exist &= live[:, None]
+    return Branches(near, others, exist & inside, jnp.where(exist, separation, jnp.inf))
+
+
+@quick_jit()
+def changes_orientation(
+    bases: jax.Array, sampled: jax.Array, near: jax.Array, live: jax.Array
+) -> jax.Array:
+    """Whether (M, r, r) tangents at the sensors flip between neighbouring (M, r, p) patches."""
+    turns = jnp.linalg.det(einsum("map,mkbp->mkab", bases, take(bases, near)))
+    signs = jnp.sign(jnp.linalg.det(sampled))
+    flipped = (
+        turns * signs[:, None] * take(signs, near) < -0.7
+    )  # patches at a steep angle say little
+    return (flipped & live[:, None]).any()

@@ -4,29 +4,14 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
+import jax
 import numpy as np
 
-from jaxdeim.core.checks import as_count, as_indices
+from jaxdeim.core.blocks import bucket
+from jaxdeim.core.checks import as_count, as_indices, per_coordinate
+from jaxdeim.linalg.indexing import rows_or_zeros
 
 POOL = 1024  # probes that a search weighs against each other
-
-
-def per_coordinate(
-    value: Any, name: str, shape: tuple[int, ...], positive: bool = False
-) -> np.ndarray:
-    """(n,) from one number, one for each coordinate, or an array that broadcasts to the grid."""
-    n, array = int(np.prod(shape)), np.asarray(value)
-    try:
-        values = np.broadcast_to(array, (n,) if array.shape == (n,) else shape)
-        values = values.astype(float, casting="same_kind")
-    except (ValueError, TypeError):
-        raise ValueError(
-            f"{name} must be one real number or one for each coordinate, shape {shape}, but has "
-            f"shape {array.shape} and type {array.dtype}."
-        ) from None
-    if not np.isfinite(values).all() or (values <= 0 if positive else values < 0).any():
-        raise ValueError(f"{name} must be finite and {'positive' if positive else 'not negative'}.")
-    return values.ravel()
 
 
 def check_unmasked(coordinates: np.ndarray, name: str, masked: np.ndarray) -> None:
@@ -62,11 +47,21 @@ class Pool:
         found = (lookup[j] for j in np.asarray(coordinates).tolist() if j in lookup)
         return list(dict.fromkeys(found))
 
-    def total(self, values: np.ndarray, axis: int) -> np.ndarray:
-        """Sum an axis of columns into one of probes."""
-        if len(self) == len(self.columns):
-            return values
-        return np.add.reduceat(values, np.searchsorted(self.owners, np.arange(len(self))), axis)
+    def by_probe(self, values: Any) -> jax.Array:
+        """(P, g, ...) from the rows of each column, padded with zeros. Probe `len(self)` is all so.
+
+        A complex column that was split into its parts has two rows.
+        """
+        owners = self.owners.repeat(len(values) // len(self.columns))
+        slots = np.arange(len(owners)) - np.searchsorted(owners, owners)
+        index = np.full((len(self) + 64 - len(self) % 64, slots.max() + 1), len(owners), np.int32)
+        index[owners, slots] = np.arange(len(owners))
+        return rows_or_zeros(values, index)
+
+    def padded(self, probes: Sequence[int]) -> np.ndarray:
+        """The probes, and enough of the empty one to give a common length."""
+        widths = 0, bucket(len(probes), 16) - len(probes)
+        return np.pad(np.array(probes, np.int32), widths, constant_values=len(self))
 
     def cost(self, probes: Sequence[int]) -> float:
         return len(probes) if self.costs is None else float(self.costs[list(probes)].sum())

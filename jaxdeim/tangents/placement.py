@@ -1,12 +1,15 @@
 """Placing more patches where the manifold curves more."""
 
-from collections.abc import Callable
 from typing import Any
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 
 from jaxdeim.core.checks import as_count
-from jaxdeim.linalg.sampling import euclidean, farthest
+from jaxdeim.core.compiling import quick_jit
+from jaxdeim.linalg.products import abs2, adjoint, matmul, safe_divide
+from jaxdeim.linalg.sampling import Traversal, farthest
 from jaxdeim.tangents.patches import Patches
 
 
@@ -28,22 +31,25 @@ def place(
         raise ValueError("Give n_patches, tolerance, or both.")
     if tolerance is not None and not 0 < tolerance < 90:
         raise ValueError(f"A patch tolerance is in degrees, between 0 and 90, but is {tolerance}.")
-    valid = np.flatnonzero(patches.valid)
-    count = len(valid) if n_patches is None else as_count(n_patches, "n_patches")
-    bases, centres = np.asarray(patches.bases)[valid], np.asarray(patches.centers)[valid]
-    if np.iscomplexobj(centres):
-        centres = np.hstack([centres.real, centres.imag])
-    centres = centres - centres.mean(0, dtype=float)
-    apart = euclidean(centres / (2 * np.linalg.norm(centres, axis=1).max() or 1.0))
-    _, r, n = bases.shape
+    K = len(patches.valid)
+    count = K if n_patches is None else min(K, as_count(n_patches, "n_patches"))
+    radius = np.sin(np.radians(tolerance or 0))
+    traversal = _cover(patches.centers, patches.bases, patches.valid, count, radius)
+    return traversal.picks.astype(np.int64)
 
-    def squares(rows: Any) -> Callable[[Any], np.ndarray]:
-        these, distances = bases[rows].reshape(-1, n), apart(rows)
 
-        def to(others: Any) -> np.ndarray:
-            cosines = np.abs(these @ bases[others].reshape(-1, n).conj().T) ** 2
-            return r - cosines.reshape(-1, r, len(others), r).sum((1, 3)) + distances(others)
+@quick_jit()
+def _cover(
+    centres: jax.Array, bases: jax.Array, valid: jax.Array, count: Any, radius: Any
+) -> Traversal:
+    K, r, n = bases.shape
+    centres = jnp.where(valid[:, None], centres - centres.mean(0, where=valid[:, None])[None], 0)
+    centres *= safe_divide(0.5, jnp.linalg.norm(centres, axis=1).max()).astype(centres.dtype)
+    lengths = abs2(centres).sum(1)
 
-        return to
+    def squares(k: jax.Array) -> jax.Array:
+        cosines = abs2(matmul(bases.reshape(-1, n), adjoint(bases[k]))).reshape(K, -1).sum(1)
+        apart = lengths + lengths[k] - 2 * matmul(centres, centres[k].conj()).real
+        return r - cosines + apart
 
-    return valid[farthest(squares, len(valid), count, np.sin(np.radians(tolerance or 0)))]
+    return farthest(squares, valid, K, count, radius)

@@ -49,7 +49,7 @@ def test_a_closed_loop_never_gets_one_sensor(m):
     model = jd.fit(np.cos(angle * np.arange(1, 5) + np.arange(4)) / np.arange(1, 5) ** 2, dim=1)
     assert 2 <= len(model.sensors) <= 3
     assert model.report.embedded
-    assert model.report.heldout_error < 0.1
+    assert model.report.heldout_error < 0.02
 
 
 def test_the_report_says_no():

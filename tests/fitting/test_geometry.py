@@ -4,36 +4,52 @@ from scipy.spatial.distance import cdist
 
 import jaxdeim as jd
 from experiments.benchmarks import public_data
-from jaxdeim.fitting.study import investigate
+from jaxdeim.fitting.front import prepare
+from jaxdeim.fitting.geometry import branches
 from jaxdeim.linalg.sampling import thin
+
+
+def atlas(snapshots, **options):
+    return prepare(snapshots, sensors=[0], **options).atlas
 
 
 @pytest.mark.parametrize(
     "make", [jd.datasets.surface_10d, jd.datasets.cylinder, jd.datasets.spiral]
 )
 def test_the_dimension_of_the_toy_surfaces(make):
-    assert investigate(make().snapshots).geometry.dim == 2
+    assert atlas(make().snapshots).dim == 2
 
 
-@pytest.mark.parametrize(("name", "dim"), [("wake coefficients", 2), ("KdV", 1), ("airfoil", 1)])
+@pytest.mark.parametrize(
+    ("name", "dim"), [("wake coefficients", 2), ("KdV", 1), ("airfoil", 1), ("Graetz", 2)]
+)
 def test_the_dimension_of_real_data(data, name, dim):
-    assert investigate(public_data.load(name)).geometry.dim == dim
+    assert atlas(public_data.load(name)).dim == dim
+
+
+def test_a_weak_direction_is_a_dimension_and_a_strong_curvature_is_not():
+    a, b = np.random.default_rng(0).uniform(size=(2, 1000, 1))
+    curve = np.cos(6 * a * np.arange(1, 11) / 5 + np.arange(10))
+    assert atlas(curve).dim == 1
+    assert atlas(curve + 0.05 * b * np.sin(np.arange(10)[None])).dim == 2
 
 
 def test_qdeims_burgers_points_do_not_embed():
     snapshots = np.asarray(jd.datasets.burgers()).reshape(-1, 256)
-    study = investigate(snapshots)
-    linear, published = np.asarray(jd.qdeim(jd.pod(snapshots, rank=2))), np.array([113, 128])
-    assert study.geometry.dim == 2
-    assert not study.judge(linear, study.data.read(linear, study.spread)).embedded
-    assert study.judge(published, study.data.read(published, study.spread)).embedded
+    found, linear = atlas(snapshots), np.asarray(jd.qdeim(jd.pod(snapshots, rank=2)))
+    assert found.dim == 2
+    assert branches(found, snapshots[found.rows][:, linear], np.zeros(2)).confused.any()
+    assert not branches(found, snapshots[found.rows][:, [113, 128]], np.zeros(2)).confused.any()
 
 
 def test_thinning_is_farthest_point_sampling():
     points = np.random.default_rng(0).normal(size=(3000, 3)) ** 3
-    order = thin(points, 200)
+    traversal = thin(points, np.ones(3000, bool), 200, 200, 0.0)
+    order = traversal.picks
     gaps = np.minimum.accumulate(cdist(points[order], points))
     np.testing.assert_array_equal(order[1:], gaps.argmax(1)[:-1])
+    np.testing.assert_allclose(traversal.squares[1:], gaps.max(1)[:-1] ** 2)
+    np.testing.assert_array_equal(traversal.owners, order[cdist(points[order], points).argmin(0)])
 
 
 def test_patches_gather_where_the_curvature_is():
@@ -49,11 +65,11 @@ def test_patches_gather_where_the_curvature_is():
 
 
 def test_both_estimators_serve_fit_also_on_a_thin_strip():
-    study = investigate(jd.datasets.surface_10d().snapshots, estimator="eigenmaps", n_patches=100)
-    assert len(study.geometry.placed) == 100
+    surface = jd.datasets.surface_10d().snapshots
+    assert atlas(surface, estimator="eigenmaps", n_patches=100).placed.sum() == 100
     angle, z = np.meshgrid(np.linspace(0, 5, 250), np.arange(4) * 0.02)
     strip = np.stack([np.cos(angle), np.sin(angle), z], -1).reshape(-1, 3)
     for estimator in ("eigenmaps", "local_fit"):
-        study = investigate(strip, dim=2, estimator=estimator)
-        bases = study.geometry.atlas.bases @ np.asarray(study.data.modes)
-        assert np.percentile(np.linalg.norm(bases[:, :, 2], axis=1), 5) > 0.9
+        found = prepare(strip, dim=2, estimator=estimator, sensors=[0])
+        bases = np.asarray(found.atlas.bases)[found.atlas.valid, :, :3] @ found.basis.modes
+        assert np.linalg.norm(bases[:, :, 2], axis=1).min() > 0.9

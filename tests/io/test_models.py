@@ -61,10 +61,10 @@ def test_damaged_and_newer_files_are_refused(tmp_path):
         path.write_bytes(content)
         with pytest.raises(ValueError, match=r"model\.npz .*damaged"):
             jd.load(path)
-    newer = json.loads(arrays["header"].tobytes()) | {"version": 2}
+    newer = json.loads(arrays["header"].tobytes()) | {"version": 3}
     for change, words in [
         ({"modes": arrays["modes"][1:]}, "wrong shape"),
-        ({"header": np.frombuffer(json.dumps(newer).encode(), np.uint8)}, "version 2, newer"),
+        ({"header": np.frombuffer(json.dumps(newer).encode(), np.uint8)}, "version 3, newer"),
     ]:
         np.savez(path, **arrays | change)
         with pytest.raises(ValueError, match=words):

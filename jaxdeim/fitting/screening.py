@@ -14,24 +14,32 @@ _NINES = (999, 999.9, 999.99, 9999, 9999.9, 99999, 999999)
 _SENTINELS = (*_NINES, 2**15 - 1, 2**15, 2**16 - 1, 2**31 - 1, 2**31)
 
 
-class Survey(NamedTuple):
+class Screening(NamedTuple):
     """What each coordinate holds."""
 
     masked: np.ndarray  # (n,)
     varies: np.ndarray  # (n,)
     reach: np.ndarray  # (n,) half the range of each that varies
     is_complex: bool
+    first: np.ndarray  # (n,) the first snapshot, in double precision
+    levels: np.ndarray  # (m,) each snapshot's mean, and
+    profile: np.ndarray  # (n,) each coordinate's: of the real parts, and NaN beside a mask
 
 
-def survey(columns: Columns) -> Survey:
+def screen(columns: Columns) -> Screening:
     """Read every value once, and refuse those that cannot be states."""
     m, n = columns.shape
     parts = 2 if columns.array.dtype.kind == "c" else 1
     low, high, missing = np.zeros((parts, n)), np.zeros((parts, n)), np.zeros(n, int)
+    first, levels, profile = np.zeros(n, complex if parts == 2 else float), np.zeros(m), np.zeros(n)
     for span, block in columns.blocks("checking"):
+        first[span] = to_host(block[0])
+        with np.errstate(invalid="ignore", over="ignore"):
+            levels += to_host(block.real.sum(1)) / n
+            profile[span] = to_host(block.real.mean(0))
         for i, part in enumerate((block.real, block.imag) if parts == 2 else (block,)):
             low[i, span], high[i, span] = to_host(part.min(0)), to_host(part.max(0))
-        if columns.sharded or np.isnan(low[:, span]).any():
+        if columns.resident or np.isnan(low[:, span]).any():
             missing[span] = to_host((block != block).sum(0))
     _refuse(columns, (missing > 0) & (missing < m), np.isnan, "is NaN or masked")
     masked = missing == m
@@ -47,7 +55,7 @@ def survey(columns: Columns) -> Survey:
         warnings.warn(
             f"{holds.sum()} coordinates hold {marker:g} in every snapshot. That looks like a "
             "marker for missing data, so they are masked.",
-            stacklevel=5,
+            stacklevel=6,
         )
         masked |= holds
         extremes[holds] = 0
@@ -58,7 +66,19 @@ def survey(columns: Columns) -> Survey:
     imaginary = np.maximum(np.abs(low[-1]), np.abs(high[-1]))[~masked].max()
     is_complex = parts == 2 and imaginary > NEGLIGIBLE_IMAGINARY * reach[0].max()
     reach = reach.max(0) if is_complex else reach[0]
-    return Survey(masked, reach > 0, reach, bool(is_complex))
+    return Screening(masked, reach > 0, reach, bool(is_complex), first, levels, profile)
+
+
+def looks_transposed(found: Screening) -> bool:
+    """Whether the mean changes smoothly from row to row, and far more than from column to column.
+
+    A field's mean varies over space more than over time. Centred data gives no such sign.
+    """
+    with np.errstate(invalid="ignore", over="ignore"):
+        across, down = found.profile.var(), found.levels.var()
+        centred = (found.profile**2).mean() < 0.25 * down
+        smooth = np.median(np.abs(np.diff(found.levels))) < 0.25 * np.sqrt(down)
+        return bool(len(found.profile) >= 32 and down > 4 * across and smooth and not centred)
 
 
 def _marker(low: np.ndarray, high: np.ndarray) -> float | None:

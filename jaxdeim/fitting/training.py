@@ -1,0 +1,122 @@
+"""The regress step: a recovery for each set of sensors, whose errors pick among the sets."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxdeim.core.blocks import resized, sizes
+from jaxdeim.core.compiling import quick_jit
+from jaxdeim.core.progress import progress
+from jaxdeim.fitting.splits import Split
+from jaxdeim.linalg.indexing import take
+from jaxdeim.linalg.neighbors import squared_distances
+from jaxdeim.recovery import learning
+from jaxdeim.recovery.learning import BATCH, STEPS, Examples, Guess, Validation
+
+_SCREENED = 256  # training rows on which the sets are compared
+_FINALISTS = 3
+
+
+class Learner(NamedTuple):
+    """A regression in training. Its rows are padded to a common length, that of `places`."""
+
+    guess: Guess
+    examples: Examples
+    places: jax.Array  # a few numbers for each snapshot that keep the distances
+
+    def knowing(self, rows: np.ndarray) -> "Learner":
+        """The same, with these rows as its examples."""
+        known = np.isin(np.arange(len(self.places)), rows)
+        return self._replace(examples=self.examples._replace(known=known))
+
+    def leave_out(
+        self, rows: np.ndarray, units: np.ndarray, radii: Any = 0.0, noisy: bool = True
+    ) -> tuple[Validation, np.ndarray]:
+        """Estimate each row without its unit and the states within a radius of it.
+
+        Also gives each row's distance from the nearest state that is left.
+        """
+        length, dtype = sizes().queries, self.places.dtype
+        count, d = len(rows) + -len(rows) % length, len(self.guess.gains)
+        draws = noisy * np.random.default_rng(0).normal(size=(count, d)).astype(dtype)
+        columns = np.resize(rows, count), np.resize(radii, count).astype(dtype), draws
+        labels = jnp.asarray(np.resize(units, len(self.places)))
+        blocks = zip(*(np.split(x, count // length) for x in columns), strict=True)
+        results = [_leave_out(self, labels, *block) for block in blocks]
+        return jax.tree.map(lambda *parts: np.concatenate(parts)[: len(rows)], *results)
+
+
+@quick_jit()
+def _leave_out(
+    learner: Learner, units: jax.Array, rows: jax.Array, radii: jax.Array, draws: jax.Array
+) -> tuple[Validation, jax.Array]:
+    guess, examples, places = learner
+    squares = squared_distances(take(places, rows), places)
+    allowed = examples.known[None] & (take(units, rows)[:, None] != units[None])
+    beyond = allowed & (squares >= radii[:, None] ** 2)
+    allowed = jnp.where(beyond.any(1, keepdims=True), beyond, allowed)
+    gaps = jnp.sqrt(jnp.where(allowed, squares, jnp.inf).min(1))
+    return learning.validate(guess, examples, rows, draws, allowed), gaps
+
+
+def train(
+    readings: jax.Array,
+    noise: np.ndarray,
+    sets: Sequence[tuple[np.ndarray, float]],
+    targets: tuple[jax.Array, jax.Array],
+    places: jax.Array,
+    split: Split,
+    rng: np.random.Generator,
+) -> tuple[int, Learner]:
+    """The best of some sets of columns of the (m, U) readings, each with its price.
+
+    `targets` are those of `Examples`, with its probes. Only the training rows are used.
+    Returns the set's index, and what was learnt for it.
+    """
+    length, dtype = len(places), places.dtype
+    d = max(len(columns) for columns, _ in sets)
+    d += -d % 4  # so that compiled programs are reused
+    known = np.isin(np.arange(length), split.train)
+    labels = np.stack([np.resize(units, length) for units in split.validation_units()])
+    inner = rng.permutation(split.inner(split.train))
+    batches = [
+        (np.resize(rng.permutation(inner), (STEPS, BATCH)), rng.normal(size=(STEPS, BATCH, d)))
+        for _ in range(2)
+    ]
+    tests = np.resize(inner, _SCREENED) if noise.any() else inner[:_SCREENED]
+
+    def start(index: int) -> Learner:
+        columns = np.pad(sets[index][0], (0, d - len(sets[index][0])), constant_values=len(noise))
+        inputs, own = _inputs(readings, columns, length), np.append(noise, 0)[columns].astype(dtype)
+        examples = learning.standardize(inputs, own, *targets, known)
+        return Learner(Guess.first(d, dtype), examples, places)
+
+    def learnt(learner: Learner, steps: int, rows: np.ndarray, draws: np.ndarray) -> Learner:
+        guess = learning.learn(*learner[:2], labels, rows, draws.astype(dtype), steps)
+        return learner._replace(guess=guess)
+
+    def score(index: int, learner: Learner) -> float:
+        kinds = labels[:1] if np.array_equal(*labels) else labels
+        errors = np.array([learner.leave_out(tests, units)[0].errors for units in kinds], float)
+        # Between the mean, which misses rare confusions, and the RMS, which sees little else.
+        error = np.exp(np.log((errors**1.5).mean(1) + 1e-300).mean() / 1.5)
+        return np.nan_to_num(error, nan=np.inf) * sets[index][1]
+
+    # Successive halving: every set untrained, the best few half trained, and the winner in full.
+    field = [(index, start(index)) for index in range(len(sets))]
+    if len(field) > _FINALISTS:
+        scores = [score(*entry) for entry in progress(field, "comparing sets of sensors")]
+        field = [field[index] for index in np.argsort(scores)[:_FINALISTS]]
+    field = [
+        (index, learnt(x, STEPS // 2, *batches[0])) for index, x in progress(field, "learning")
+    ]
+    index, learner = min(field, key=lambda entry: score(*entry)) if len(field) > 1 else field[0]
+    return index, learnt(learner, STEPS, *batches[1])
+
+
+@quick_jit(2)
+def _inputs(readings: jax.Array, columns: jax.Array, length: int) -> jax.Array:
+    return resized(readings.at[:, columns].get(mode="fill", fill_value=0), length)

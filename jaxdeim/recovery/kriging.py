@@ -1,0 +1,111 @@
+"""Ordinary kriging on a query's nearest neighbours (Cressie, Statistics for Spatial Data, 3.2).
+
+It is written for the increments f(x_i) - f(query). Their covariance is made of the variogram alone,
+so no large constant cancels, and single precision serves.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from jaxdeim.linalg.indexing import take
+from jaxdeim.linalg.neighbors import nearest_among
+from jaxdeim.linalg.products import matmul, ulp
+
+_RIM = 0.1  # the outer share of a neighbourhood, over which a neighbour fades out
+
+
+class Variogram(NamedTuple):
+    """A linear trend and two multiquadrics, with a nugget. Every field is a logarithm or logit."""
+
+    sills: Any  # (3,) the weight of each term
+    sharpness: Any  # (2,) one over the squared length of each multiquadric
+    locality: Any  # whether lengths follow the neighbourhood's radius, or the whole data's
+    nuggets: Any  # (3,) at the query, at the rim, and for each unit of the noise's variance
+    noise_slope: Any  # how the last rises toward the rim
+
+    def __call__(self, squares: jax.Array) -> jax.Array:
+        sills, sharpness = jnp.exp(self.sills), jnp.exp(self.sharpness)
+        slopes = (sills[i + 1] / (1 + jnp.sqrt(1 + sharpness[i] * squares)) for i in range(2))
+        return squares * sum(slopes, sills[0])
+
+
+class Neighbourhood(NamedTuple):
+    """What kriging finds for one query; `krige` stacks them."""
+
+    rows: jax.Array  # (k,) the neighbours
+    weights: jax.Array  # (k,) they sum to 1
+    factor: jax.Array  # (k, k) Cholesky's, of the increments' covariance
+    share: jax.Array  # the kriging variance over the number of neighbours that count
+    distance: jax.Array  # to the nearest
+
+    def estimate(self, targets: jax.Array) -> jax.Array:
+        """(p,) from the (m, p) targets."""
+        near = take(targets, self.rows)
+        return near[0] + matmul(self.weights, near - near[:1])
+
+    def errors(self, targets: jax.Array) -> jax.Array:
+        """(k, p) rows whose squares sum to the variance of `estimate`.
+
+        Each target gets the scale of the variogram that makes its neighbours' values likeliest.
+        """
+        increments = take(targets, self.rows) - self.estimate(targets)[None]
+        whitened = jax.scipy.linalg.solve_triangular(self.factor, increments, lower=True)
+        return whitened * jnp.sqrt(self.share)
+
+
+def neighbor_count(d: int) -> int:
+    """For inputs of d numbers: a polynomial in more variables takes more points."""
+    return min(32 + 32 * -(-d // 4), 128)
+
+
+def krige(
+    variogram: Variogram, points: jax.Array, queries: jax.Array, noise: jax.Array, allowed: Any
+) -> Neighbourhood:
+    """The neighbourhoods of (q, d) queries among the (m, d) points that a (q, m) mask allows.
+
+    The points have an RMS distance of 1 from their mean, and `noise` is a query's variance.
+    """
+    k = min(neighbor_count(points.shape[1]), len(points) - 1)
+    rows, exist = nearest_among(points, queries, k + 1, allowed)
+    offsets = take(points, rows) - queries[:, None]
+    return jax.vmap(_solve, (None, None, 0, 0, 0))(variogram, noise, rows, offsets, exist)
+
+
+def _solve(
+    variogram: Variogram, noise: jax.Array, rows: jax.Array, offsets: jax.Array, exist: jax.Array
+) -> Neighbourhood:
+    eps, squares = ulp(offsets), jnp.where(exist, (offsets**2).sum(1), 0)
+    radius = squares.max() + eps**2  # squared, like every length below
+    depth = jnp.where(exist, squares / radius, 1)[:-1]
+    rim = radius ** jax.nn.sigmoid(-variogram.locality)  # the radius, in the variogram's units
+    offsets = jnp.where(exist[:-1, None], offsets[:-1], 0) * jnp.sqrt(rim / radius)
+    reach = rim * depth
+    between = jnp.maximum(reach[:, None] + reach[None] - 2 * matmul(offsets, offsets.T), 0)
+
+    # A nugget that grows without bound toward the rim lets neighbours come and go continuously.
+    room = jnp.maximum(1 - depth, 0) + eps
+    fading = (1 + jnp.minimum(_RIM * room.mean() / room, 1e3) ** 2) ** 3
+    central, outer, noisy = jnp.exp(variogram.nuggets)
+    # Least squares on noisy inputs is ridge regression: the noise is one more nugget.
+    noisy = noisy * noise / radius * jnp.exp(variogram.noise_slope * depth)
+    round_off = 4 * eps * jnp.exp(variogram.sills).sum() * rim * (1 + 4 * depth)
+    nugget = fading * (round_off + variogram(rim) * (central + outer * depth**2 + noisy))
+
+    own = variogram(reach)
+    diagonal = np.eye(len(own), dtype=bool)
+    covariance = own[:, None] + own[None] - jnp.where(diagonal, -nugget[None], variogram(between))
+    factor = lax.linalg.cholesky(covariance, symmetrize_input=False)
+    # Differentiating the equation costs k^2, where differentiating the factor would cost k^3.
+    weights = lax.custom_linear_solve(
+        lambda x: matmul(covariance, x),
+        jnp.ones_like(own),
+        lambda _, b: jax.scipy.linalg.cho_solve((lax.stop_gradient(factor), True), b),
+        symmetric=True,
+    )
+    share = 1 / (weights.sum() * (1 / fading).sum())
+    distance = jnp.sqrt(squares[0] + eps**2)
+    return Neighbourhood(rows[:-1], weights / weights.sum(), factor, share, distance)

@@ -1,0 +1,191 @@
+"""Learning a regression's settings, and testing them, by leaving snapshots out."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.flatten_util
+import jax.numpy as jnp
+import numpy as np
+import optax
+from jax import lax
+
+from jaxdeim.core.blocks import resized
+from jaxdeim.core.compiling import quick_jit
+from jaxdeim.linalg.indexing import take
+from jaxdeim.linalg.products import matmul, safe_divide, ulp
+from jaxdeim.linalg.sketch import random_rows
+from jaxdeim.recovery.kriging import Neighbourhood, Variogram, krige
+
+STEPS = 96
+BATCH = 24
+_RATE = 0.2
+_SUMMARY = 64  # columns that stand for the targets
+_PROBES = 32  # outputs on which the deviations are calibrated
+_COVERAGE = 0.93  # of the errors in validation, by two standard deviations
+_KNOTS = 4
+
+
+class Examples(NamedTuple):
+    """Training data, as learning sees it. Rows and columns of zeros may pad it."""
+
+    inputs: jax.Array  # (m, d) centred and standardised
+    scales: jax.Array  # (d,) what did that
+    noise: jax.Array  # (d,) in those units
+    variances: jax.Array  # (d,) of the noisy inputs, along their principal axes
+    axes: jax.Array  # (d, d)
+    targets: jax.Array  # (m, s) from `summarize`
+    probes: jax.Array  # (m, c) some of the outputs themselves, from `probe_columns`
+    known: Any  # (m,) the rows that may be neighbours
+
+
+class Guess(NamedTuple):
+    """What is learnt, in units in which equal steps matter about equally."""
+
+    whitening: Any  # a logit: how far the metric goes toward equal variance along every axis
+    gains: Any  # (d,) logarithms
+    mixing: Any  # (d, d)
+    kernel: Any  # (10,) the fields of a `Variogram`
+
+    @staticmethod
+    def first(d: int, dtype: Any) -> "Guess":
+        """Nearly whitened inputs, and a smooth variogram."""
+        kernel = np.array([0, 0, -3, -0.7, 2, 1, -3.5, -2.5, 2.3, 0], dtype)
+        return Guess(np.ones((), dtype), np.zeros(d, dtype), np.zeros((d, d), dtype), kernel)
+
+    def variogram(self) -> Variogram:
+        k = self.kernel
+        return Variogram(k[:3], 2 * k[3:5], k[5], k[6:9] * np.array([3, 3, 1], k.dtype), k[9])
+
+    def metric(self, examples: Examples) -> jax.Array:
+        """(d, d) from the standardised inputs to points with an RMS norm of about 1."""
+        axes, d = examples.axes, len(self.gains)
+        stretch = examples.variances ** (-jax.nn.sigmoid(self.whitening) / 2)
+        metric = jnp.exp(self.gains / 2)[:, None] * matmul(axes * stretch[None], axes.T)
+        metric += matmul(metric, self.mixing) * (2 / d)
+        metric = jnp.where(examples.scales[:, None] > 0, metric, 0)
+        return metric / jnp.sqrt(matmul(examples.variances, matmul(axes.T, metric) ** 2).sum())
+
+
+class Validation(NamedTuple):
+    """How some rows were estimated from others."""
+
+    rows: jax.Array  # (q, k) the neighbours
+    weights: jax.Array  # (q, k)
+    errors: Any  # (q,) norms, in the summary of the targets
+    ratios: jax.Array  # (q, probes) errors over their uncalibrated standard deviations, or NaN
+    distances: jax.Array  # (q,) to the nearest neighbour, in the metric
+
+
+class Settings(NamedTuple):
+    """Everything that a regression learns."""
+
+    metric: jax.Array  # (d, e) distances are |(x - y) @ metric|
+    noise: jax.Array  # the variance of an input's noise there
+    variogram: Variogram
+    knots: jax.Array  # logarithms of the distance to the nearest training input
+    corrections: jax.Array  # and of what multiplies a standard deviation there
+
+
+def probe_columns(candidates: np.ndarray) -> np.ndarray:
+    """A fixed number of some columns, drawn evenly."""
+    return np.resize(np.random.default_rng(0).permutation(candidates), _PROBES)
+
+
+def summarize(targets: jax.Array) -> jax.Array:
+    """(m, s) with the distances of the targets: the first columns, and a sketch of the rest."""
+    (m, p), half = targets.shape, _SUMMARY // 2
+    if p <= _SUMMARY:
+        return resized(targets, m, _SUMMARY)
+    sketch = matmul(targets[:, half:], random_rows(0, p - half, half, targets.dtype))
+    return jnp.concatenate([targets[:, :half], sketch / half**0.5], axis=1)
+
+
+@quick_jit()
+def standardize(
+    inputs: jax.Array, noise: jax.Array, targets: jax.Array, probes: jax.Array, known: jax.Array
+) -> Examples:
+    """The examples, with their inputs scaled by the spread of the `known` rows."""
+    share = known.astype(inputs.dtype) / known.sum().astype(inputs.dtype)
+    inputs = inputs - inputs[jnp.argmax(known)][None]  # so that a constant is exactly zero
+    inputs -= matmul(share, inputs)[None]
+    size = jnp.abs(jnp.where(known[:, None], inputs, 0)).max(0)
+    spread = size * jnp.sqrt(matmul(share, safe_divide(inputs, size[None]) ** 2))
+    # Stretching a direction gains nothing once its noise is a tenth of its range.
+    scales = safe_divide(1, jnp.where(size > 0, jnp.hypot(spread, 20 * noise), 0))
+    inputs, noise = inputs * scales[None], noise * scales
+    covariance = matmul(inputs.T * share[None], inputs) + jnp.diag((10 * noise) ** 2)
+    variances, axes = jnp.linalg.eigh(covariance)
+    variances = jnp.maximum(variances, 0) + 1e-6
+    return Examples(inputs, scales, noise, variances, axes, targets, probes, known)
+
+
+def _placed(guess: Guess, examples: Examples) -> tuple[jax.Array, jax.Array, jax.Array]:
+    """The metric, the inputs in it, and the mean variance of their noise."""
+    metric = guess.metric(examples)
+    count = jnp.maximum((examples.scales > 0).sum(), 1).astype(metric.dtype)
+    noise = ((examples.noise[:, None] * metric) ** 2).sum() / count
+    return metric, matmul(examples.inputs, metric), noise
+
+
+@quick_jit()
+def learn(
+    guess: Guess, examples: Examples, units: jax.Array, rows: Any, draws: Any, steps: Any
+) -> Guess:
+    """Lower the error of (STEPS, BATCH) `rows`, each estimated without its whole unit, by Adam.
+
+    The steps take turns among the (2, m) ways to label `units`. `draws` is (STEPS, BATCH, d)
+    standard normal noise. Only the first `steps` of them are taken.
+    """
+    optimizer = optax.chain(optax.clip_by_global_norm(3.0), optax.scale_by_adam(0.7, 0.95))
+    schedule = optax.cosine_decay_schedule(_RATE, 1, 0.1)
+    start, unflatten = jax.flatten_util.ravel_pytree(guess)
+    floor = ulp(start) ** 1.5 * (examples.targets**2).max()
+
+    def loss(flat: jax.Array, step: jax.Array) -> jax.Array:
+        guess, these, labels = unflatten(flat), rows[step], units[step % 2]
+        metric, points, noise = _placed(guess, examples)
+        queries = matmul(take(examples.inputs, these) + examples.noise[None] * draws[step], metric)
+        allowed = examples.known[None] & (take(labels, these)[:, None] != labels[None])
+        hoods = krige(guess.variogram(), points, queries, noise, allowed)
+        estimates = jax.vmap(Neighbourhood.estimate, (0, None))(hoods, examples.targets)
+        squares = ((estimates - take(examples.targets, these)) ** 2).sum(1)
+        # The mean square would hang on the few rows that extrapolate.
+        return jnp.log(jnp.sqrt(squares + floor).mean())
+
+    def descend(step: jax.Array, carry: Any) -> Any:
+        gradient = jax.grad(loss)(carry[0], step)
+        direction, state = optimizer.update(
+            jnp.where(jnp.isfinite(gradient), gradient, 0), carry[1]
+        )
+        return carry[0] - jnp.asarray(schedule(step / steps), start.dtype) * direction, state
+
+    return unflatten(lax.fori_loop(0, steps, descend, (start, optimizer.init(start)))[0])
+
+
+@quick_jit()
+def validate(guess: Guess, examples: Examples, rows: Any, draws: Any, allowed: Any) -> Validation:
+    """Estimate some noisy `rows`, each from the rows that a (q, m) mask allows it."""
+    metric, points, noise = _placed(guess, examples)
+    queries = matmul(take(examples.inputs, rows) + examples.noise[None] * draws, metric)
+
+    def judge(hood: Neighbourhood, row: jax.Array) -> Validation:
+        error, miss = (hood.estimate(x) - take(x, row) for x in (examples.targets, examples.probes))
+        deviations = jnp.linalg.norm(hood.errors(examples.probes), axis=0)
+        ratios = jnp.where(deviations > 0, safe_divide(abs(miss), deviations), jnp.nan)
+        return Validation(hood.rows, hood.weights, jnp.linalg.norm(error), ratios, hood.distance)
+
+    hoods = krige(guess.variogram(), points, queries, noise, allowed)
+    return jax.vmap(judge)(hoods, rows)
+
+
+@quick_jit()
+def conclude(guess: Guess, examples: Examples, ratios: Any, distances: Any) -> Settings:
+    """The settings, with deviations that cover the errors of a validation at like distances."""
+    metric, _, noise = _placed(guess, examples)
+    order = jnp.argsort(distances)
+    knots = jnp.log(take(distances, order)).reshape(_KNOTS, -1).mean(1)
+    ranked = jnp.sort(take(ratios, order).reshape(_KNOTS, -1))
+    place = (_COVERAGE * jnp.isfinite(ranked).sum(1).astype(ranked.dtype)).astype(jnp.int32)
+    covering = jnp.nan_to_num(take(ranked, jnp.arange(_KNOTS), place), nan=2)
+    corrections = jnp.log(covering / 2 + ulp(ranked))
+    return Settings(examples.scales[:, None] * metric, noise, guess.variogram(), knots, corrections)

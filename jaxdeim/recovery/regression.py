@@ -1,0 +1,189 @@
+"""`regress`: a smooth map, learnt from examples, with its uncertainty."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxdeim.core import checks
+from jaxdeim.core.blocks import block_length, map_blocks, sizes
+from jaxdeim.core.compiling import quick_jit
+from jaxdeim.linalg.neighbors import originals
+from jaxdeim.linalg.products import matmul, safe_sqrt, ulp
+from jaxdeim.recovery import learning
+from jaxdeim.recovery.kriging import Neighbourhood, krige, neighbor_count
+from jaxdeim.recovery.learning import BATCH, STEPS, Guess, Settings
+
+_CALIBRATED = 512  # rows
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, eq=False, repr=False)
+class Regression:
+    """The result of `regress`. It is a pytree of floats, so `jit` and `grad` can take it.
+
+    Attributes:
+        inputs: (m, d) the training inputs.
+        targets: (m, p) the training targets.
+        settings: what was learnt. `regress` takes it, to fit other data in the same way.
+    """
+
+    inputs: jax.Array
+    targets: jax.Array
+    settings: Settings
+
+    def __call__(self, inputs: Any) -> jax.Array:
+        """(..., d) -> (..., p). An input that is not finite is an error; under `jit`, NaN."""
+        return self._checked(_estimates, inputs)
+
+    def std(self, inputs: Any) -> jax.Array:
+        """(..., d) -> (..., p) standard deviations of the error of the estimate."""
+        return self._checked(_deviations, inputs)
+
+    def __repr__(self) -> str:
+        return f"Regression(inputs={self.inputs.shape}, targets={self.targets.shape})"
+
+    def _checked(self, function: Callable[..., jax.Array], inputs: Any) -> jax.Array:
+        inputs, d = _real(inputs, "inputs"), self.inputs.shape[1]
+        if inputs.shape[-1:] != (d,):
+            raise ValueError(
+                f"inputs has shape {inputs.shape}, but its last axis must have length {d}, as in "
+                "training."
+            )
+        checks.check_finite(inputs, "inputs")
+        result = function(self, inputs.reshape(-1, d))
+        return result.reshape(*inputs.shape[:-1], self.targets.shape[1])
+
+
+def regress(
+    inputs: Any,
+    targets: Any,
+    *,
+    noise: Any = None,
+    trajectories: Any = None,
+    settings: Settings | None = None,
+    seed: int = 0,
+) -> Regression:
+    """Learn a continuous map from (m, d) inputs to (m, p) targets, by local kriging.
+
+    A query is estimated from its 64 to 128 nearest inputs, among all. A metric on the inputs and
+    the variogram are learnt by Adam, on the errors of examples that are left out.
+
+    Args:
+        inputs, targets: real. They are taken as exact.
+        noise: the standard deviation of future inputs, one for all or one for each of the d.
+        trajectories: (m,) labels. Whole trajectories are then left out, so that the map and its
+            `std` suit new ones.
+        settings: those of an earlier regression. Nothing is learnt then.
+        seed: for the examples that are left out.
+
+    The result is differentiable in its input, and in `inputs` and `targets` at fixed settings.
+    Under `jit`, training data that is not finite gives NaN.
+    """
+    inputs, targets = _real(inputs, "inputs", "m, d"), _real(targets, "targets", "m, p")
+    (m, d), dtype = inputs.shape, np.result_type(inputs.dtype, targets.dtype)
+    if len(targets) != m or m < 4:
+        raise ValueError(
+            f"inputs has {m} rows and targets has {len(targets)}. Give both a row for each "
+            "example, and at least 4."
+        )
+    finite = checks.check_finite(inputs, "inputs") & checks.check_finite(targets, "targets")
+    inputs, targets = inputs.astype(dtype), jnp.where(finite, targets.astype(dtype), jnp.nan)
+    if settings is None:
+        if not isinstance(noise, jax.core.Tracer):
+            noise = checks.per_coordinate(0 if noise is None else noise, "noise", (d,))
+        noise = jnp.broadcast_to(jnp.asarray(noise, dtype), d)
+        runs = None if trajectories is None else checks.as_runs(trajectories, m)
+        rng = np.random.default_rng(checks.as_count(seed, "seed", 0))
+        rows = np.resize(rng.permutation(m), (STEPS, BATCH)).astype(np.int32)
+        draws = rng.normal(size=(STEPS, BATCH, d)).astype(dtype)
+        settings = _learn(*jax.lax.stop_gradient((inputs, targets, noise)), runs, rows, draws)
+    elif not isinstance(settings, Settings) or len(settings.metric) != d:
+        raise ValueError(f"settings must be those of a regression on {d} inputs.")
+    return Regression(inputs, targets, settings)
+
+
+def _real(value: Any, name: str, axes: str | None = None) -> jax.Array:
+    value = checks.as_floats(value, name, axes)
+    if jnp.iscomplexobj(value):
+        raise ValueError(f"{name} is complex. Put its real and imaginary parts side by side.")
+    return value
+
+
+@quick_jit()
+def _learn(
+    inputs: jax.Array, targets: jax.Array, noise: jax.Array, runs: Any, rows: Any, draws: Any
+) -> Settings:
+    units, known = originals(inputs) if runs is None else runs, jnp.ones(len(inputs), bool)
+    targets = targets - targets[:1]
+    targets /= jnp.maximum(abs(targets).max(), 1e-30)
+    probes = targets[:, learning.probe_columns(np.arange(targets.shape[1]))]
+    examples = learning.standardize(inputs, noise, learning.summarize(targets), probes, known)
+    first = Guess.first(inputs.shape[1], inputs.dtype)
+    guess = learning.learn(first, examples, jnp.stack([units, units]), rows, draws, STEPS)
+
+    def validate(block: Any) -> learning.Validation:
+        return learning.validate(guess, examples, *block, units[block[0]][:, None] != units[None])
+
+    tests = rows.ravel()[:_CALIBRATED], draws.reshape(-1, inputs.shape[1])[:_CALIBRATED]
+    found = map_blocks(validate, tests, sizes().queries)
+    return learning.conclude(guess, examples, found.ratios, found.distances)
+
+
+def map_neighbourhoods(
+    function: Callable[[Regression, Neighbourhood], jax.Array],
+    regression: Regression,
+    queries: jax.Array,
+    width: int,
+) -> jax.Array:
+    """`function` of each of (q, d) queries' neighbourhoods; NaN where a query is not finite.
+
+    `width` is the length of the rows that the function forms for each neighbour.
+    """
+    dtype = np.result_type(regression.inputs.dtype, queries.dtype)
+    regression = jax.tree.map(lambda x: x.astype(dtype), regression)
+    metric, noise, variogram, *_ = regression.settings
+    centre = jax.lax.stop_gradient(regression.inputs.mean(0, keepdims=True))
+    points = matmul(regression.inputs - centre, metric)
+    finite = jnp.isfinite(queries).all(1, keepdims=True)
+
+    def block(queries: jax.Array) -> jax.Array:
+        hoods = krige(variogram, points, matmul(queries, metric), noise, True)
+        return jax.vmap(function, (None, 0))(regression, hoods)
+
+    each = len(points) + neighbor_count(metric.shape[1]) * width
+    length = block_length(sizes().distances, each, sizes().queries)
+    result = map_blocks(block, jnp.where(finite, queries.astype(dtype) - centre, 0), length)
+    return jnp.where(finite, result, jnp.nan).astype(queries.dtype)
+
+
+def estimates(regression: Regression, queries: jax.Array) -> jax.Array:
+    """(q, p) for (q, d) queries."""
+    width = regression.targets.shape[1]
+    return map_neighbourhoods(lambda g, hood: hood.estimate(g.targets), regression, queries, width)
+
+
+def variances(regression: Regression, queries: jax.Array, lift: jax.Array | None) -> jax.Array:
+    """(q, p) of the estimates or, with a (p, n) `lift`, (q, n) of their products with that."""
+
+    def variance(regression: Regression, hood: Neighbourhood) -> jax.Array:
+        errors, settings = hood.errors(regression.targets), regression.settings
+        errors *= jnp.exp(jnp.interp(jnp.log(hood.distance), settings.knots, settings.corrections))
+        # The estimate is itself rounded.
+        errors = jnp.vstack([errors, 4 * ulp(errors) * hood.estimate(regression.targets)])
+        return ((errors if lift is None else matmul(errors.astype(lift.dtype), lift)) ** 2).sum(0)
+
+    width = (regression.targets if lift is None else lift).shape[1]
+    return map_neighbourhoods(variance, regression, queries, width)
+
+
+_estimates = jax.jit(estimates)
+
+
+@jax.jit
+def _deviations(regression: Regression, queries: jax.Array) -> jax.Array:
+    squares = variances(regression, queries, None)
+    return jnp.where(jnp.isnan(squares), jnp.nan, safe_sqrt(squares))

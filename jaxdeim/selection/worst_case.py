@@ -1,0 +1,121 @@
+"""The worst amplification over patches, which `select` minimises and `max_amplification` bounds."""
+
+import itertools
+import math
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxdeim.core.compiling import quick_jit
+from jaxdeim.linalg.indexing import take
+from jaxdeim.linalg.products import abs2, einsum, ulp
+from jaxdeim.selection import search
+from jaxdeim.selection.rules import Pool
+
+_EXHAUSTIVE_STEPS = 300
+_FEW = 24  # probes, beyond which exchanges gain little
+
+
+class WorstAmplification(NamedTuple):
+    """An objective for `search`."""
+
+    sampled: jax.Array  # (P, g, K, r) what each probe reads of each patch
+    absent: Any  # (K, r) the rows that only pad a patch
+    pool: Pool
+
+    def value(self, probes: Sequence[int]) -> float:
+        only = np.where(np.arange(len(self.pool)) == probes[-1], 1, np.inf)
+        return self.best(probes[:-1], only)[1]
+
+    def best(self, probes: Sequence[int], factors: np.ndarray) -> tuple[int, float]:
+        P, g, _, r = self.sampled.shape
+        factors = np.pad(factors / factors.min(), (0, P - len(factors)), constant_values=np.inf)
+        short, chosen = (len(probes) + 1) * g < r, self.pool.padded(probes)
+        probe, value = _best(self.sampled, self.absent, chosen, factors.astype(np.float32), short)
+        return int(probe), float(value)
+
+
+def within_limits(
+    objective: WorstAmplification,
+    starts: Sequence[Sequence[int]],
+    counts: tuple[int, int],
+    limit: float | None,
+) -> list[int]:
+    """The fewest probes, within `counts`, that meet `limit`; with no limit, the best of all."""
+    pool = objective.pool
+    if limit is not None and not limit > 0:
+        raise ValueError(f"max_amplification must be positive, but is {limit}.")
+    if limit is not None and (floor := objective.value(range(len(pool)))) > limit:
+        raise ValueError(
+            f"max_amplification is {limit:g}, but all {len(pool)} candidate sensors together reach "
+            f"only {floor:.4g}. Raise it, or forbid fewer coordinates."
+        )
+    most = min(counts[1], len(pool))
+    latest = best = _optimize(objective, starts, counts[0])
+    while len(latest) < most and (limit is None or objective.value(best) > limit):
+        count = len(latest) + 1
+        if count <= _FEW:
+            latest = _optimize(objective, [latest, starts[0]], count)
+        else:
+            latest = search.grow(objective, pool, latest, count)
+        best = min(best, latest, key=objective.value)
+    if limit is not None and objective.value(best) > limit:
+        cause = "n_sensors" if counts[0] == counts[1] and np.isinf(pool.max_cost) else "max_cost"
+        raise ValueError(
+            f"max_amplification is {limit:g}, but the best set found within {cause} reaches "
+            f"{objective.value(best):.4g}. Raise one of the two."
+        )
+    return best
+
+
+def _optimize(
+    objective: WorstAmplification, starts: Sequence[Sequence[int]], count: int
+) -> list[int]:
+    """The best set that exchange finds from `starts`; of few sets, the best there is."""
+    pool = objective.pool
+    optional = [p for p in range(len(pool)) if p not in pool.required]
+    prefix = count - len(pool.required) - 1
+    found = [search.exchange(objective, pool, start, count) for start in starts]
+    if prefix >= 0 and math.comb(len(optional), prefix) <= _EXHAUSTIVE_STEPS:
+        prefixes = itertools.combinations(optional, prefix)
+        found += [search.grow(objective, pool, start, count) for start in prefixes]
+    return min(found, key=lambda probes: objective.value(probes) * pool.price(probes))
+
+
+@quick_jit()
+def _best(
+    sampled: jax.Array, absent: jax.Array, probes: jax.Array, factors: jax.Array, short: Any
+) -> tuple[jax.Array, jax.Array]:
+    """One patch bounds every probe's loss from below. Add hard patches until a bound is met."""
+    chosen, r = take(sampled, probes), sampled.shape[3]
+    gram = einsum("pgka,pgkb->kab", chosen, chosen.conj())
+    # A padding row gets an eigenvalue of its own, too large to be the smallest.
+    large = 2 * abs2(chosen).sum((0, 1, 3)) + 2
+    gram += jnp.where(absent[..., None] & np.eye(r, dtype=bool)[None], large[:, None, None], 0)
+
+    def losses(gram: jax.Array, added: jax.Array) -> jax.Array:
+        gram = gram + einsum("xga,xgb->xab", added, added.conj())
+        if r == 2:  # a batch of LAPACK calls would cost ten times as much
+            a, b = gram[:, 0, 0].real, gram[:, 1, 1].real
+            spread = jnp.sqrt((a - b) ** 2 + 4 * abs2(gram[:, 0, 1]))
+            values = jnp.stack([a + b - spread, a + b + spread], 1) / 2
+        else:
+            values = gram[:, 0].real if r == 1 else jnp.linalg.eigvalsh(gram)
+        values = jnp.maximum(values, 4 * ulp(values) * values[:, -1:]) + ulp(values) ** 2
+        # Too few probes leave every patch singular; volumes then still tell them apart.
+        return jnp.where(short, jnp.exp(jnp.log(values).mean(1)), values[:, 0]) ** -0.5
+
+    def tighten(carry: Any) -> Any:
+        bounds, seen, *_ = carry
+        probe = jnp.argmin(bounds * factors).astype(jnp.int32)
+        each = losses(gram, sampled[probe].swapaxes(0, 1))
+        k = jnp.argmax(each)
+        bounds = jnp.maximum(bounds, losses(gram[k][None], sampled[:, :, k]))
+        return bounds, seen.at[k].set(True), probe, each[k], seen[k]
+
+    bounds = jnp.full(len(sampled), 1e-30, large.dtype)
+    start = bounds, jnp.zeros(len(gram), bool), jnp.int32(0), bounds[0], jnp.bool_(False)
+    return jax.lax.while_loop(lambda carry: ~carry[4], tighten, start)[2:4]
