@@ -18,6 +18,11 @@ def model():
         ]
 
 
+def regressed(inputs, targets):
+    g = jd.regress(inputs, targets, noise=0.01)
+    return g(inputs[:3]) + g.std(inputs[:3])
+
+
 def rom(kind):
     def decoder(z, indices):
         return jnp.sin(z[0] * indices.astype(z.dtype) + z[1])
@@ -47,6 +52,7 @@ FUNCTIONS = {
     "reconstruct": (lambda x: sum(m.reconstruct(x) for m in model()), (5, 2)),
     "local": (lambda x: model()[0].reconstruct(x, method="local"), (5, 2)),
     "std": (lambda x: model()[0].std(x), (5, 2)),
+    "regress": (lambda x: regressed(x[:, :2], x), MATRIX),
     "galerkin": (lambda z: rom(jd.rom.galerkin).integrate(z, [0.0, 0.1]).z, (2,)),
     "lspg": (lambda z: rom(jd.rom.lspg)(0.0, z, 0.1), (2,)),
 }

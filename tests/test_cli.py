@@ -1,6 +1,8 @@
 import json
+import os
 import subprocess
 import sys
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -132,3 +134,15 @@ def test_help_does_not_load_jax():
         "import sys, jaxdeim.cli as c; c.parser().format_help(); sys.exit('jax' in sys.modules)"
     )
     assert subprocess.run([sys.executable, "-c", script], check=False).returncode == 0
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="only there does XDG_CACHE_HOME move the cache")
+def test_compiled_programs_are_kept_unless_that_is_turned_off(tmp_path):
+    model = Path(__file__).parent / "io/format_1/kernel.npz"
+    np.save(tmp_path / "y.npy", np.full((1, 2), 0.5))
+    command = [sys.executable, "-m", "jaxdeim", "reconstruct", model, "y.npy", "--out", "x.npy"]
+    env = {key: value for key, value in os.environ.items() if not key.startswith("JAX_")}
+    env["XDG_CACHE_HOME"] = str(tmp_path)
+    for flags in (["--no-cache"], []):
+        subprocess.run([*command, *flags], cwd=tmp_path, env=env, check=True)
+        assert any(tmp_path.glob("jaxdeim/compiled/*")) == (not flags)

@@ -19,6 +19,7 @@ from jaxdeim.model.model import Description, Model, Spread
 from jaxdeim.model.report import Report, lost_coordinates
 from jaxdeim.recovery.learning import Settings
 from jaxdeim.recovery.regression import Regression
+from jaxdeim.recovery.trend import detrend
 
 
 def assemble(
@@ -43,7 +44,14 @@ def assemble(
     report = Report(*geometry, notes=(*atlas.notes, *notes), **measured)
 
     settings, pairs = errors.calibrate(learner, split, rng)
-    recovery, margins = _recovery(readings, basis.coordinates, split.distinct, settings, pairs)
+    recovery, margins = _recovery(
+        readings,
+        basis.coordinates,
+        noise[own].astype(features.dtype),
+        split.distinct,
+        settings,
+        pairs,
+    )
     about = Description(
         sensors.astype(np.int64),
         atlas.dim,
@@ -61,13 +69,19 @@ def assemble(
 
 @quick_jit()
 def _recovery(
-    readings: jax.Array, coordinates: jax.Array, rows: Any, settings: Settings, pairs: Any
+    readings: jax.Array,
+    coordinates: jax.Array,
+    noise: Any,
+    rows: Any,
+    settings: Settings,
+    pairs: Any,
 ) -> tuple[Regression, jax.Array]:
     """The regression, and how far from its nearest training reading a sound one may lie."""
     inputs, gaps = take(readings, rows), abs(jnp.subtract(*take(readings, pairs))).max(0)
     settings = settings._replace(metric=settings.metric[: readings.shape[1]])
     margins = jnp.maximum(jnp.ptp(inputs, axis=0) / 2, 2 * gaps)
-    return Regression(inputs, take(coordinates, rows), settings), margins
+    targets, slope = detrend(inputs, take(coordinates, rows), noise, np.ones(len(rows), bool))
+    return Regression(inputs, targets, settings, slope), margins
 
 
 def _measure(

@@ -22,6 +22,7 @@ from jaxdeim.selection.rules import Rules
 from jaxdeim.selection.secants import Table, proposals
 from jaxdeim.selection.worst_case import WorstAmplification, within_limits
 
+_POOL = 512
 _MOST_EXTRA = 8  # sensors that an embedding may take beyond Whitney's 2 dim + 1
 _MOST_FOR_A_COST = 24  # sensors that max_cost alone buys
 
@@ -69,7 +70,7 @@ def candidates(
     fewest, most = rules.count_range(atlas.dim, parts) if count is None else (count, count)
     linear = linear_features(basis.modes, fewest * parts) // parts
     energy = (basis.variance * clarity(noise) ** 2).reshape(-1, parts).sum(1)
-    pool = rules.pool(np.r_[pivots, linear], energy, fewest)
+    pool = rules.pool(np.r_[pivots, linear], energy, max(_POOL, fewest))
     columns, most = features.of(pool.columns), min(most, len(pool))
     table = Table(
         rows_or_zeros(targets, atlas.rows),

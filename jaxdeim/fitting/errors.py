@@ -16,6 +16,7 @@ from jaxdeim.linalg.indexing import take
 from jaxdeim.linalg.neighbors import squared_distances
 from jaxdeim.linalg.products import matmul
 from jaxdeim.recovery import learning
+from jaxdeim.recovery.trend import detrend
 
 _TESTED = 1024  # held-out rows, at most
 _CALIBRATED = 256  # rows, for each of the two kinds of test
@@ -50,7 +51,11 @@ def measure(learner: Learner, split: Split, basis: Basis, lost: float) -> Errors
         more = np.random.default_rng(0).permutation(split.inner(split.train))
         rows = np.r_[held, more[: max(_TESTED - len(held), _TESTED // 4)]]
         found, shrink = _between(learner, rows, split, split.units)
-    residuals = _residuals(basis.coordinates, rows, found.rows, found.weights)
+    examples, trained = learner.examples, learner.knowing(split.train).examples.known
+    rest, slope = detrend(examples.inputs, basis.coordinates, examples.noise, trained)
+    residuals = _residuals(rest, rows, found.rows, found.weights)
+    if slope is not None:
+        residuals += matmul(examples.noise[None] * learner.draws(len(rows)), slope)
     squares, lengths = np.asarray(
         _squares(residuals, basis.coordinates, basis.importance, rows), float
     )

@@ -6,11 +6,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxdeim.core.blocks import bucket, resized
+from jaxdeim.core.blocks import resized
 from jaxdeim.core.compiling import quick_jit
 from jaxdeim.fitting.atlas import Atlas
 from jaxdeim.linalg.indexing import take
 from jaxdeim.linalg.products import matmul
+from jaxdeim.linalg.sketch import random_rows
 from jaxdeim.recovery.local import Local
 from jaxdeim.selection.diagnostics import sampled_amplification
 from jaxdeim.selection.embedding import Branches, changes_orientation, find_branches
@@ -43,14 +44,18 @@ def sample_patches(bases: jax.Array, modes: jax.Array) -> jax.Array:
 def branches(atlas: Atlas, readings: jax.Array, noise: np.ndarray) -> Branches:
     """Where (M, d) readings with this (d,) noise confuse the states that have a patch."""
     scales = clarity(noise)
-    readings = _stretched(readings, scales.astype(readings.dtype), bucket(len(noise), 16))
+    readings = _stretched(readings, scales.astype(readings.dtype), 16 if len(noise) <= 16 else 64)
     blur = float((noise * scales).max() ** 2)
     return find_branches(atlas.states, readings, atlas.valid, atlas.dim, blur, 0.0)
 
 
 @quick_jit(2)
 def _stretched(readings: jax.Array, scales: jax.Array, width: int) -> jax.Array:
-    return resized(readings * scales[None], len(readings), width)
+    """Padded to `width` or, if there are more, sketched."""
+    (M, d), readings = readings.shape, readings * scales[None]
+    if d > width:
+        return matmul(readings, random_rows(0, d, width, readings.dtype)) / d**0.5
+    return resized(readings, M, width)
 
 
 def examine(

@@ -44,13 +44,20 @@ class Split(NamedTuple):
         """Two ways to label the training rows, whose units learning leaves out in turn."""
         if self.labelled and len(np.unique(self.units[self.train])) < 3:  # too few runs to learn on
             return (np.arange(len(self.units), dtype=np.int32),) * 2
-        return self.units, self.novel if self.ordered else self.units
+        return self.units, self.novel if self.kind == "run" else self.units
 
     def inner(self, rows: np.ndarray) -> np.ndarray:
-        """Those `rows` that lie between others. The two ends of a series would extrapolate."""
-        units = self.units[rows]
-        inside = (units > 0) & (units < self.units[self.distinct].max())
-        return rows[inside] if self.ordered and inside.any() else rows
+        """Those `rows` that lie between others. The ends of a series would extrapolate."""
+        distinct = self.distinct
+        if self.labelled:
+            ends = distinct[np.isin(self.units[distinct], [0, self.units[distinct].max()])]
+        else:
+            starts = np.flatnonzero(
+                np.diff(self.novel[distinct] * (self.kind == "run"), prepend=-1)
+            )
+            ends = distinct[np.r_[starts, starts - 1]]
+        inside = np.setdiff1d(rows, ends)
+        return inside if self.ordered and len(inside) else rows
 
 
 def split(

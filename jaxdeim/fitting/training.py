@@ -15,6 +15,7 @@ from jaxdeim.linalg.indexing import take
 from jaxdeim.linalg.neighbors import squared_distances
 from jaxdeim.recovery import learning
 from jaxdeim.recovery.learning import BATCH, STEPS, Examples, Guess, Validation
+from jaxdeim.recovery.trend import LOCAL_INPUTS
 
 _SCREENED = 256  # training rows on which the sets are compared
 _FINALISTS = 3
@@ -32,6 +33,11 @@ class Learner(NamedTuple):
         known = np.isin(np.arange(len(self.places)), rows)
         return self._replace(examples=self.examples._replace(known=known))
 
+    def draws(self, count: int) -> np.ndarray:
+        """(count, d) the standard normal noise on the readings of the rows that are left out."""
+        shape = count, len(self.guess.gains)
+        return np.random.default_rng(0).normal(size=shape).astype(self.places.dtype)
+
     def leave_out(
         self, rows: np.ndarray, units: np.ndarray, radii: Any = 0.0, noisy: bool = True
     ) -> tuple[Validation, np.ndarray]:
@@ -40,8 +46,8 @@ class Learner(NamedTuple):
         Also gives each row's distance from the nearest state that is left.
         """
         length, dtype = sizes().queries, self.places.dtype
-        count, d = len(rows) + -len(rows) % length, len(self.guess.gains)
-        draws = noisy * np.random.default_rng(0).normal(size=(count, d)).astype(dtype)
+        count = len(rows) + -len(rows) % length
+        draws = noisy * self.draws(count)
         columns = np.resize(rows, count), np.resize(radii, count).astype(dtype), draws
         labels = jnp.asarray(np.resize(units, len(self.places)))
         blocks = zip(*(np.split(x, count // length) for x in columns), strict=True)
@@ -107,9 +113,10 @@ def train(
 
     # Successive halving: every set untrained, the best few half trained, and the winner in full.
     field = [(index, start(index)) for index in range(len(sets))]
-    if len(field) > _FINALISTS:
+    finalists = _FINALISTS if d <= LOCAL_INPUTS else 1  # the trend needs no learning to be judged
+    if len(field) > finalists:
         scores = [score(*entry) for entry in progress(field, "comparing sets of sensors")]
-        field = [field[index] for index in np.argsort(scores)[:_FINALISTS]]
+        field = [field[index] for index in np.argsort(scores)[:finalists]]
     field = [
         (index, learnt(x, STEPS // 2, *batches[0])) for index, x in progress(field, "learning")
     ]

@@ -43,7 +43,9 @@ _SETTINGS = _Part(
     {"metric": "dz", "noise": "", "variogram": _VARIOGRAM, "knots": "k", "corrections": "k"},
 )
 _PARTS = {
-    "regression": _Part(Regression, {"inputs": "md", "targets": "mp", "settings": _SETTINGS}),
+    "regression": _Part(
+        Regression, {"inputs": "md", "targets": "mp", "settings": _SETTINGS, "slope": "dp"}
+    ),
     "spread": _Part(Spread, {"variance": "n", "lost": "n", "margins": "d"}),
     "local": _Part(Local, {"readings": "Kd", "inverses": "Kdr", "centres": "Kp", "bases": "Krp"}),
     "kernel": _Part(
@@ -64,7 +66,8 @@ def _flat(prefix: str, part: _Part, value: Any) -> dict[str, np.ndarray]:
     arrays: dict[str, np.ndarray] = {}
     for name, axes in part.fields.items():
         key, field = f"{prefix}.{name}", getattr(value, name)
-        arrays |= _flat(key, axes, field) if isinstance(axes, _Part) else {key: to_host(field)}
+        if field is not None:
+            arrays |= _flat(key, axes, field) if isinstance(axes, _Part) else {key: to_host(field)}
     return arrays
 
 
@@ -158,6 +161,8 @@ def _build(header: dict[str, Any], stored: Any) -> Model:
         return jnp.asarray(array, working_dtype(array.dtype, name))
 
     def part(name: str, axes: Any) -> Any:
+        if name == "regression.slope" and lengths["d"] <= lengths["z"]:
+            return None
         if not isinstance(axes, _Part):
             return on_device(name, axes)
         return axes.build(**{key: part(f"{name}.{key}", axes.fields[key]) for key in axes.fields})

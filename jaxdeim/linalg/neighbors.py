@@ -129,6 +129,6 @@ def nearest_among(
     that agree to single precision may come in either order.
     """
     squares = lax.stop_gradient(squared_distances(queries, points)).astype(jnp.float32)
-    # Without the barrier XLA merges later slices into this, and sorts every row in full.
-    values, found = lax.optimization_barrier(lax.top_k(jnp.where(allowed, -squares, -jnp.inf), k))
-    return found, values > -jnp.inf
+    values, found = lax.top_k(jnp.where(allowed, -squares, -jnp.inf), k)
+    # Without the barrier XLA merges later slices into top_k, and then sorts every row in full.
+    return lax.optimization_barrier((found, values > -jnp.inf))

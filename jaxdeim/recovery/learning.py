@@ -15,6 +15,7 @@ from jaxdeim.linalg.indexing import take
 from jaxdeim.linalg.products import matmul, safe_divide, ulp
 from jaxdeim.linalg.sketch import random_rows
 from jaxdeim.recovery.kriging import Neighbourhood, Variogram, krige
+from jaxdeim.recovery.trend import LOCAL_INPUTS, detrend
 
 STEPS = 96
 BATCH = 24
@@ -35,6 +36,7 @@ class Examples(NamedTuple):
     axes: jax.Array  # (d, d)
     targets: jax.Array  # (m, s) from `summarize`
     probes: jax.Array  # (m, c) some of the outputs themselves, from `probe_columns`
+    slope: jax.Array | None  # (d, s) of a trend that was taken out of those two
     known: Any  # (m,) the rows that may be neighbours
 
 
@@ -43,25 +45,27 @@ class Guess(NamedTuple):
 
     whitening: Any  # a logit: how far the metric goes toward equal variance along every axis
     gains: Any  # (d,) logarithms
-    mixing: Any  # (d, d)
+    mixing: Any  # (e, e) among the leading principal axes
     kernel: Any  # (10,) the fields of a `Variogram`
 
     @staticmethod
     def first(d: int, dtype: Any) -> "Guess":
         """Nearly whitened inputs, and a smooth variogram."""
         kernel = np.array([0, 0, -3, -0.7, 2, 1, -3.5, -2.5, 2.3, 0], dtype)
-        return Guess(np.ones((), dtype), np.zeros(d, dtype), np.zeros((d, d), dtype), kernel)
+        mixing = np.zeros((min(d, LOCAL_INPUTS),) * 2, dtype)
+        return Guess(np.ones((), dtype), np.zeros(d, dtype), mixing, kernel)
 
     def variogram(self) -> Variogram:
         k = self.kernel
         return Variogram(k[:3], 2 * k[3:5], k[5], k[6:9] * np.array([3, 3, 1], k.dtype), k[9])
 
     def metric(self, examples: Examples) -> jax.Array:
-        """(d, d) from the standardised inputs to points with an RMS norm of about 1."""
-        axes, d = examples.axes, len(self.gains)
+        """(d, e) from the standardised inputs to points with an RMS norm of about 1."""
+        axes, e = examples.axes, len(self.mixing)
         stretch = examples.variances ** (-jax.nn.sigmoid(self.whitening) / 2)
-        metric = jnp.exp(self.gains / 2)[:, None] * matmul(axes * stretch[None], axes.T)
-        metric += matmul(metric, self.mixing) * (2 / d)
+        metric = jnp.exp(self.gains / 2)[:, None] * (axes * stretch[None])[:, -e:]
+        metric = matmul(metric, axes.T) if e == len(axes) else metric
+        metric += matmul(metric, self.mixing) * (2 / e)
         metric = jnp.where(examples.scales[:, None] > 0, metric, 0)
         return metric / jnp.sqrt(matmul(examples.variances, matmul(axes.T, metric) ** 2).sum())
 
@@ -116,7 +120,8 @@ def standardize(
     covariance = matmul(inputs.T * share[None], inputs) + jnp.diag((10 * noise) ** 2)
     variances, axes = jnp.linalg.eigh(covariance)
     variances = jnp.maximum(variances, 0) + 1e-6
-    return Examples(inputs, scales, noise, variances, axes, targets, probes, known)
+    (targets, slope), (probes, _) = (detrend(inputs, x, noise, known) for x in (targets, probes))
+    return Examples(inputs, scales, noise, variances, axes, targets, probes, slope, known)
 
 
 def _placed(guess: Guess, examples: Examples) -> tuple[jax.Array, jax.Array, jax.Array]:
@@ -168,14 +173,16 @@ def validate(guess: Guess, examples: Examples, rows: Any, draws: Any, allowed: A
     metric, points, noise = _placed(guess, examples)
     queries = matmul(take(examples.inputs, rows) + examples.noise[None] * draws, metric)
 
-    def judge(hood: Neighbourhood, row: jax.Array) -> Validation:
+    def judge(hood: Neighbourhood, row: jax.Array, shift: jax.Array) -> Validation:
         error, miss = (hood.estimate(x) - take(x, row) for x in (examples.targets, examples.probes))
+        if examples.slope is not None:
+            error += matmul(shift, examples.slope)
         deviations = jnp.linalg.norm(hood.errors(examples.probes), axis=0)
         ratios = jnp.where(deviations > 0, safe_divide(abs(miss), deviations), jnp.nan)
         return Validation(hood.rows, hood.weights, jnp.linalg.norm(error), ratios, hood.distance)
 
     hoods = krige(guess.variogram(), points, queries, noise, allowed)
-    return jax.vmap(judge)(hoods, rows)
+    return jax.vmap(judge)(hoods, rows, examples.noise[None] * draws)
 
 
 @quick_jit()

@@ -16,6 +16,7 @@ from jaxdeim.linalg.products import matmul, safe_sqrt, ulp
 from jaxdeim.recovery import learning
 from jaxdeim.recovery.kriging import Neighbourhood, krige, neighbor_count
 from jaxdeim.recovery.learning import BATCH, STEPS, Guess, Settings
+from jaxdeim.recovery.trend import detrend
 
 _CALIBRATED = 512  # rows
 
@@ -27,13 +28,15 @@ class Regression:
 
     Attributes:
         inputs: (m, d) the training inputs.
-        targets: (m, p) the training targets.
+        targets: (m, p) the training targets, less any trend.
         settings: what was learnt. `regress` takes it, to fit other data in the same way.
+        slope: (d, p) of a linear trend, if there are over 64 inputs.
     """
 
     inputs: jax.Array
     targets: jax.Array
     settings: Settings
+    slope: jax.Array | None = None
 
     def __call__(self, inputs: Any) -> jax.Array:
         """(..., d) -> (..., p). An input that is not finite is an error; under `jit`, NaN."""
@@ -92,18 +95,21 @@ def regress(
         )
     finite = checks.check_finite(inputs, "inputs") & checks.check_finite(targets, "targets")
     inputs, targets = inputs.astype(dtype), jnp.where(finite, targets.astype(dtype), jnp.nan)
+    if not isinstance(noise, jax.core.Tracer):
+        noise = checks.per_coordinate(0 if noise is None else noise, "noise", (d,))
+    noise = jnp.broadcast_to(jnp.asarray(noise, dtype), d)
     if settings is None:
-        if not isinstance(noise, jax.core.Tracer):
-            noise = checks.per_coordinate(0 if noise is None else noise, "noise", (d,))
-        noise = jnp.broadcast_to(jnp.asarray(noise, dtype), d)
         runs = None if trajectories is None else checks.as_runs(trajectories, m)
+        if runs is not None and not runs.any():
+            raise ValueError("trajectories names only one trajectory. Leave it out.")
         rng = np.random.default_rng(checks.as_count(seed, "seed", 0))
         rows = np.resize(rng.permutation(m), (STEPS, BATCH)).astype(np.int32)
         draws = rng.normal(size=(STEPS, BATCH, d)).astype(dtype)
         settings = _learn(*jax.lax.stop_gradient((inputs, targets, noise)), runs, rows, draws)
     elif not isinstance(settings, Settings) or len(settings.metric) != d:
         raise ValueError(f"settings must be those of a regression on {d} inputs.")
-    return Regression(inputs, targets, settings)
+    targets, slope = detrend(inputs, targets, noise, np.ones(m, bool))
+    return Regression(inputs, targets, settings, slope)
 
 
 def _real(value: Any, name: str, axes: str | None = None) -> jax.Array:
@@ -163,7 +169,10 @@ def map_neighbourhoods(
 def estimates(regression: Regression, queries: jax.Array) -> jax.Array:
     """(q, p) for (q, d) queries."""
     width = regression.targets.shape[1]
-    return map_neighbourhoods(lambda g, hood: hood.estimate(g.targets), regression, queries, width)
+    local = map_neighbourhoods(lambda g, hood: hood.estimate(g.targets), regression, queries, width)
+    if regression.slope is None:
+        return local
+    return local + matmul(queries, regression.slope.astype(queries.dtype))
 
 
 def variances(regression: Regression, queries: jax.Array, lift: jax.Array | None) -> jax.Array:

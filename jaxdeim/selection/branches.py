@@ -17,8 +17,9 @@ from jaxdeim.linalg.sketch import random_rows
 from jaxdeim.selection.budget import shared_pivots
 from jaxdeim.selection.embedding import Branches, find_branches
 
-_POINTS = 1024
+_POINTS = 2048
 _FEWEST = 20
+_NEIGHBORS = 10  # that set the default radius
 
 
 def branch_sensors(
@@ -30,9 +31,9 @@ def branch_sensors(
     the gap between them is more than the sampling and the manifold's slope explain.
 
     Args:
-        snapshots: (m, n). At most 1,024 evenly spread ones are used.
+        snapshots: (m, n). At most 2,048 evenly spread ones are used.
         sensors: coordinates that immerse the manifold.
-        radius: in units of the readings. By default, the spacing of the snapshots decides.
+        radius: in units of the readings. By default, the median distance to the tenth nearest.
         method: "clusters" factors the differences between branches. "pca" factors the
             span of each ball's principal directions that have an RMS spread above twice the radius.
     """
@@ -101,13 +102,16 @@ def _real(x: jax.Array) -> jax.Array:
 
 def _branches(points: jax.Array, sensors: Any, dim: int, radius: float | None) -> Branches:
     readings, index = _real(points[:, np.array(sensors)]), jnp.arange(len(points))
-    if radius is not None and jnp.median(nearest(readings, readings, 1, index)[1]) > radius**2:
+    squares = np.median(nearest(readings, readings, _NEIGHBORS, index)[1], axis=0)
+    if radius is None:
+        radius = float(squares[-1] ** 0.5)
+    elif squares[0] > radius**2:
         raise ValueError(
             f"Most readings have no other within radius = {radius:g}, so branches would be missed. "
             "Raise it, or leave it out."
         )
     dim = min(dim, _FEWEST // 4)  # sensors that immerse are at least as many as the dimension
-    return find_branches(_real(points), readings, index >= 0, dim, 0.0, radius or 0.0)
+    return find_branches(_real(points), readings, index >= 0, dim, 0.0, radius)
 
 
 @jax.jit

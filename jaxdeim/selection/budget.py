@@ -17,6 +17,7 @@ from jaxdeim.selection.rules import Rules
 from jaxdeim.selection.worst_case import WorstAmplification, within_limits
 
 _RESTARTS = 12
+_POOL = 1024
 
 
 def select(
@@ -57,7 +58,7 @@ def select(
         counts = rules.count_range(dim)
     else:
         counts = (rules.check_count(n_sensors, dim),) * 2
-    pool = rules.pool(pivots, energy, counts[0])
+    pool = rules.pool(pivots, energy, max(_POOL, 2 * counts[0]))
     sampled = gathered(sample(source, jnp.asarray(pool.columns)))
     objective = WorstAmplification(pool.by_probe(jnp.moveaxis(sampled, 2, 0)), padding, pool)
     rng = np.random.default_rng(0)

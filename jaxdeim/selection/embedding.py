@@ -32,15 +32,17 @@ def find_branches(
     """Where the (M, d) readings of evenly spread (M, p) states lie on top of each other.
 
     The steps to a state's 2 `dim` neighbours span an ellipsoid of readings, which follows the
-    manifold's slope and curvature. Noise of variance `blur` thickens it, and so does `radius`,
-    within which readings count as equal.
+    manifold's slope and curvature. Noise of variance `blur` thickens it. A positive `radius` puts
+    one ball in the place of them all, and then the mean slope says which states are far apart.
     """
     allowed = live[None] & ~np.eye(len(live), dtype=bool)
     near = nearest_among(states, states, 2 * dim, allowed)[0]
     steps = take(readings, near) - readings[:, None]
     spacing = jnp.linalg.norm(take(states, near) - states[:, None], axis=2)
-    stretch = safe_divide(spacing.sum(1), jnp.linalg.norm(steps, axis=2).sum(1))
-    reach = _FAR * jnp.maximum(spacing[:, -1], radius * stretch)
+    stretch = safe_divide(spacing.sum(), jnp.linalg.norm(steps, axis=2).sum())
+    typical = jnp.maximum(_FAR * spacing[:, -1].mean(), 1.5 * radius * stretch)
+    reach = jnp.where(radius > 0, typical, _FAR * spacing[:, -1])
+    steps = jnp.where(radius > 0, 0, steps)
     size = jnp.where(live, jnp.linalg.norm(states, axis=1), 0).max()
     # However sparse the samples, states half the diameter apart are not the same place.
     gap = jnp.clip(reach[:, None] + reach[None], 0.04 * size, size)
@@ -59,6 +61,7 @@ def find_branches(
 
     inside, separation = jax.vmap(jax.vmap(compare, (None, 0)))(jnp.arange(len(live)), others)
     exist &= live[:, None]
+    inside &= separation * stretch < 0.5  # else they are read as far apart as neighbours are
     return Branches(near, others, exist & inside, jnp.where(exist, separation, jnp.inf))
 
 

@@ -11,8 +11,6 @@ from jaxdeim.core.blocks import bucket
 from jaxdeim.core.checks import as_count, as_indices, per_coordinate
 from jaxdeim.linalg.indexing import rows_or_zeros
 
-POOL = 1024  # probes that a search weighs against each other
-
 
 def check_unmasked(coordinates: np.ndarray, name: str, masked: np.ndarray) -> None:
     """Refuse coordinates that hold no data."""
@@ -175,9 +173,9 @@ class Rules:
             )
         return count
 
-    def pool(self, favourites: Any, energy: np.ndarray, count: int) -> Pool:
-        """Every allowed probe or, of very many, the `favourites` and a spread of the others."""
-        probes, size = np.flatnonzero(self.allowed), max(POOL, 2 * count)
+    def pool(self, favourites: Any, energy: np.ndarray, size: int) -> Pool:
+        """Every allowed probe or, of over twice `size`, the `favourites` and `size` others."""
+        probes = np.flatnonzero(self.allowed)
         if len(probes) > 2 * size:
             # Evenly spaced in the running sum of amplitudes: dense where the state varies most.
             amplitude = np.sqrt(np.bincount(self.names, energy, len(self.names))[probes])

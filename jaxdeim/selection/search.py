@@ -11,8 +11,6 @@ import numpy as np
 
 from jaxdeim.selection.rules import Pool
 
-_MOST_SWAPS = 96  # tried in one exchange; among many sensors each gains little
-
 
 class Objective(Protocol):
     """A loss on sets of probes, in the units of an error or an amplification."""
@@ -39,12 +37,14 @@ def grow(objective: Objective, pool: Pool, start: Sequence[int], count: int) -> 
     return chosen
 
 
-def exchange(objective: Objective, pool: Pool, start: Sequence[int], count: int) -> list[int]:
-    """Grow `start`, then replace one probe at a time by the best other until none helps."""
+def exchange(
+    objective: Objective, pool: Pool, start: Sequence[int], count: int, most: int
+) -> list[int]:
+    """Grow `start`, then try to replace a probe by the best other, up to `most` times."""
     chosen = grow(objective, pool, start, count)
     current, free = objective.value(chosen) * pool.price(chosen), range(len(pool.required), count)
     settled = 0
-    for slot in itertools.islice(itertools.cycle(free), _MOST_SWAPS):
+    for slot in itertools.islice(itertools.cycle(free[::-1]), most):
         others = chosen[:slot] + chosen[slot + 1 :]
         probe, value = objective.best(others, _factors(pool, others, count))
         trial = [*others[:slot], probe, *others[slot:]]

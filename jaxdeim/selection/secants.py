@@ -19,7 +19,7 @@ import numpy as np
 from jaxdeim.core.compiling import quick_jit
 from jaxdeim.linalg.indexing import take
 from jaxdeim.linalg.neighbors import nearest_among, squared_distances
-from jaxdeim.linalg.products import einsum, matmul, ulp
+from jaxdeim.linalg.products import einsum, matmul, total, ulp
 from jaxdeim.selection import search
 from jaxdeim.selection.rules import Pool
 
@@ -28,6 +28,7 @@ _SECANTS = 16
 _NEAR = 10  # of the secants, which always go to neighbours
 _RESOLUTIONS = 0.001, 0.01, 0.1  # of a reading, over its spread
 _ROUNDS = 2
+_SWAPS = 16  # tried in a round. Among many sensors each gains little, and one round serves
 _FAINT = 0.01  # of a typical spread: a reading that varies less is resolved no finer
 
 
@@ -76,13 +77,14 @@ def proposals(
     objective = expected_error(table, partners, _RESOLUTIONS[1], pool)
     grown = [search.grow(objective, pool, start, count) for start in starts]
     yield from grown
-    for resolution in _RESOLUTIONS:
+    few = count <= 2 * _SWAPS
+    for resolution in _RESOLUTIONS if few else _RESOLUTIONS[1:2]:
         for probes in grown:
-            for _ in range(_ROUNDS):
+            for _ in range(_ROUNDS if few else 1):
                 slot, turn = _NEAR + turn % (_SECANTS - _NEAR), turn + 1
                 partners[:, slot] = _most_confused(table, pool.padded(probes), resolution)
                 objective = expected_error(table, partners, resolution, pool)
-                probes = search.exchange(objective, pool, probes, count)
+                probes = search.exchange(objective, pool, probes, count, _SWAPS)
                 yield probes
 
 
@@ -134,8 +136,10 @@ def _errors(gram: jax.Array, seen: jax.Array, probes: jax.Array) -> jax.Array:
     unexplained = jnp.linalg.inv(known / ridge + identity)
     left = matmul(unexplained[None], seen)
     if len(seen) == 1:  # Sherman and Morrison's update
-        weights = (left * seen).sum((0, 2))
-        gains = (left[0] * matmul(gram, left[0])).sum(1) / (ridge[:, 0] + jnp.maximum(weights, 0))
+        weights, gains = (
+            total((left[0] * x).swapaxes(0, 1)) for x in (seen[0], matmul(gram, left[0]))
+        )
+        gains /= ridge[:, 0] + jnp.maximum(weights, 0)
     else:  # and Woodbury's, for a probe with several readings
         weights = einsum("gakp,hakp->apgh", seen, left)
         weights += ridge[..., None] * np.eye(len(seen), dtype=gram.dtype)[None, None]

@@ -16,6 +16,7 @@ from jaxdeim.selection import search
 from jaxdeim.selection.rules import Pool
 
 _EXHAUSTIVE_STEPS = 300
+_SWEEPS = 8
 _FEW = 24  # probes, beyond which exchanges gain little
 
 
@@ -78,7 +79,7 @@ def _optimize(
     pool = objective.pool
     optional = [p for p in range(len(pool)) if p not in pool.required]
     prefix = count - len(pool.required) - 1
-    found = [search.exchange(objective, pool, start, count) for start in starts]
+    found = [search.exchange(objective, pool, start, count, _SWEEPS * count) for start in starts]
     if prefix >= 0 and math.comb(len(optional), prefix) <= _EXHAUSTIVE_STEPS:
         prefixes = itertools.combinations(optional, prefix)
         found += [search.grow(objective, pool, start, count) for start in prefixes]

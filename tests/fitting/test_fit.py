@@ -8,7 +8,7 @@ import pytest
 import xarray as xr
 
 import jaxdeim as jd
-from tests.references import central_difference, pulse
+from tests.references import central_difference, pulse, true_error
 
 SURFACE = jd.datasets.surface_10d(m=600).snapshots
 PULSE = pulse(np.linspace(0, 1, 120))
@@ -20,16 +20,6 @@ def pulse_model(noise=None):
     return jd.fit(PULSE, n_sensors=4, noise=noise)
 
 
-def error(model, states, noise=0.0):
-    readings = states.reshape(len(states), -1)[:, model.sensors]
-    rebuilt = model.reconstruct(
-        readings + noise * np.random.default_rng(1).normal(size=readings.shape)
-    )
-    return np.sqrt(
-        np.nansum(abs(rebuilt - states) ** 2) / np.nansum(abs(states - states.mean(0)) ** 2)
-    )
-
-
 def test_the_surface_is_embedded_by_its_two_parameters():
     model = jd.fit(SURFACE)
     assert (model.dim, model.sensors.tolist()) == (2, [0, 9])
@@ -37,19 +27,24 @@ def test_the_surface_is_embedded_by_its_two_parameters():
     assert model.report.embedded
     assert "Dimension 2 was estimated" in str(model.report)
     unseen = jd.datasets.surface_10d(seed=1).snapshots
-    assert error(model, unseen) < 0.01
+    assert true_error(model, unseen) < 0.01
     assert model.report.linear_error > 0.5
     local = model.reconstruct(unseen[:, [0, 9]], method="local")
     assert np.median(np.linalg.norm(local - unseen, axis=1)) < 0.05
 
 
-@pytest.mark.parametrize("m", [50, 300])
-def test_a_closed_loop_never_gets_one_sensor(m):
+@pytest.mark.parametrize(("m", "bound"), [(50, 0.1), (250, 0.02)])
+def test_a_closed_loop_never_gets_one_sensor(m, bound):
+    """The first two coordinates draw a figure of eight, whose strands cross 0.2 apart.
+
+    With 50 snapshots that is under two spacings, so no check can tell it from an embedding, and
+    the states near the crossing are confused. Only the denser loop can promise an error of 0.02.
+    """
     angle = np.linspace(0, 2 * np.pi, m, endpoint=False)[:, None] + 0.01
     model = jd.fit(np.cos(angle * np.arange(1, 5) + np.arange(4)) / np.arange(1, 5) ** 2, dim=1)
     assert 2 <= len(model.sensors) <= 3
     assert model.report.embedded
-    assert model.report.heldout_error < 0.02
+    assert model.report.heldout_error < bound
 
 
 def test_the_report_says_no():
@@ -79,7 +74,7 @@ def test_deviations_cover_the_errors_and_grow_off_the_manifold():
     spread = model.std(readings)
     assert 0.9 < np.mean(abs(model.reconstruct(readings) - UNSEEN) <= 2 * spread) < 0.99
     assert model.std(readings + 1).mean() > 10 * spread.mean()
-    assert model.report.heldout_error == pytest.approx(error(model, UNSEEN, 0.01), rel=0.5)
+    assert model.report.heldout_error == pytest.approx(true_error(model, UNSEEN, 0.01), rel=0.5)
 
 
 def test_noise_steers_the_selection():
@@ -158,6 +153,13 @@ def test_constraints_and_limits():
     assert limited.report.embedded
 
 
+def test_max_cost_alone_buys_the_best_set_within_it():
+    costs = np.where(np.arange(48) % 2, 1.0, 10.0)
+    model = jd.fit(PULSE, noise=0.01, costs=costs, max_cost=4)
+    assert costs[model.sensors].tolist() == [1, 1, 1, 1]
+    assert model.report.heldout_error < 1.3 * pulse_model(0.01).report.heldout_error
+
+
 def test_weights_balance_fields():
     fields = np.hstack([1e5 * PULSE[:, :1] * np.ones(8), PULSE[:, 8:]])
     model = jd.fit(fields, n_sensors=4, weights=np.r_[np.full(8, 1e-5), np.ones(40)])
@@ -188,7 +190,7 @@ def test_complex_states_are_read_by_whole_probes():
 
     model = jd.fit(wave(np.linspace(0, 1, 120)), n_sensors=2)
     assert len(model.sensors) == 2
-    assert error(model, wave(np.linspace(0.013, 0.98, 31))) < 0.01
+    assert true_error(model, wave(np.linspace(0.013, 0.98, 31))) < 0.01
 
 
 def test_a_large_offset_survives_single_precision():

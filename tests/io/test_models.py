@@ -30,8 +30,21 @@ def test_models_of_format_1_open_whole(kind, x64):
         np.testing.assert_allclose(answer, expected[name], atol=1e-9 if x64 else 2e-4)
 
 
-def test_a_round_trip_changes_nothing(tmp_path):
-    model = jd.load(STORED / "kernel.npz")
+@pytest.mark.parametrize("x64", [True, False])
+def test_models_of_format_2_open_whole(x64):
+    expected = json.loads((STORED / "../format_2/pulse.json").read_text())
+    with jax.enable_x64(x64):
+        model, readings = jd.load(STORED / "../format_2/pulse.npz"), np.array(expected["readings"])
+        answers = model.reconstruct(readings), model.std(readings)
+    assert str(model.report) == expected["report"]
+    assert model.report.coordinate_errors.tolist() == expected["coordinate_errors"]
+    for answer, name in zip(answers, ["states", "std"], strict=True):
+        np.testing.assert_allclose(answer, expected[name], atol=1e-9 if x64 else 2e-4)
+
+
+@pytest.mark.parametrize("name", ["kernel.npz", "blend.npz", "../format_2/pulse.npz"])
+def test_a_round_trip_changes_nothing(name, tmp_path):
+    model = jd.load(STORED / name)
     jd.save(model, tmp_path / "model")
     again = jd.load(tmp_path / "model")
     for a, b in zip(jax.tree.leaves(model), jax.tree.leaves(again), strict=True):

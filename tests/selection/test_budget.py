@@ -1,9 +1,11 @@
 import itertools
+import math
 
 import numpy as np
 import pytest
 
 import jaxdeim as jd
+from jaxdeim.selection import worst_case
 from tests.references import patches, worst_amplification
 
 BASES = jd.datasets.surface_10d().bases
@@ -13,8 +15,16 @@ def optimum(sets):
     return min(worst_amplification(BASES, s) for s in sets)
 
 
+@pytest.mark.parametrize("seed", range(3))
+def test_the_search_nears_the_exhaustive_optimum_where_select_does_not_enumerate(seed):
+    bases, sets = patches(12, 2, 20, seed), np.array(list(itertools.combinations(range(20), 4)))
+    assert math.comb(20, 3) > worst_case._EXHAUSTIVE_STEPS
+    smallest = np.linalg.svd(bases[:, :, sets].swapaxes(1, 2), compute_uv=False).min((0, 2))
+    assert worst_amplification(bases, jd.select(bases, 4)) <= 1.05 / smallest.max()
+
+
 @pytest.mark.parametrize("d", range(2, 10))
-def test_select_reaches_the_exhaustive_optimum(d):
+def test_select_reaches_the_exhaustive_optimum_of_a_small_problem(d):
     sensors = jd.select(BASES, d)
     assert len(set(sensors)) == d
     assert worst_amplification(BASES, sensors) <= 1.05 * optimum(

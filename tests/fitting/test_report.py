@@ -1,0 +1,150 @@
+"""The report against errors that are measured on states which `fit` never had."""
+
+import functools
+
+import numpy as np
+import pytest
+from scipy.integrate import solve_ivp
+
+import jaxdeim as jd
+from jaxdeim.fitting.front import curve_of, finish, prepare
+from jaxdeim.fitting.splits import split
+from tests.references import pulse, true_error
+
+X = np.linspace(0, 1, 48, endpoint=False)
+PULSE = pulse(np.linspace(0, 1, 120))
+
+
+def wave(phases):
+    return np.exp(4 * np.cos(2 * np.pi * (X[None] - np.asarray(phases)[:, None])))
+
+
+def split_of(states, holdout=0.2, trajectories=None):
+    places = np.zeros((256, 16))
+    places[: len(states)] = states @ np.random.default_rng(0).normal(size=(states.shape[1], 16))
+    return split(places, len(states), 256, holdout, trajectories, np.random.default_rng(0))
+
+
+@pytest.mark.parametrize("shuffled", [False, True])
+@pytest.mark.parametrize(("drift", "jitter"), [(0, 0), (1e-5, 0), (0, 1e-6)])
+def test_repeats_lie_on_neither_side_of_the_split(drift, jitter, shuffled):
+    rng = np.random.default_rng(1)
+    steps = rng.permutation(240) if shuffled else np.arange(240)
+    states = wave(steps * (1 + drift) / 40) + jitter * rng.normal(size=(240, 48))
+    assert sorted(steps[split_of(states).distinct] % 40) == list(range(40))
+
+
+def test_series_runs_and_draws_are_told_apart():
+    times = np.linspace(0, 1, 40)
+    runs = split_of(np.concatenate([pulse(times, w) for w in (0.1, 0.3, 0.2, 0.4, 0.15)]))
+    assert (runs.kind, runs.novel.tolist()) == ("run", np.arange(5).repeat(40).tolist())
+    assert not np.isin(runs.held % 40, [0, 39]).any()
+    assert split_of(PULSE).kind == "stretch"
+    assert split_of(np.random.default_rng(0).permutation(PULSE)).kind == "region"
+
+
+@pytest.mark.parametrize(
+    "phases",
+    [np.arange(120) * (1 + 1e-5) / 40, np.arange(120) / 40 + np.arange(120) // 40 / 400],
+    ids=["periods that repeat", "periods that nearly do"],
+)
+def test_the_heldout_error_is_the_error_between_samples(phases):
+    model = jd.fit(wave(phases), sensors=[0, 16, 32])
+    assert 0.5 < model.report.heldout_error / true_error(model, wave(np.linspace(0, 1, 300))) < 2
+
+
+def test_the_unseen_error_and_the_deviations_are_those_of_what_comes_next():
+    def lorenz_96(t, x):
+        return (np.roll(x, -1) - np.roll(x, 2)) * np.roll(x, 1) - x + 8
+
+    times = np.linspace(10, 30, 720)
+    run = solve_ivp(lorenz_96, (0, 30), np.sin(np.arange(16.0)), t_eval=times, rtol=1e-8).y.T
+    model, later = jd.fit(run[:250], sensors=[0, 4, 8, 12]), run[300:]
+    with pytest.warns(UserWarning, match="far from all"):
+        model.reconstruct(later[:, model.sensors] + np.array([[0, 40, 0, 0]]))
+    assert model.report.heldout_error < 0.01
+    assert 0.5 < model.report.unseen_error / true_error(model, later) < 2
+    assert str(model.report).startswith("verdict:         Use with care")
+    assert "on a new stretch" in model.report.verdict
+
+
+@functools.cache
+def dense_model():
+    return jd.fit(PULSE, n_sensors=3, names=[f"tap{j}" for j in range(48)])
+
+
+def test_deviations_are_of_the_size_of_the_errors_on_exact_data():
+    model, states = dense_model(), pulse(np.linspace(0.01, 0.99, 300))
+    readings = states[:, model.sensors]
+    miss, spread = abs(model.reconstruct(readings) - states), model.std(readings)
+    assert np.mean(miss <= 2 * spread) > 0.85
+    assert np.median(spread) < 5 * np.median(miss)
+    assert model.report.verdict.startswith("Trust this model")
+
+
+def test_a_wild_reading_warns_and_names_its_sensor():
+    model = dense_model()
+    readings, sensor = PULSE[:6, model.sensors], model.sensors[1]
+    readings[4, 1] = -9999
+    with pytest.warns(
+        UserWarning, match=rf"1 of 6 .* reading 4, .* sensor {sensor} \(tap{sensor}\)\."
+    ):
+        model.reconstruct(readings)
+
+
+def two_fields(scale):
+    a, b = np.random.default_rng(0).uniform(0, 1, (2, 120))
+    return np.c_[pulse(a)[:, ::2], scale * pulse(b)[:, ::2]]
+
+
+def test_a_lost_field_is_named_with_the_remedy():
+    report = jd.fit(two_fields(1e-7), n_sensors=3).report
+    assert report.coordinate_errors[:24].max() < 0.1 < 0.7 < report.coordinate_errors[24:].min()
+    assert any("24-47" in note and "weights" in note for note in report.notes)
+    assert "24 coordinates are lost" in report.verdict
+
+
+def test_zero_weights_choose_for_the_rest_and_everything_is_rebuilt():
+    weights = np.r_[np.zeros(24), np.ones(24)]
+    model = jd.fit(two_fields(1), n_sensors=3, weights=weights)
+    assert model.sensors.min() >= 24
+    assert model.report.heldout_error < 0.02
+    whole = jd.fit(PULSE, n_sensors=3, weights=weights)
+    assert true_error(whole, pulse(np.linspace(0.3, 0.99, 300))) < 0.02
+
+
+def test_noise_may_be_given_for_each_sensor():
+    sensors, noise = [30, 10, 20], np.array([0.001, 0.05, 0.01])
+    everywhere = np.full(48, 0.01)
+    everywhere[sensors] = noise
+    short, long = (jd.fit(PULSE, sensors=sensors, noise=x).report for x in (noise, everywhere))
+    assert short.heldout_error == long.heldout_error > 1e-3
+
+
+def test_a_transposed_array_warns():
+    with pytest.warns(UserWarning, match="48 snapshots of 120 coordinates.* transpose"):
+        prepare(PULSE.T, sensors=[0])
+
+
+def test_a_limit_on_the_modes_is_named():
+    states = PULSE + 0.01 * np.random.default_rng(0).normal(size=PULSE.shape)
+    found = prepare(states, dim=1, sensors=[10, 20, 30], memory="295kB")
+    notes = finish(found, sensors=[10, 20, 30]).report.notes
+    assert len(found.basis.modes) < 48
+    assert any(f"Memory limits the model to {len(found.basis.modes)} POD" in x for x in notes)
+
+
+def test_the_error_curve_holds_the_errors_of_fit_and_of_qdeim():
+    held = np.arange(2, 118, 5)
+    found = prepare(PULSE, noise=0.01, holdout=held)
+    curve, train = curve_of(found, [2, 4]), np.delete(PULSE, held, 0)
+    assert (
+        curve.errors[1] == jd.fit(PULSE, n_sensors=4, noise=0.01, holdout=held).report.heldout_error
+    )
+    assert curve.errors[1] < curve.errors[0] < curve.linear_errors[0]
+    mean = train.mean(0)
+    modes = np.linalg.svd(train - mean)[2][:2]
+    sensors, test = np.asarray(jd.qdeim(modes)), PULSE[held] - mean[None]
+    miss = test[:, sensors] @ np.linalg.inv(modes[:, sensors]) @ modes - test
+    expected = np.linalg.norm(miss) / np.linalg.norm(test)
+    assert curve.linear_errors[0] == pytest.approx(expected, rel=0.02)  # the rest is the noise
