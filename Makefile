@@ -6,7 +6,7 @@ PYTEST_ARGS ?= -n 2 --dist worksteal
 COMPILER_FLAGS ?= --xla_backend_optimization_level=0 --xla_llvm_disable_expensive_passes=true
 STUDIES := surface cylinder spiral burgers wake tune_tangents design_gradient neural_decoder \
 	inverse_problem
-BENCHMARKS := simpqr tangents sensors scaling rom
+BENCHMARKS := simpqr tangents league fit scaling rom
 
 .PHONY: demo test lint experiments benchmarks test-newest test-oldest
 

@@ -1,0 +1,102 @@
+"""What `fit` costs, beside the first release, and how it grows. `league` measures its accuracy."""
+
+import argparse
+import cProfile
+import pstats
+import warnings
+
+import jax
+import numpy as np
+
+import jaxdeim as jd
+from experiments.benchmarks import problems
+from experiments.benchmarks.isolated import run_isolated
+from experiments.benchmarks.released import released
+from experiments.burgers import unseen
+from experiments.common import hardware, header, row, timed
+
+
+def readme():
+    x, t = np.linspace(0, 1, 48), np.linspace(0.1, 0.9, 120)
+    return np.exp(-(((x - t[:, None]) / 0.2) ** 2)), {"n_sensors": 3}
+
+
+def burgers():
+    return np.asarray(jd.datasets.burgers()).reshape(-1, 256), {"n_sensors": 4}
+
+
+def many_sensors():
+    rng = np.random.default_rng(0)
+    states = np.tanh(rng.normal(size=(1500, 12)) @ rng.normal(size=(12, 2000)) / 3)
+    return states, {"n_sensors": 600, "dim": 12}
+
+
+def first_fit(case):
+    warnings.simplefilter("ignore")
+    (snapshots, options), fit = case(), jd.fit
+    return timed(lambda: fit(snapshots, **options))[0]
+
+
+def first(cases=(readme, burgers)):
+    header("first fit, with compiling", "released s", "s", "ratio", "peak GB")
+    for case in cases:
+        with released():
+            before, _ = run_isolated(first_fit, case)
+        seconds, peak = run_isolated(first_fit, case)
+        row(case.__name__, before, seconds, seconds / before, peak)
+
+
+def plume_fit(m, side):
+    train, test, *_ = problems.plume(np.random.default_rng(0), m, side)
+    seconds, model = timed(lambda: jd.fit(train, n_sensors=6))
+    miss = model.reconstruct(test[:, model.sensors]) - test
+    return seconds, float(np.linalg.norm(miss) / np.linalg.norm(test - train.mean(0)))
+
+
+def growth():
+    header("plume, 6 sensors", "first fit s", "error", "peak GB, with the data")
+    for m, side in [(2000, 16), (20_000, 16), (200_000, 16), (2000, 51)]:
+        figures, peak = run_isolated(plume_fit, m, side)
+        row(f"{m} x {side**2}", *figures, peak)
+
+
+def warm_fit():
+    """A warm fit's time, and the share of it inside the package's compiled programs."""
+    jax.config.update("jax_cpu_enable_async_dispatch", False)  # so that a call includes its work
+    train = problems.plume(np.random.default_rng(0), 20_000).train
+    jd.fit(train, n_sensors=6)
+    with cProfile.Profile() as profile:
+        seconds, _ = timed(lambda: jd.fit(train, n_sensors=6))
+    times = pstats.Stats(profile).stats.items()
+    return seconds, sum(t[2] for (file, *_), t in times if file.endswith("compiling.py")) / seconds
+
+
+def share():
+    header("warm fit", "s", "share in compiled JAX")
+    row("20,000 x 256", *run_isolated(warm_fit)[0])
+
+
+def two_sensors():
+    header("Burgers, unseen widths", "median error over each state's norm")
+    model, test = jd.fit(burgers()[0], n_sensors=2), unseen(np.random.default_rng(0))
+    miss = np.linalg.norm(model.reconstruct(test[:, model.sensors]) - test, axis=1)
+    row(f"sensors {model.sensors}", f"{np.median(miss / np.linalg.norm(test, axis=1)):.2%}")
+
+
+def many():
+    first([many_sensors])
+
+
+def main():
+    parts = {part.__name__: part for part in (first, many, growth, share, two_sensors)}
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--parts", nargs="+", choices=parts, default=list(parts))
+    chosen = parser.parse_args().parts
+    jax.config.update("jax_enable_x64", True)
+    print(hardware())
+    for part in chosen:
+        parts[part]()
+
+
+if __name__ == "__main__":
+    main()
