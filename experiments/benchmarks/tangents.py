@@ -9,8 +9,7 @@ import numpy as np
 from sklearn.manifold import SpectralEmbedding
 
 import jaxdeim as jd
-from experiments.benchmarks.isolated import run_isolated
-from experiments.common import best_times, hardware, header, largest_angles, row, timed
+from experiments.common import best_times, hardware, header, largest_angles, row
 
 ESTIMATORS = {
     "eigenmaps": jd.tangents.eigenmaps,
@@ -91,19 +90,8 @@ def speed():
         row(x.dtype, theirs, ours, ours / theirs, backward / ours)
 
 
-def first_fit(m):
-    x = wide_surface(m)
-    return timed(lambda: jd.fit(x))[0]
-
-
-def growth():
-    header("fit, snapshots of 256", "s with compilation", "peak GB")
-    for m in (20_000, 200_000):
-        row(m, *run_isolated(first_fit, m))
-
-
 def main():
-    parts = {"accuracy": accuracy, "speed": speed, "growth": growth}
+    parts = {"accuracy": accuracy, "speed": speed}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--parts", nargs="+", choices=parts, default=list(parts))
     jax.config.update("jax_enable_x64", True)

@@ -17,5 +17,5 @@ def run(_: argparse.Namespace) -> None:
         flush=True,
     )
     model = fit(runs.reshape(-1, n), trajectories=np.arange(widths).repeat(times))
-    print(f"{'sensors:':<17}" + ", ".join(f"{j} (x = {j / n:.3f})" for j in model.sensors))
     print(model.report)
+    print(f"{'sensors:':<17}" + ", ".join(f"{j} (x = {j / n:.3f})" for j in model.sensors))

@@ -78,12 +78,9 @@ def _text(model: Model, data: Snapshots, numbers: list[int]) -> str:
         labels = [
             f"{label} in {data.fields[f][0]}" for label, f in zip(labels, fields, strict=True)
         ]
-    lines = [
-        f"{'sensors:':<17}{', '.join(labels)}",
-        f"{'dimension:':<17}{model.dim}",
-        str(model.report),
-    ]
-    return "\n".join([*data.notes, "", *lines])
+    verdict, *checks = str(model.report).splitlines()
+    found = f"{'sensors:':<17}{', '.join(labels)}", f"{'dimension:':<17}{model.dim}"
+    return "\n".join([verdict, *found, *checks, "", *data.notes])
 
 
 def _summary(model: Model, data: Snapshots, numbers: list[int]) -> dict[str, Any]:

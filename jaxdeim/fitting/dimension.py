@@ -52,7 +52,9 @@ def estimate(points: jax.Array, count: int, rank: int) -> tuple[int, bool]:
             fall = falls(points, size, dim)
             least[dim] = min(least[dim], fall)
             if fall < _CLEAR:
-                votes[dim] += 1
+                # A weak direction leaves a small misfit, which one more dimension all but removes.
+                weak = dim < min(rank - 1, LARGEST) and falls(points, size, dim + 1) < fall**2 / 2
+                votes[dim + weak] += 1
                 break
     if votes[:rank].any():  # anything fills its whole span, so that wins only when it stands alone
         votes[rank:] = 0

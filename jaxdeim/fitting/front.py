@@ -69,7 +69,8 @@ def fit(
         weights: multiply the coordinates in every distance and error, to balance fields. A
             coordinate of weight zero does not steer the choice, but may be a sensor and is rebuilt.
         holdout: the share of snapshots, or a list of them, on which the report's errors are
-            measured. They steer neither the choice nor the settings, and join the final recovery.
+            measured. They steer neither the choice nor the learning. Afterwards they help to
+            calibrate `std`, and join the final recovery.
         trajectories: (m,) labels. Whole trajectories are then held out and validated on.
         estimator: of tangents: "local_fit", "eigenmaps", or a function like them.
         n_patches, patch_tolerance: as for `tangents.place`. By default, up to 1,024 patches.

@@ -76,7 +76,8 @@ def examine(
     pair = np.sort(atlas.rows[[i, np.asarray(found.others)[i, slot]]])
     distances: Any = tuple(np.asarray(_distances(pair, readings, coordinates)).tolist())
     closest = int(pair[0]), int(pair[1])
-    return Geometry(immersed, immersed and not confused, gains[placed], closest, distances), local
+    embedded = immersed and atlas.is_manifold and not confused
+    return Geometry(immersed, embedded, gains[placed], closest, distances), local
 
 
 @quick_jit()

@@ -75,9 +75,11 @@ def looks_transposed(found: Screening) -> bool:
     A field's mean varies over space more than over time. Centred data gives no such sign.
     """
     with np.errstate(invalid="ignore", over="ignore"):
-        across, down = found.profile.var(), found.levels.var()
+        steps = np.diff(found.levels)
+        jump = np.quantile(abs(steps), 0.95)  # a few jumps are changes of regime
+        across, down = found.profile.var(), np.cumsum(steps.clip(-jump, jump)).var()
         centred = (found.profile**2).mean() < 0.25 * down
-        smooth = np.median(np.abs(np.diff(found.levels))) < 0.25 * np.sqrt(down)
+        smooth = np.median(abs(steps)) < 0.25 * np.sqrt(down)
         return bool(len(found.profile) >= 32 and down > 4 * across and smooth and not centred)
 
 

@@ -64,7 +64,7 @@ class Report:
                 "that cover what you will measure"
             )
         if not self.embedded:
-            doubts.append("some different states give the same readings, so add a sensor")
+            doubts.append("different states may give the same readings, so add a sensor")
         if len(lost := lost_coordinates(self.coordinate_errors, error)):
             doubts.append(
                 f"{len(lost)} coordinates are lost, so raise their weights if they matter"

@@ -4,6 +4,7 @@ It is written for the increments f(x_i) - f(query). Their covariance is made of 
 so no large constant cancels, and single precision serves.
 """
 
+import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -13,9 +14,10 @@ from jax import lax
 
 from jaxdeim.linalg.indexing import take
 from jaxdeim.linalg.neighbors import nearest_among
-from jaxdeim.linalg.products import matmul, ulp
+from jaxdeim.linalg.products import matmul, safe_divide, ulp
 
 _RIM = 0.1  # the outer share of a neighbourhood, over which a neighbour fades out
+_STRAY = 2  # how far an estimate may stray from its neighbours, in their squared range
 
 
 class Variogram(NamedTuple):
@@ -63,7 +65,12 @@ def neighbor_count(d: int) -> int:
 
 
 def krige(
-    variogram: Variogram, points: jax.Array, queries: jax.Array, noise: jax.Array, allowed: Any
+    variogram: Variogram,
+    points: jax.Array,
+    targets: jax.Array,
+    queries: jax.Array,
+    noise: jax.Array,
+    allowed: Any,
 ) -> Neighbourhood:
     """The neighbourhoods of (q, d) queries among the (m, d) points that a (q, m) mask allows.
 
@@ -72,11 +79,16 @@ def krige(
     k = min(neighbor_count(points.shape[1]), len(points) - 1)
     rows, exist = nearest_among(points, queries, k + 1, allowed)
     offsets = take(points, rows) - queries[:, None]
-    return jax.vmap(_solve, (None, None, 0, 0, 0))(variogram, noise, rows, offsets, exist)
+    return jax.vmap(functools.partial(_solve, variogram, noise, targets))(rows, offsets, exist)
 
 
 def _solve(
-    variogram: Variogram, noise: jax.Array, rows: jax.Array, offsets: jax.Array, exist: jax.Array
+    variogram: Variogram,
+    noise: jax.Array,
+    targets: jax.Array,
+    rows: jax.Array,
+    offsets: jax.Array,
+    exist: jax.Array,
 ) -> Neighbourhood:
     eps, squares = ulp(offsets), jnp.where(exist, (offsets**2).sum(1), 0)
     radius = squares.max() + eps**2  # squared, like every length below
@@ -108,4 +120,29 @@ def _solve(
     )
     share = 1 / (weights.sum() * (1 / fading).sum())
     distance = jnp.sqrt(squares[0] + eps**2)
-    return Neighbourhood(rows[:-1], weights / weights.sum(), factor, share, distance)
+    rough = (room / room.max()) ** 4
+    weights = _tempered(
+        weights / weights.sum(), rough / rough.sum(), 1 / fading, offsets, take(targets, rows[:-1])
+    )
+    return Neighbourhood(rows[:-1], weights, factor, share, distance)
+
+
+def _tempered(
+    weights: jax.Array, rough: jax.Array, presence: jax.Array, offsets: jax.Array, values: jax.Array
+) -> jax.Array:
+    """Kriging's weights, or the `rough` positive ones where its estimate would run away.
+
+    A smooth kernel explodes where the inputs leave it undetermined, as beside a curve of samples.
+    An estimate may lie only as far outside its neighbours' values as the query lies outside them.
+    """
+
+    def outside(rows: jax.Array, point: Any) -> jax.Array:
+        centre = matmul(rough, rows)
+        reach = (presence * ((rows - centre[None]) ** 2).sum(1)).max()
+        return safe_divide(((point - centre) ** 2).sum(), reach)
+
+    values = values - values[:1]
+    values *= lax.stop_gradient(safe_divide(1, abs(values).max()))
+    stray = outside(values, matmul(weights, values)) / jnp.maximum(outside(offsets, 0), 1)
+    doubt = jnp.clip(stray / _STRAY - 1, 0, 1e4) ** 2
+    return weights + (rough - weights) * (doubt / (1 + doubt))

@@ -151,7 +151,7 @@ def learn(
         metric, points, noise = _placed(guess, examples)
         queries = matmul(take(examples.inputs, these) + examples.noise[None] * draws[step], metric)
         allowed = examples.known[None] & (take(labels, these)[:, None] != labels[None])
-        hoods = krige(guess.variogram(), points, queries, noise, allowed)
+        hoods = krige(guess.variogram(), points, examples.targets, queries, noise, allowed)
         estimates = jax.vmap(Neighbourhood.estimate, (0, None))(hoods, examples.targets)
         squares = ((estimates - take(examples.targets, these)) ** 2).sum(1)
         # The mean square would hang on the few rows that extrapolate.
@@ -159,9 +159,9 @@ def learn(
 
     def descend(step: jax.Array, carry: Any) -> Any:
         gradient = jax.grad(loss)(carry[0], step)
-        direction, state = optimizer.update(
-            jnp.where(jnp.isfinite(gradient), gradient, 0), carry[1]
-        )
+        gradient = jnp.where(jnp.isfinite(gradient), gradient, 0)
+        with jax.numpy_dtype_promotion("standard"):  # optax needs it
+            direction, state = optimizer.update(gradient, carry[1])
         return carry[0] - jnp.asarray(schedule(step / steps), start.dtype) * direction, state
 
     return unflatten(lax.fori_loop(0, steps, descend, (start, optimizer.init(start)))[0])
@@ -181,7 +181,7 @@ def validate(guess: Guess, examples: Examples, rows: Any, draws: Any, allowed: A
         ratios = jnp.where(deviations > 0, safe_divide(abs(miss), deviations), jnp.nan)
         return Validation(hood.rows, hood.weights, jnp.linalg.norm(error), ratios, hood.distance)
 
-    hoods = krige(guess.variogram(), points, queries, noise, allowed)
+    hoods = krige(guess.variogram(), points, examples.targets, queries, noise, allowed)
     return jax.vmap(judge)(hoods, rows, examples.noise[None] * draws)
 
 

@@ -157,7 +157,7 @@ def map_neighbourhoods(
     finite = jnp.isfinite(queries).all(1, keepdims=True)
 
     def block(queries: jax.Array) -> jax.Array:
-        hoods = krige(variogram, points, matmul(queries, metric), noise, True)
+        hoods = krige(variogram, points, regression.targets, matmul(queries, metric), noise, True)
         return jax.vmap(function, (None, 0))(regression, hoods)
 
     each = len(points) + neighbor_count(metric.shape[1]) * width

@@ -7,7 +7,7 @@ import pytest
 from scipy.integrate import solve_ivp
 
 import jaxdeim as jd
-from jaxdeim.fitting.front import curve_of, finish, prepare
+from jaxdeim.fitting.front import finish, prepare
 from jaxdeim.fitting.splits import split
 from tests.references import pulse, true_error
 
@@ -128,7 +128,7 @@ def test_a_transposed_array_warns():
 
 def test_a_limit_on_the_modes_is_named():
     states = PULSE + 0.01 * np.random.default_rng(0).normal(size=PULSE.shape)
-    found = prepare(states, dim=1, sensors=[10, 20, 30], memory="295kB")
+    found = prepare(states, dim=1, sensors=[10, 20, 30], memory="170kB")
     notes = finish(found, sensors=[10, 20, 30]).report.notes
     assert len(found.basis.modes) < 48
     assert any(f"Memory limits the model to {len(found.basis.modes)} POD" in x for x in notes)
@@ -136,8 +136,8 @@ def test_a_limit_on_the_modes_is_named():
 
 def test_the_error_curve_holds_the_errors_of_fit_and_of_qdeim():
     held = np.arange(2, 118, 5)
-    found = prepare(PULSE, noise=0.01, holdout=held)
-    curve, train = curve_of(found, [2, 4]), np.delete(PULSE, held, 0)
+    curve = jd.error_curve(PULSE, counts=[2, 4], noise=0.01, holdout=held)
+    train = np.delete(PULSE, held, 0)
     assert (
         curve.errors[1] == jd.fit(PULSE, n_sensors=4, noise=0.01, holdout=held).report.heldout_error
     )

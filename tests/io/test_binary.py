@@ -133,5 +133,5 @@ def test_the_public_files(data):
         (200, 1200),
         (627, 200),
     ]
-    shapes += [(54, 18 * 432 - 2055), (6040, 24)]
+    shapes += [(54, 18 * 432 - 2055), (6040, 24), (200, 5160), (500, 2692), (23 * 300, 50)]
     assert [public_data.load(name).shape for name in public_data.FILES] == shapes

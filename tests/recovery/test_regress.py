@@ -50,7 +50,7 @@ def test_it_beats_cubic_splines_and_its_deviations_fit_its_errors(dtype):
 
 
 def test_it_is_continuous_where_the_neighbours_change():
-    rough = jd.regress(X, RNG.normal(size=(400, 3)), settings=regression().settings)
+    rough = jd.regress(X, RNG.normal(size=(400, 3)))
 
     def largest_step(start, stop):
         line = np.linspace(start, stop, 256)
