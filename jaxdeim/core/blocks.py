@@ -13,8 +13,12 @@ import numpy as np
 class Sizes:
     """Array elements for each step of a blocked loop."""
 
-    sweep: int  # patches, while tallying columns
+    sweep: int  # patches, while reading them all
+    update: int  # patches, while ranking those that moved, which may be few
+    bytes: int  # levels, while counting them
+    windows: int  # into which the columns are cut, to be solved; a count, not elements
     candidates: int  # ratios, while solving the columns that can win
+    solved: int  # of those, the ones that are formed together
     sort: int  # ratios, while sorting every column
     sort_below: int  # K n up to which method="auto" sorts every column
     distances: int  # pairwise distances
@@ -25,7 +29,11 @@ class Sizes:
 # CPU steps fit the last-level cache and are just large enough for XLA to use several threads.
 _CPU = Sizes(
     sweep=5 << 18,
+    update=1 << 16,
+    bytes=1 << 19,
+    windows=512,
     candidates=1 << 14,
+    solved=1 << 12,
     sort=1 << 18,
     sort_below=1 << 11,
     distances=1 << 22,
@@ -35,7 +43,11 @@ _CPU = Sizes(
 # Reasoned, not measured: each loop test waits for the host, so steps are few and wide.
 _ACCELERATOR = Sizes(
     sweep=1 << 26,
+    update=1 << 26,
+    bytes=1 << 30,
+    windows=4,
     candidates=1 << 21,
+    solved=1 << 26,
     sort=1 << 24,
     sort_below=1 << 22,
     distances=1 << 26,

@@ -39,6 +39,17 @@ def check_shape(shape: tuple[int, ...], name: str, axes: str) -> None:
         )
     if 0 in shape:
         raise ValueError(f"{name} is empty: its shape ({axes}) is {shape}. Pass some data.")
+    check_lengths(shape, name)
+
+
+def check_lengths(shape: tuple[int, ...], name: str, each: int = 1) -> None:
+    """Require that 32 bits can index every axis, with `each` entries for every position."""
+    most = (2**31 - 2**16) // each  # with room for padding
+    if max(shape, default=0) > most:
+        raise ValueError(
+            f"{name} has shape {shape}, but indices have 32 bits, so an axis can be at most {most} "
+            "long. Coarsen it, or treat its parts in turn."
+        )
 
 
 def as_floats(value: Any, name: str, axes: str | None = None, dtype: Any = None) -> jax.Array:

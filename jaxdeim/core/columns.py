@@ -9,10 +9,9 @@ import jax
 import numpy as np
 
 from jaxdeim.core.checks import float_dtype, working_dtype
-from jaxdeim.core.sharding import layout_of, take_columns, to_host, with_automatic_axes
-from jaxdeim.core.streaming import read_ahead, require_memory
+from jaxdeim.core.sharding import by_columns, layout_of, take_columns, to_host
+from jaxdeim.core.streaming import BLOCK_BYTES, read_ahead, require_memory, unpacked
 
-_BLOCK_BYTES = 1 << 26
 _HUGE_PAGE = 1 << 21
 _COPIES = 6  # of a block: being read, in use, and the temporaries of both
 
@@ -27,17 +26,17 @@ class Columns:
     def __init__(self, array: Any, budget: int) -> None:
         self.shape = array.shape[0], math.prod(array.shape[1:])
         self.resident = isinstance(array, jax.Array)
-        self.array = with_automatic_axes(array).reshape(self.shape) if self.resident else array
+        self.array = by_columns(array.reshape(self.shape)) if self.resident else unpacked(array)
         self.sharded = layout_of(self.array) is not None
         self._precise = float_dtype(array.dtype, "snapshots")
         if self.resident:
             self.array = self.array.astype(working_dtype(array.dtype, "snapshots"))
             return
-        self._slab = math.prod(array.shape[2:])  # reads split only the first axis of the grid
-        slab_bytes = self.shape[0] * self._slab * self._precise.itemsize
-        remedy = "Raise `memory`, or flatten the grid so that it can be read in smaller blocks."
-        require_memory(_COPIES * slab_bytes, budget, f"Reading {array.shape}", remedy)
-        self._step = max(1, min(_BLOCK_BYTES, budget // (2 * _COPIES)) // slab_bytes)
+        column = self.shape[0] * self._precise.itemsize
+        remedy = "Raise `memory`, or pass fewer snapshots."
+        require_memory(_COPIES * column, budget, f"Reading {array.shape}", remedy)
+        widest = max(1, min(BLOCK_BYTES, budget // (2 * _COPIES)) // column)
+        self._parts = dict(_parts(tuple(array.shape[1:]), widest))
 
     def blocks(self, label: str) -> Iterator[tuple[slice, Any]]:
         """Yield each span of columns with its (m, width) block."""
@@ -47,28 +46,29 @@ class Columns:
 
         def read(start: int) -> tuple[slice, np.ndarray]:
             block = self._read(start)
-            return slice(start * self._slab, start * self._slab + block.shape[1]), block
+            return slice(start, start + block.shape[1]), block
 
-        yield from read_ahead(read, range(0, self.array.shape[1], self._step), label)
+        yield from read_ahead(read, list(self._parts), label)
 
     def take(self, indices: np.ndarray, rows: Any = slice(None)) -> np.ndarray:
         """Some columns of some rows, on the host."""
         if self.resident:
             return to_host(take_columns(self.array, indices))[rows]
         taken = np.empty((len(np.arange(self.shape[0])[rows]), len(indices)), self._precise)
-        block, within = np.divmod(indices, self._step * self._slab)
-        for number in np.unique(block):
-            here = block == number
-            taken[:, here] = self._read(number * self._step, within[here])[rows]
+        starts = np.array(list(self._parts))
+        starts = starts[np.searchsorted(starts, indices, "right") - 1]
+        for start in np.unique(starts):
+            here = starts == start
+            taken[:, here] = self._read(start, indices[here] - start)[rows]
         return taken
 
     def _read(self, start: int, kept: Any = slice(None)) -> np.ndarray:
-        """Some columns of the block that begins at `start` on the grid's first axis."""
-        raw = np.asanyarray(self.array[:, start : start + self._step])
+        """Some columns of the block that begins at column `start`."""
+        raw = np.asanyarray(self.array[(slice(None), *self._parts[start])])
         width = np.arange(raw[0].size)[kept].size
         block = np.empty((len(raw), width), self._precise)
         # Touching a row of a file can map a huge page, so they are released every so many rows.
-        length = _BLOCK_BYTES // min(abs(raw.strides[0]) or 1, _HUGE_PAGE)
+        length = BLOCK_BYTES // min(abs(raw.strides[0]) or 1, _HUGE_PAGE)
         for first in range(0, len(raw), length):
             part, target = raw[first : first + length], block[first : first + length]
             part = part.reshape(len(part), -1)[:, kept]
@@ -78,6 +78,16 @@ class Columns:
                 target[np.ma.getmaskarray(part)] = np.nan
             _release_pages(raw)
         return block
+
+
+def _parts(grid: tuple[int, ...], widest: int) -> Iterator[tuple[int, tuple[slice, ...]]]:
+    """Slices that cut a grid into runs of at most `widest` columns, each with its first column."""
+    axis = next(i for i in range(len(grid)) if math.prod(grid[i + 1 :]) <= widest)
+    slab = math.prod(grid[axis + 1 :])
+    for number, outer in enumerate(np.ndindex(grid[:axis])):
+        for start in range(0, grid[axis], widest // slab):
+            part = *(slice(i, i + 1) for i in outer), slice(start, start + widest // slab)
+            yield (number * grid[axis] + start) * slab, part
 
 
 def _release_pages(array: Any) -> None:

@@ -23,6 +23,11 @@ def _accepted() -> bool:
     return True
 
 
+def tracing(leaves: list[Any]) -> bool:
+    """Whether a call is part of a larger program. Inside one, even an iota is traced."""
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in [*leaves, jax.lax.iota("int32", 1)])
+
+
 def quick_jit(*static_argnums: int) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
     """`jax.jit`, compiled the quicker way if the call is not part of a larger program."""
 
@@ -32,12 +37,23 @@ def quick_jit(*static_argnums: int) -> Callable[[Callable[..., Any]], Callable[.
 
         @functools.wraps(function)
         def call(*args: Any) -> Any:
-            # Only the outermost program may set options. Inside one, even an iota is traced.
-            leaves = [*jax.tree.leaves(args), jax.lax.iota("int32", 1)]
-            traced = any(isinstance(leaf, jax.core.Tracer) for leaf in leaves)
+            leaves = jax.tree.leaves(args)
             small = sum(getattr(leaf, "size", 0) for leaf in leaves) <= _WORTHWHILE
-            return (alone if small and not traced and _accepted() else nested)(*args)
+            # Only the outermost program may set options.
+            return (alone if small and not tracing(leaves) and _accepted() else nested)(*args)
 
         return call
 
     return decorate
+
+
+def apart(function: Callable[[], jax.Array], index: jax.Array, spare: Any = None) -> jax.Array:
+    """`function()`, stored by a kernel of its own, in the place of a `spare` array if there is one.
+
+    XLA's CPU fusions can repeat work or fail to vectorise, and it drops barriers before it fuses.
+    It cannot fuse across a branch on a traced `index`, though that is never negative.
+    """
+    like = jax.eval_shape(function) if spare is None else spare
+    return jax.lax.cond(
+        index >= 0, function, lambda: jax.numpy.zeros_like(like) if spare is None else spare
+    )

@@ -1,6 +1,7 @@
 """The outcome of a computation, in a form that survives `jit`."""
 
 import enum
+import inspect
 import warnings
 from typing import Any
 
@@ -26,6 +27,7 @@ class Status(enum.IntEnum):
     NO_VARIATION = 11
     BAD_INDEX = 12
     BAD_GRID = 13
+    BEYOND_RANK = 14
 
     @property
     def message(self) -> str:
@@ -71,6 +73,9 @@ _MESSAGES = {
     Status.NO_VARIATION: "All the snapshots are the same. Pass states that differ.",
     Status.BAD_INDEX: "An index lies outside its axis. Indices run from 0 to the length minus 1.",
     Status.BAD_GRID: "Each axis's parameters must be finite and strictly rise or fall. Sort them.",
+    Status.BEYOND_RANK: (
+        "rank exceeds that of the snapshots: the last modes are round-off. Lower it."
+    ),
 }
 
 
@@ -87,12 +92,22 @@ def concrete(value: Any) -> np.ndarray | None:
     return None if isinstance(value, jax.core.Tracer) else np.asarray(value)
 
 
+def warn(message: str) -> None:
+    """A warning that points at the line from which the package was called."""
+    frame, level = inspect.currentframe(), 1
+    while frame is not None and frame.f_globals.get("__name__", "").startswith(
+        ("jaxdeim.", "jax.")
+    ):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, stacklevel=level)
+
+
 def enforce(code: jax.Array) -> None:
     """Raise the error that a status stands for, unless it is being traced."""
     known = concrete(code)
     for status in map(Status, [] if known is None else np.unique(known)):
-        if status == Status.SHORT_OF_RANK:
-            warnings.warn(status.message, stacklevel=3)
+        if status in (Status.SHORT_OF_RANK, Status.BEYOND_RANK):
+            warn(status.message)
         elif status in (Status.NOT_CONVERGED, Status.STEP_NOT_CONVERGED):
             raise RuntimeError(status.message)
         elif status != Status.OK:

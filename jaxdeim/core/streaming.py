@@ -1,8 +1,13 @@
 """Reading arrays that stay on disk, a block at a time and under a memory budget."""
 
+import itertools
+import math
 import re
+import shutil
+import tempfile
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
 from typing import Any, TypeVar
 
 import jax
@@ -14,6 +19,10 @@ from jaxdeim.core.progress import progress
 Key = TypeVar("Key")
 Block = TypeVar("Block")
 
+BLOCK_BYTES = 1 << 26
+_CGROUPS = Path("/sys/fs/cgroup")
+_OWN_CGROUPS = Path("/proc/self/cgroup")
+
 
 def on_disk(array: Any) -> bool:
     """Whether this is a memory map, or a lazily sliced dataset such as h5py's."""
@@ -24,13 +33,63 @@ def on_disk(array: Any) -> bool:
 
 
 def memory_budget(memory: int | str | None) -> int:
-    """Bytes that a job may use: a number, a size such as "2GB", or what is available now."""
+    """Bytes that a job may use: a number, a size such as "2GB", or what is available now.
+
+    That is the least of what the host, any container and each device have free.
+    """
     if memory is None:
-        return int(psutil.virtual_memory().available)
+        return min(psutil.virtual_memory().available, *_container_room(), *_device_room(), 2**63)
     match = re.fullmatch(r"([\d.]+(?:e\+?\d+)?) *([kmgt]?)(i?)b?", str(memory).strip().lower())
     if not match or float(match[1]) <= 0:
         raise ValueError(f'memory must be a number of bytes or a size like "2GB", not {memory!r}.')
     return int(float(match[1]) * (1024 if match[3] else 1000) ** " kmgt".index(match[2] or " "))
+
+
+def _container_room() -> Iterator[int]:
+    """What each control group around this process still allows. Cached files do not count."""
+    lines = _OWN_CGROUPS.read_text().splitlines() if _OWN_CGROUPS.exists() else []
+    for _, controller, path in (line.split(":", 2) for line in lines):
+        names = {"": ("max", "current"), "memory": ("limit_in_bytes", "usage_in_bytes")}
+        own = Path(path.lstrip("/"))
+        for folder in (_CGROUPS / controller / x for x in (own, *own.parents)):
+            try:
+                limit, used = (int((folder / f"memory.{x}").read_text()) for x in names[controller])
+                cached = re.findall(r"inactive_file (\d+)", (folder / "memory.stat").read_text())
+            except (OSError, ValueError, KeyError):  # no such group, or no limit
+                continue
+            yield max(limit - used + max(map(int, cached), default=0), 0)
+
+
+def _device_room() -> Iterator[int]:
+    for device in jax.local_devices():
+        stats = device.memory_stats() or {}
+        if "bytes_limit" in stats:
+            yield stats["bytes_limit"] - stats.get("bytes_in_use", 0)
+
+
+def unpacked(array: Any) -> Any:
+    """A compressed dataset as a temporary memory map, so that each chunk is unpacked only once.
+
+    Any other array is returned as it is, and so is one for which the disk has no room.
+    """
+    size = math.prod(array.shape) * array.dtype.itemsize
+    if not getattr(array, "compression", None) or not getattr(array, "chunks", None):
+        return array
+    if size > shutil.disk_usage(tempfile.gettempdir()).free // 2:
+        return array
+    steps = list(array.chunks)
+    for axis in reversed(range(len(steps))):
+        more = max(BLOCK_BYTES // (math.prod(steps) * array.dtype.itemsize), 1)
+        steps[axis] = min(steps[axis] * more, array.shape[axis])
+    spans = (
+        [slice(start, start + step) for start in range(0, length, step)]
+        for length, step in zip(array.shape, steps, strict=True)
+    )
+    with tempfile.TemporaryFile() as file:  # the map keeps it until the map is dropped
+        file.truncate(size)
+        for part in progress(list(itertools.product(*spans)), "unpacking"):
+            np.memmap(file, array.dtype, "r+", 0, array.shape)[part] = array[part]
+        return np.memmap(file, array.dtype, "r", 0, array.shape)
 
 
 def format_bytes(count: float) -> str:

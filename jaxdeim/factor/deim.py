@@ -7,12 +7,14 @@ import jax
 import jax.numpy as jnp
 
 from jaxdeim.core import checks
-from jaxdeim.core.sharding import with_automatic_axes
+from jaxdeim.core.placement import any_placement
+from jaxdeim.core.sharding import by_columns
 from jaxdeim.core.status import concrete
 from jaxdeim.factor.pod import Pod
 from jaxdeim.linalg.products import abs2, adjoint, matmul, safe_divide, ulp
 
 
+@any_placement("basis")
 def deim(basis: Any) -> jax.Array:
     """(r,) sensors for an (r, n) basis or a `Pod`, by Chaturantabut and Sorensen's DEIM.
 
@@ -23,6 +25,7 @@ def deim(basis: Any) -> jax.Array:
     return _checked(_greedy(basis, len(basis), False))
 
 
+@any_placement("basis")
 def qdeim(basis: Any, *, n_sensors: int | None = None) -> jax.Array:
     """(n_sensors,) sensors for an (r, n) basis or a `Pod`: the pivots of its pivoted QR.
 
@@ -40,7 +43,7 @@ def _as_basis(basis: Any) -> jax.Array:
     basis = checks.as_floats(basis.modes if isinstance(basis, Pod) else basis, "basis", "r, n")
     checks.check_rows_fit(basis.shape, "basis")
     checks.check_finite(basis, "basis")
-    return with_automatic_axes(jax.lax.stop_gradient(basis))
+    return by_columns(jax.lax.stop_gradient(basis))
 
 
 def _checked(sensors: jax.Array) -> jax.Array:

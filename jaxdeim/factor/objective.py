@@ -1,4 +1,4 @@
-"""SimPQR's objective, and its exact optimum within single columns.
+"""SimPQR's objective.
 
 A stage maximises l / S + gamma * theta over a column and a set of l patches, where theta is the
 smallest ratio sqrt(c_k(j) / C_k) in the set and S the most patches any column can serve.
@@ -8,9 +8,8 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import lax
 
-from jaxdeim.linalg.products import safe_divide, squared_column_norms, ulp
+from jaxdeim.linalg.products import ulp
 
 # Ratios this many ulps apart are level: one formula compiled twice can differ in its last bits.
 LEVEL_ULPS = 4
@@ -41,6 +40,12 @@ class Objective(NamedTuple):
         loss = (self.most - count).astype(ratio.dtype) + weight * (origin - ratio)
         return jnp.where(count > 0, loss, jnp.inf)
 
+    def needed(self, count: jax.Array, loss: jax.Array) -> jax.Array:
+        """A ratio below which `count` patches lose more than `loss`, however that is rounded."""
+        origin, most = (self.gamma > 1).astype(loss.dtype), self.most.astype(loss.dtype)
+        spare = loss - (self.most - count).astype(loss.dtype) + 4 * ulp(loss) * (abs(loss) + most)
+        return origin - spare / (self.gamma * most)
+
 
 class Choice(NamedTuple):
     """A pivot column j* with its set S*."""
@@ -66,55 +71,3 @@ def to_ratio(relative: jax.Array) -> jax.Array:
     """theta from c / C, exactly 1 for a patch's best columns."""
     ratio = jnp.sqrt(relative)
     return jnp.where(ratio >= 1 - LEVEL_ULPS * ulp(ratio), 1, ratio)
-
-
-def ratios(residuals: Residuals, block: jax.Array) -> jax.Array:
-    """(K, r, W) columns -> (K, W) ratios, zero where a patch cannot use the column."""
-    squares = squared_column_norms(residuals.rows, block)
-    relative = squares * safe_divide(1, residuals.peak)[:, None]
-    return jnp.where(squares > residuals.floor[:, None], to_ratio(relative), 0)
-
-
-def cuts_by_sorting(theta: jax.Array, objective: Objective) -> tuple[jax.Array, jax.Array]:
-    """The paper's candidate sets for (K, W) ratios: (W, K) counts and their smallest ratios."""
-    # Non-negative floats sort like their bit patterns, which XLA compares several times faster.
-    bits = lax.bitcast_convert_type(theta.T, f"int{8 * theta.dtype.itemsize}")
-    descending = lax.bitcast_convert_type(-lax.sort(-bits, is_stable=False), theta.dtype)
-    counts = jnp.arange(1, len(theta) + 1, dtype=jnp.int32)
-    return jnp.where(descending > 0, counts[None], 0), descending
-
-
-def cuts_by_bucketing(theta: jax.Array, objective: Objective) -> tuple[jax.Array, jax.Array]:
-    """Like `cuts_by_sorting`, by a bucket sort that keeps only the sets that can win.
-
-    Only ratios above 1 - 1/gamma can win, and more than K buckets share that range. Raising the
-    cut within a bucket then gains less than the one patch it costs, so a bucket's count and its
-    smallest ratio are all that matter.
-    """
-    K, width = theta.shape
-    buckets = K + K // 8 + 2
-    depth = jnp.minimum((1 - theta) * (jnp.maximum(objective.gamma, 1) * buckets), buckets - 1)
-    slot = depth.astype(jnp.int32) + buckets * jnp.arange(width, dtype=jnp.int32)[None]
-    slot = jnp.where(theta > 0, slot, width * buckets)  # dropped
-    drop: dict[str, Any] = {"mode": "drop", "wrap_negative_indices": False}
-    counts = jnp.zeros(width * buckets, jnp.int32).at[slot].add(1, **drop)
-    lowest = jnp.ones(width * buckets, theta.dtype).at[slot].min(theta, **drop)
-    counts, lowest = counts.reshape(width, buckets), lowest.reshape(width, buckets)
-    return jnp.where(counts > 0, jnp.cumsum(counts, axis=1), 0), lowest
-
-
-def improve(
-    best: Choice, theta: jax.Array, columns: jax.Array, objective: Objective, cuts: Any
-) -> Choice:
-    """The better of `best` and the optimum over the (K, W) ratios of `columns`."""
-    theta = lax.optimization_barrier(theta)  # the cut and the members must see the same bits
-    counts, levels = cuts(theta, objective)
-    losses = lax.optimization_barrier(objective.loss(counts, levels))
-    least = losses.min(axis=1)
-    winner = jnp.argmin(jnp.where(least == least.min(), columns, jnp.iinfo(jnp.int32).max))
-    cut = jnp.where(losses[winner] == least[winner], levels[winner], 0).max()
-    members = theta[:, winner] >= jnp.maximum(cut - LEVEL_ULPS * ulp(cut), jnp.finfo(cut).tiny)
-    count = jnp.where(levels[winner] == cut, counts[winner], 0).max()
-    found = Choice(least[winner], columns[winner], count, cut, members)
-    better = best.loses_to(found.loss, found.column)
-    return jax.tree.map(lambda new, old: jnp.where(better, new, old), found, best)

@@ -11,12 +11,15 @@ import numpy as np
 
 from jaxdeim.core import checks
 from jaxdeim.core.columns import Columns
-from jaxdeim.core.sharding import layout_of, to_host
+from jaxdeim.core.placement import any_placement
+from jaxdeim.core.sharding import by_columns, layout_of, to_host
 from jaxdeim.core.status import Status, concrete, enforce, first_failure
 from jaxdeim.core.streaming import memory_budget, on_disk, require_memory
 from jaxdeim.factor.compression import EXACT_UP_TO, compress, working_bytes
 from jaxdeim.linalg.products import matmul, safe_divide, ulp
 from jaxdeim.linalg.subspace import svd_rows
+
+_ROUND_OFF = 2  # ulps of the largest singular value
 
 
 @jax.tree_util.register_dataclass
@@ -39,6 +42,7 @@ class Pod:
     status: jax.Array
 
 
+@any_placement("snapshots")
 def pod(
     snapshots: Any,
     *,
@@ -51,7 +55,8 @@ def pod(
 
     Args:
         snapshots: an array; one that is sharded over n or on disk is read in blocks.
-        rank: how many modes to keep. Under `jit`, give this or nothing.
+        rank: how many modes to keep. Under `jit`, give this or nothing. Beyond the rank of the
+            snapshots there is a warning and a `status`, and a read in blocks stops short.
         energy: or else the share of the variance to keep, in (0, 1]. By default, every mode.
         center: whether to subtract the mean first.
         memory: the budget for reading in blocks, in bytes or like "1GB".
@@ -61,15 +66,15 @@ def pod(
     if energy is not None and not 0 < energy <= 1:
         raise ValueError(f"energy must be a share in (0, 1], such as 0.99, but is {energy}.")
     if not on_disk(snapshots):
-        snapshots = checks.as_floats(snapshots, "snapshots")
+        snapshots = by_columns(checks.as_floats(snapshots, "snapshots"))
     checks.check_shape(snapshots.shape, "snapshots", "m, n")
-    most = min(snapshots.shape)
     if rank is not None:
-        most = checks.as_count(rank, "rank", 1, most, "the shorter side of the snapshots")
+        why = "the shorter side of the snapshots"
+        rank = checks.as_count(rank, "rank", 1, min(snapshots.shape), why)
     traced = isinstance(snapshots, jax.core.Tracer)
     if on_disk(snapshots) or (layout_of(snapshots) and not traced):
         return _pod_in_blocks(snapshots, rank, energy, center, memory_budget(memory))
-    result = _pod(snapshots, most, center)
+    result = _pod(snapshots, rank, center)
     enforce(result.status)
     if energy is None:
         return result
@@ -86,14 +91,18 @@ def _count_for(shares: np.ndarray, energy: float) -> int:
 
 
 @functools.partial(jax.jit, static_argnums=(1, 2))
-def _pod(snapshots: jax.Array, rank: int, center: bool) -> Pod:
+def _pod(snapshots: jax.Array, rank: int | None, center: bool) -> Pod:
     finite = jnp.isfinite(snapshots).all()
     snapshots = jnp.where(finite, snapshots, 0)
     share = jnp.full(len(snapshots), center / len(snapshots), snapshots.dtype)
     mean = matmul(share, snapshots)
     values, modes = svd_rows(snapshots - mean[None])
     held = jnp.cumsum(safe_divide(values, values[0]) ** 2)
-    status = first_failure((~finite, Status.NOT_FINITE), (values[0] == 0, Status.NO_VARIATION))
+    status = first_failure(
+        (~finite, Status.NOT_FINITE),
+        (values[0] == 0, Status.NO_VARIATION),
+        (values[(rank or 1) - 1] <= _ROUND_OFF * ulp(values) * values[0], Status.BEYOND_RANK),
+    )
     return Pod(modes[:rank], values[:rank], safe_divide(held, held[-1])[:rank], mean, status)
 
 
@@ -122,8 +131,6 @@ def _pod_in_blocks(
             yield span, block - average
 
     def count(values: np.ndarray, total: float) -> int:
-        if rank is not None and rank > len(values):
-            raise ValueError(f"rank is {rank}, but only {len(values)} modes rise above round-off.")
         if energy is None:
             return most
         needed = _count_for((np.cumsum(values**2) / total).astype(real), energy)
@@ -133,7 +140,11 @@ def _pod_in_blocks(
 
     require(most if energy is None else 1)
     real = np.finfo(dtype).dtype
-    found = compress(centred, (m, n), np.ones(m, bool), 2 * ulp(mean.astype(dtype)), most, count)
+    found = compress(
+        centred, (m, n), np.ones(m, bool), _ROUND_OFF * ulp(mean.astype(dtype)), most, count
+    )
     shares = jnp.asarray(np.cumsum(found.singular_values**2) / found.energies.sum(), real)
     values = jnp.asarray(found.singular_values, real)
-    return Pod(found.modes, values, shares, jnp.asarray(mean, dtype), first_failure())
+    status = first_failure((len(values) < (rank or 0), Status.BEYOND_RANK))
+    enforce(status)
+    return Pod(found.modes, values, shares, jnp.asarray(mean, dtype), status)

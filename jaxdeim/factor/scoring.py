@@ -1,4 +1,9 @@
-"""Finding a stage's best column: sort them all, or solve only those that can win."""
+"""Finding a stage's best column: sort them all, or solve only those that can win.
+
+A column that serves at most l patches needs a certain ratio to beat the best choice so far.
+Counting its patches above that ratio lowers l, which raises the ratio that it needs, and so on.
+The likeliest columns are solved in between, to improve the best choice.
+"""
 
 import functools
 from dataclasses import dataclass
@@ -6,130 +11,167 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 
 from jaxdeim.core.blocks import block_length, sizes
-from jaxdeim.factor.objective import (
-    Choice,
-    Objective,
-    Residuals,
-    cuts_by_bucketing,
-    cuts_by_sorting,
-    improve,
-    ratios,
-)
-from jaxdeim.factor.sources import Source, max_across, sum_across
-from jaxdeim.factor.tally import Tally, count, lower_bounds
-from jaxdeim.linalg.indexing import any_true
+from jaxdeim.core.sharding import max_across, sum_across
+from jaxdeim.factor import levels
+from jaxdeim.factor.cuts import improve
+from jaxdeim.factor.objective import Choice, Objective, to_ratio
+from jaxdeim.factor.queues import Queue
+from jaxdeim.factor.sources import Source
+from jaxdeim.factor.survey import MARKS, Survey
+from jaxdeim.linalg.indexing import any_true, take
+from jaxdeim.linalg.products import ulp
+
+_SOLVE = 256  # solving a column costs about as much as counting this many
 
 
-class Survey(NamedTuple):
-    """The active patches as they were last counted."""
+class Prospects(NamedTuple):
+    """(N,) what each column may still achieve."""
 
-    tally: Tally
-    state: Residuals
+    bound: jax.Array  # a loss that it cannot undercut; infinite once it is out of the running
+    count: jax.Array  # the most patches that it can serve and win
+    level: jax.Array  # the level at which those were counted
+    promise: jax.Array  # about the least loss that it is known to reach, which orders the visits
+    ceiling: jax.Array  # a scalar: a loss that some column of some device is known to reach
+    credit: (
+        jax.Array
+    )  # and another: the counts that are due, so that they and solving take equal time
 
 
 @dataclass(frozen=True)
 class Scorer:
-    """Surveys the patches once a stage, then chooses a column for any gamma."""
+    """Chooses a column for any gamma, from a survey of the patches."""
 
     source: Source
     prune: bool
-    span: jax.Array  # how far below 1 the histograms resolve ratios; 0 keeps no histograms
-
-    def survey(self, last: Survey, rows: jax.Array, active: jax.Array, moved: jax.Array) -> Survey:
-        """Bring the survey up to date with the patches that `moved` and now have these `rows`."""
-        # Take out the patches that moved, unless counting the others again is less work.
-        binned = self.span > 0
-        recount = ~binned | (moved.sum() > (active & ~moved).sum())
-        leaving, entering = moved & ~recount, active & (moved | recount)
-        # A loop of at most one turn, because a branch would copy the histogram either way.
-        _, histogram = self.source.loop(
-            lambda carry: carry[0],
-            lambda carry: (jnp.bool_(False), _zero(carry[1])),
-            (recount & binned, last.tally.histogram),
-        )
-        counts = jnp.where(recount, 0, last.tally.counts)
-        tally = Tally(counts, jnp.ones_like(last.tally.lowest), histogram, last.tally.scratch)
-
-        # Both directions run the same compiled code, so that the counts cannot drift.
-        def update(carry: Any) -> Any:
-            sign, peak, tally = carry
-            state = Residuals(jnp.where(sign < 0, last.state.rows, rows), last.state.floor, peak)
-            patches = jnp.where(sign < 0, leaving, entering)
-            return sign + 2, *count(self.source, tally, state, patches, sign, self.span)
-
-        start = jnp.where(recount, jnp.int32(1), jnp.int32(-1)), last.state.peak, tally
-        _, peak, tally = self.source.loop(lambda carry: carry[0] <= 1, update, start)
-        return Survey(tally, Residuals(rows, last.state.floor, jnp.where(active, peak, 0)))
+    span: jax.Array  # of the survey's levels; zero if it has none
 
     def most(self, survey: Survey) -> jax.Array:
         """S, the most patches that any column can serve."""
-        return max_across(survey.tally.counts.sum(0, dtype=jnp.int32).max(), self.source.axes)
+        return max_across(survey.usable.max(), self.source.axes)
 
-    def choose(self, survey: Survey, objective: Objective, best: Choice) -> Choice:
+    def choose(self, survey: Survey, active: Queue, objective: Objective, best: Choice) -> Choice:
         """The better of `best` and the optimum over every device's columns."""
-        found = (self._prune if self.prune else self._sort_all)(survey, objective, best)
-        axes = self.source.axes
-        if not axes:
-            return found
-        losses, columns = lax.all_gather((found.loss, found.column), axes)
-        winner = jnp.argmin(jnp.where(losses == losses.min(), columns, jnp.iinfo(jnp.int32).max))
-        mine = winner == lax.axis_index(axes)
+        source, (K, _, n), first = self.source, self.source.shape, self.source.first_column()
+        widest = block_length(sizes().candidates if self.prune else sizes().sort, K, n)
+        width = min(max(-(-n // sizes().windows), widest // 8), widest) if self.prune else widest
 
-        def share(x: jax.Array) -> jax.Array:
-            wide = x.astype(jnp.int32) if x.dtype == bool else x
-            return sum_across(jnp.where(mine, wide, 0), axes).astype(x.dtype)
+        def solve(best: Choice, start: jax.Array) -> Choice:
+            # Adjacent columns are read together, and on smooth patches they are alike.
+            columns = *source.holding(start, width), first + start
+            return improve(best, survey.state, active, columns, objective, width, self.prune)
 
-        return jax.tree.map(share, found)
+        def sort_next(carry: Any) -> Any:
+            start = jnp.minimum(carry[1], n - width)
+            return solve(carry[0], start), start + width
 
-    def _sort_all(self, survey: Survey, objective: Objective, best: Choice) -> Choice:
-        K, _, n = self.source.shape
-        width = block_length(sizes().sort, K, n)
+        def solve_likeliest(carry: Any) -> Any:
+            best, start, prospects = solve(*carry[:2]), *carry[1:]
+            known = survey, active, objective, self.span, first
+            prospects = _narrowed(prospects, best, start, known, width)
+            return best, _likeliest(prospects, best, first, width, n), prospects
 
-        def sort_block(carry: tuple[jax.Array, Choice]) -> tuple[jax.Array, Choice]:
-            start, best = carry
-            columns = jnp.minimum(start + jnp.arange(width, dtype=jnp.int32), n - 1)
-            return start + width, self._visit(best, columns, survey, objective, cuts_by_sorting)
-
-        return self.source.loop(lambda carry: carry[0] < n, sort_block, (jnp.int32(0), best))[1]
-
-    def _prune(self, survey: Survey, objective: Objective, best: Choice) -> Choice:
-        K, _, n = self.source.shape
-        width = block_length(sizes().candidates, K, min(n, 64))
-        everything = self.source.first_column() + jnp.arange(n, dtype=jnp.int32)
-
-        def pending(carry: tuple[jax.Array, Choice]) -> jax.Array:
-            bounds, best = carry
-            return best.loses_to(bounds, everything)
-
-        def solve_likeliest(carry: tuple[jax.Array, Choice]) -> tuple[jax.Array, Choice]:
-            bounds, best = carry
-            # Only the order of visits depends on this cast, which top_k needs to be fast.
-            promise = jnp.where(pending(carry), -bounds.astype(jnp.float32), -jnp.inf)
-            columns = lax.top_k(promise, width)[1]
-            best = self._visit(best, columns, survey, objective, cuts_by_bucketing)
-            return bounds.at[columns].set(jnp.inf), best
-
-        start = lower_bounds(survey.tally, objective, self.span), best
-        return self.source.loop(lambda carry: any_true(pending(carry)), solve_likeliest, start)[1]
-
-    def _visit(
-        self, best: Choice, columns: jax.Array, survey: Survey, objective: Objective, cuts: Any
-    ) -> Choice:
-        block = self.source.columns(columns, survey.state.peak > 0)
-        columns = columns + self.source.first_column()
-        return _improve(best, survey.state, block, columns, objective, cuts)
+        if self.prune:
+            prospects = _prospects(survey, best, objective, self.span, source.axes)
+            start = best, _likeliest(prospects, best, first, width, n), prospects
+            found = source.loop(lambda carry: carry[1] >= 0, solve_likeliest, start)[0]
+        else:
+            found = source.loop(lambda carry: carry[1] < n, sort_next, (best, jnp.int32(0)))[0]
+        return _best_across(found, source.axes) if source.axes else found
 
 
-@functools.partial(jax.jit, static_argnums=5)
-def _improve(
-    best: Choice, state: Residuals, block: jax.Array, columns: jax.Array, goal: Objective, cuts: Any
-) -> Choice:
-    return improve(best, ratios(state, block), columns, goal, cuts)
+def _best_across(found: Choice, axes: tuple[str, ...]) -> Choice:
+    """In one exchange, since each one waits for every device."""
+    real = found.loss.dtype
+    whole = f"int{8 * real.itemsize}"
+    floats = lax.bitcast_convert_type(jnp.stack([found.loss, found.ratio]), whole)
+    parts = floats, jnp.stack([found.column, found.size])
+    table = lax.all_gather(jnp.concatenate([x.astype(whole) for x in parts]), axes)
+    losses, ratios = lax.bitcast_convert_type(table[:, :2], real).T
+    columns, counts = table[:, 2:].astype(jnp.int32).T
+    winner = jnp.argmin(jnp.where(losses == losses.min(), columns, jnp.iinfo(jnp.int32).max))
+    members = found.members & (winner.astype(jnp.int32) == lax.axis_index(axes))
+    members = sum_across(members.astype(jnp.int32), axes) > 0
+    return Choice(losses[winner], columns[winner], counts[winner], ratios[winner], members)
 
 
-@functools.partial(jax.jit, donate_argnums=0)
-def _zero(histogram: jax.Array) -> jax.Array:
-    return histogram * 0
+@functools.partial(jax.jit, static_argnums=4)
+def _prospects(
+    survey: Survey, best: Choice, objective: Objective, span: jax.Array, axes: tuple[str, ...]
+) -> Prospects:
+    """From the survey's counts. Without levels, the bound is the loss of taking every patch."""
+    level, credit = jnp.full_like(survey.usable, levels.DEEPEST), jnp.float32(2)
+
+    def whole() -> Prospects:
+        loss = objective.loss(survey.usable, to_ratio(survey.lowest))
+        return Prospects(loss, survey.usable, level, loss, best.loss, credit)
+
+    def marked() -> Prospects:
+        assert survey.ranking is not None
+        counts = survey.ranking.marked.sum(0, dtype=jnp.int32)
+        low, high = levels.ratio_range(np.r_[0, MARKS[:-1] + 1], MARKS, span)
+        promise = functools.reduce(jnp.minimum, map(objective.loss, counts, low))
+        ceiling = jnp.minimum(-max_across(-promise.min(), axes), best.loss)
+        ceiling += 4 * ulp(span) * (abs(ceiling) + objective.most.astype(span.dtype))
+        losses = list(map(objective.loss, counts, high))
+        hopeful = (jnp.where(x <= ceiling, y, 0) for x, y in zip(losses, counts, strict=True))
+        count, bound = functools.reduce(jnp.maximum, hopeful), functools.reduce(jnp.minimum, losses)
+        return Prospects(
+            jnp.where(count > 0, bound, jnp.inf), count, level, promise, ceiling, credit
+        )
+
+    return whole() if survey.ranking is None else lax.cond(span > 0, marked, whole)
+
+
+def _pending(prospects: Prospects, best: Choice, first: jax.Array) -> jax.Array:
+    columns = first + jnp.arange(len(prospects.bound), dtype=jnp.int32)
+    return best.loses_to(prospects.bound, columns)
+
+
+@functools.partial(jax.jit, static_argnums=(3, 4))
+def _likeliest(prospects: Prospects, best: Choice, first: Any, width: int, n: int) -> jax.Array:
+    """Where the next columns to solve start; -1 if none can win."""
+    promise = jnp.minimum(prospects.promise, 1e38).astype(jnp.float32)
+    promise = jnp.where(_pending(prospects, best, first), promise, jnp.inf)
+    column = lax.argmin(promise, 0, jnp.int32)
+    start = jnp.minimum(column - column % width, n - width)
+    return jnp.where(take(promise, column) < jnp.inf, start, -1)
+
+
+@functools.partial(jax.jit, static_argnums=4)
+def _narrowed(now: Prospects, best: Choice, solved: Any, known: Any, width: int) -> Prospects:
+    """Strike out the columns just `solved`, and count the others again if that can help."""
+    survey, active, objective, span, first = known
+    offsets = jnp.arange(len(now.bound), dtype=jnp.int32) - solved
+    now = now._replace(bound=jnp.where((offsets >= 0) & (offsets < width), jnp.inf, now.bound))
+    if survey.ranking is None:
+        return now
+    table, target = survey.ranking.table, jnp.minimum(best.loss, now.ceiling)
+
+    def count_again(carry: tuple[Prospects, jax.Array]) -> tuple[Prospects, jax.Array]:
+        now = carry[0]
+        level = levels.deepest_level(objective.needed(now.count, target), span)
+        unsettled = _pending(now, best, first) & (level < now.level)
+        helps = any_true(unsettled)
+        rows = active._replace(stop=jnp.where(helps, active.stop, 0))
+        empty = jnp.zeros(*levels.counts_shape(len(table), 1, len(level)))
+        found = levels.add_counts(empty, table, rows, level.astype(jnp.uint8)[None])
+        found = found.sum((0, 1), dtype=jnp.int32)
+        count = jnp.where(unsettled, jnp.minimum(found, now.count), now.count)
+        bound = jnp.maximum(now.bound, objective.loss(count, jnp.ones_like(now.bound)))
+        promise = target + (now.count - found).astype(span.dtype)
+        now = now._replace(
+            bound=jnp.where(bound <= now.ceiling, bound, jnp.inf),
+            count=count,
+            level=jnp.where(unsettled, level, now.level),
+            promise=jnp.where(unsettled, promise, now.promise),
+            credit=now.credit - 1,
+        )
+        return now, helps & (now.credit >= 1)
+
+    now = now._replace(credit=now.credit + _SOLVE * width / len(now.bound))
+    due = (span > 0) & (now.credit >= 1)
+    return lax.while_loop(lambda carry: carry[1], count_again, (now, due))[0]

@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -13,12 +13,13 @@ from jax.sharding import PartitionSpec
 from jaxdeim.core import checks
 from jaxdeim.core.blocks import sizes
 from jaxdeim.core.compiling import quick_jit
-from jaxdeim.core.sharding import Layout, layout_of
+from jaxdeim.core.placement import any_placement
+from jaxdeim.core.sharding import Layout, ShardedFile, by_columns, layout_of
 from jaxdeim.core.status import enforce
-from jaxdeim.core.streaming import memory_budget, on_disk, require_memory
-from jaxdeim.factor.sources import Dense, Source, Streamed
-from jaxdeim.factor.stages import DEFAULT_EPS, Settings, choose_pivots
-from jaxdeim.factor.tally import histogram_levels
+from jaxdeim.core.streaming import memory_budget, on_disk
+from jaxdeim.factor.sources import Dense, Source
+from jaxdeim.factor.stages import DEFAULT_EPS, Record, Settings, choose_pivots, needs_levels
+from jaxdeim.factor.streamed import Streamed
 from jaxdeim.linalg.householder import qr
 from jaxdeim.linalg.products import adjoint, matmul
 
@@ -63,11 +64,13 @@ class Factorization:
         by_stage = pivots[np.unique(stages, return_index=True)[1]]
         return np.array([j for j in dict.fromkeys(by_stage) if j >= 0], np.int64)
 
+    @any_placement()
     def full_r(self, bases: Any) -> jax.Array:
         """(K, r, n) every column of R_k, in the original order: `bases == q @ full_r(bases)`."""
         return matmul(adjoint(self.q), checks.as_floats(bases, "bases", "K, r, n"))
 
 
+@any_placement("bases")
 def simpqr(
     bases: Any,
     *,
@@ -84,7 +87,8 @@ def simpqr(
 
     Args:
         bases: (K, r, n), real or complex. A zero row pads a patch of lower rank. An array sharded
-            over n is factored where it lies; a memory map or HDF5 dataset is streamed.
+            over n is factored where it lies; a memory map or HDF5 dataset is streamed. For both,
+            see `shard`.
         gamma: trades few sensors (1/K, the default) against well-conditioned patches (large).
         eps: squared residuals up to this cannot be pivots. By default, 1e-4 of each patch's mean
             squared column norm.
@@ -95,8 +99,10 @@ def simpqr(
     Gradients flow through `q`, `r` and `volumes` at fixed pivots. Bad values raise an error;
     under `jit` they set `status`.
     """
+    if method not in ("auto", "sort", "pruned"):
+        raise ValueError(f'method must be "auto", "sort" or "pruned", but is {method!r}.')
     source = as_source(bases, memory)
-    result, _ = factorize(source, as_settings(source, gamma, eps), method, track=False)
+    result = factorize(source, as_settings(source, gamma, eps), method).factorization
     enforce(result.status)
     return result
 
@@ -105,20 +111,15 @@ def as_source(bases: Any, memory: int | str | None = None) -> Source:
     """Check a stack of patches, and wrap it for reading."""
     if isinstance(bases, Source):
         return bases
-    if not on_disk(bases):
-        bases = checks.as_floats(bases, "bases", "K, r, n")
-        checks.check_rows_fit(bases.shape, "bases")
-        return Dense(bases)
+    bases, layout = (bases.array, bases.layout) if isinstance(bases, ShardedFile) else (bases, None)
+    streamed = on_disk(bases) or layout is not None
+    bases = bases if streamed else checks.as_floats(bases, "bases")
     checks.check_shape(bases.shape, "bases", "K, r, n")
     checks.check_rows_fit(bases.shape, "bases")
-    dtype = checks.working_dtype(bases.dtype, "bases")
-    K, r, n = bases.shape
-    tallies = n * (4 * histogram_levels(K) + 8 * dtype.itemsize) + 16 * K * r * r * dtype.itemsize
-    patch = n * dtype.itemsize * (3 * r + 3)  # being read, being copied, in use, and its residuals
-    budget = memory_budget(memory)
-    remedy = "Raise `memory`, or shard the coordinates over more devices."
-    require_memory(tallies + patch, budget, f"Streaming SimPQR on {bases.shape}", remedy)
-    return Streamed(bases, dtype, (budget - tallies) // patch)
+    checks.check_lengths(bases.shape[:2], "Each column of bases", 4)
+    return (
+        Streamed.of(bases, layout, memory_budget(memory)) if streamed else Dense(by_columns(bases))
+    )
 
 
 def as_settings(source: Source, gamma: Any, eps: Any) -> Settings:
@@ -131,51 +132,67 @@ def as_settings(source: Source, gamma: Any, eps: Any) -> Settings:
     )
 
 
+class Solution(NamedTuple):
+    """A factorization and, if they were tracked, the gammas that give it."""
+
+    factorization: Factorization
+    interval: jax.Array  # (2,)
+    uppers: jax.Array | None  # as in `Record`
+
+
 def factorize(
-    source: Any, settings: Settings, method: str, track: bool
-) -> tuple[Factorization, jax.Array]:
-    """The factorization and, with `track`, the (2,) interval of gamma that gives it."""
-    if method not in ("auto", "sort", "pruned"):
-        raise ValueError(f'method must be "auto", "sort" or "pruned", but is {method!r}.')
+    source: Any, settings: Settings, method: str, track: bool = False, known: Record | None = None
+) -> Solution:
+    """The arguments are those of `choose_pivots`."""
     K, _, n = source.shape
     if method == "auto":
         method = "sort" if K * n <= sizes().sort_below else "pruned"
-    if isinstance(source, Streamed):
-        return _factorize(source, settings, method, track)
-    return _factorize_on_devices(source, settings, method, track, layout_of(source.wide))
+    if not isinstance(source, Streamed):
+        return _factorize_on_devices(source, settings, known, method, track, layout_of(source.wide))
+    if method == "pruned" and not (track or needs_levels(settings.gamma, K)):
+        method = "whole"
+    elif method == "pruned":
+        shorter = source.beside_a_table()
+        source, method = (source, "sort") if shorter is None else (shorter, method)
+    return _factorize(source, settings, known, method, track)
 
 
-@quick_jit(2, 3, 4)
+@quick_jit(3, 4, 5)
 def _factorize_on_devices(
-    source: Any, settings: Settings, method: str, track: bool, layout: Layout | None
-) -> tuple[Factorization, jax.Array]:
+    source: Any, settings: Settings, known: Any, method: str, track: bool, layout: Layout | None
+) -> Solution:
     run = functools.partial(_factorize, method=method, track=track)
     if layout is None:
-        return run(source, settings)
+        return run(source, settings, known)
     whole = PartitionSpec()
     source = dataclasses.replace(source, axes=layout.axes)
     inputs = jax.tree.map(lambda _: whole, source)
     inputs = dataclasses.replace(inputs, wide=layout.spec(source.wide.ndim))
     outputs: Any = {field.name: whole for field in dataclasses.fields(Factorization)}
-    outputs = Factorization(**outputs | {"selected": layout.spec(1)})
+    outputs = Solution(Factorization(**outputs | {"selected": layout.spec(1)}), whole, whole)
     # Devices prune their own columns in loops of different lengths, which check_vma rejects.
     return jax.shard_map(
-        run, mesh=layout.mesh, in_specs=(inputs, whole), out_specs=(outputs, whole), check_vma=False
-    )(source, settings)
+        run, mesh=layout.mesh, in_specs=(inputs, whole, whole), out_specs=outputs, check_vma=False
+    )(source, settings, known)
 
 
 def _factorize(
-    source: Source, settings: Settings, method: str, track: bool
-) -> tuple[Factorization, jax.Array]:
+    source: Source, settings: Settings, known: Any, method: str, track: bool
+) -> Solution:
     # Loops of unknown length have no reverse mode: choose first, then factor the chosen columns.
     frozen = source if isinstance(source, Streamed) else jax.lax.stop_gradient(source)
-    found = choose_pivots(frozen, jax.lax.stop_gradient(settings), method, track)
-    q, r = jax.vmap(qr)(source.collect(source.own_columns, found.pivots))
-    taken = found.pivots >= 0
-    short = taken.sum(1, dtype=jnp.int32) < found.ranks
-    diagonal = jnp.where(taken, jnp.diagonal(r, axis1=1, axis2=2).real, 1)
-    volumes = jnp.where(short, 0, diagonal.prod(1))
-    n, local = source.shape[2], found.pivots - source.first_column()
+    found = choose_pivots(frozen, jax.lax.stop_gradient(settings), method, track, known)
+    pivots, stages, uppers = found.record
+    q, r, volumes, short = _factors(source.collect(pivots), pivots >= 0, found.ranks)
+    n, local = source.shape[2], pivots - source.first_column()
     selected = jnp.zeros(n, bool).at[jnp.where(local >= 0, local, n)].set(True, mode="drop")
-    result = Factorization(selected, found.pivots, found.stages, q, r, volumes, short, found.status)
-    return result, found.interval
+    result = Factorization(selected, pivots, stages, q, r, volumes, short, found.status)
+    return Solution(result, found.interval, uppers)
+
+
+@jax.jit
+def _factors(columns: jax.Array, taken: jax.Array, ranks: jax.Array) -> tuple[jax.Array, ...]:
+    q, r = jax.vmap(qr)(columns)
+    short = taken.sum(1, dtype=jnp.int32) < ranks
+    diagonal = jnp.where(taken, jnp.diagonal(r, axis1=1, axis2=2).real, 1)
+    return q, r, jnp.where(short, 0, diagonal.prod(1)), short

@@ -7,14 +7,16 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxdeim.core.blocks import block_length, sizes
+from jaxdeim.core.sharding import max_across, sum_across
 from jaxdeim.core.status import Status, first_failure
 from jaxdeim.factor.objective import Choice, Objective, Residuals
-from jaxdeim.factor.scoring import Scorer, Survey
-from jaxdeim.factor.sources import Source, max_across, sum_across
-from jaxdeim.factor.tally import empty_tally
-from jaxdeim.linalg.householder import reflect
-from jaxdeim.linalg.indexing import any_true
-from jaxdeim.linalg.products import small_matmul, ulp
+from jaxdeim.factor.queues import Queue, fold_queue, set_live
+from jaxdeim.factor.scoring import Scorer
+from jaxdeim.factor.sources import Source
+from jaxdeim.factor.survey import Roster, Survey, empty_survey, update
+from jaxdeim.linalg.householder import qr, reflect
+from jaxdeim.linalg.indexing import any_true, take
+from jaxdeim.linalg.products import adjoint, small_matmul, ulp
 
 DEFAULT_EPS = 1e-4  # of a patch's mean squared column norm
 
@@ -27,73 +29,87 @@ class Settings(NamedTuple):
     relative: jax.Array  # whether eps is a share of each patch's mean squared column norm
 
 
+class Record(NamedTuple):
+    """(K, r) the pivots so far, with -1 for those to come."""
+
+    pivots: Any
+    stages: Any
+    uppers: Any  # the gamma up to which all stages so far stay as they are; None if not tracked
+
+
 class Pivoting(NamedTuple):
     """What the stages decide."""
 
-    pivots: jax.Array  # (K, r)
-    stages: jax.Array  # (K, r)
+    record: Record
     ranks: jax.Array  # (K,) non-zero rows of each patch
     status: jax.Array
     interval: jax.Array  # (2,) the gammas with this outcome, if they were tracked
 
 
 class _Progress(NamedTuple):
-    rows: jax.Array  # as in `Residuals`
+    record: Record
     taken: jax.Array  # (K,) pivots so far
-    pivots: jax.Array
-    stages: jax.Array
     stage: jax.Array
-    active: jax.Array  # (K,) may still take a pivot
-    moved: jax.Array  # (K,) changed since the last survey
+    roster: Roster
 
 
-def choose_pivots(source: Source, settings: Settings, method: str, track: bool) -> Pivoting:
-    """Run every stage. With `track`, also find the interval of gamma that gives this outcome."""
+def choose_pivots(
+    source: Source, settings: Settings, method: str, track: bool, known: Record | None
+) -> Pivoting:
+    """Run every stage after those that are `known`.
+
+    With `track`, also find the interval of gamma that gives this outcome; after known stages, only
+    its upper end. The `method` "whole" keeps no levels, and serves only gamma <= 1/K.
+    """
     K, r, _ = source.shape
-    energies = sum_across(source.row_energies(), source.axes)
-    energy, ranks = energies.sum(1), (energies > 0).sum(1, dtype=jnp.int32)
-    gamma, eps = settings.gamma, settings.eps
-    status = first_failure(
-        (any_true(~jnp.isfinite(energy)), Status.NOT_FINITE),
-        (~(jnp.isfinite(gamma) & (gamma > 0)), Status.BAD_GAMMA),
-        (~(jnp.isfinite(eps) & (eps >= 0)), Status.BAD_EPS),
-    )
-    mean = energy / jnp.maximum(_unpadded_length(source), 1).astype(energy.dtype)
-    # A used pivot keeps a residual of round-off, which must count as zero whatever eps is.
-    round_off = (2 * r * ulp(energy)) ** 2 * energy
-    floor = jnp.maximum(jnp.where(settings.relative, eps * mean, eps), round_off)
-
-    identity = jnp.broadcast_to(jnp.eye(r, dtype=source.dtype), (K, r, r))
-    unset = jnp.full((K, r), -1, jnp.int32)
-    active = (ranks > 0) & (status == Status.OK)
-    start = _Progress(identity, jnp.zeros(K, jnp.int32), unset, unset, jnp.int32(0), active, active)
-    survey = Survey(empty_tally(source, floor.dtype), Residuals(identity, floor, 0 * floor))
-    widest = np.array([0.5 / K, largest_gamma(gamma)], gamma.dtype)
-    gamma = jnp.clip(gamma, *widest)
-    prune = method == "pruned"
+    ranks, floor, status = _checked(source.row_energies(), _unpadded_length(source), settings)
+    widest = np.array([0.5 / K, largest_gamma(floor)], floor.dtype)
+    gamma, interval = jnp.clip(settings.gamma, *widest), jnp.asarray(widest)
     # Only ratios within 1 / gamma of 1 can win, and up to gamma = 1/K only the set of all patches.
-    span = jnp.where(gamma * K > 1 + 2 * ulp(gamma), jnp.minimum(1 / gamma, 1), 0)
-    scorer = Scorer(source, prune, jnp.where(prune, jnp.where(track, 1, span), 0))
+    span = jnp.where(needs_levels(gamma, K), jnp.minimum(1 / gamma, 1), 0)
+    span = jnp.where(method == "pruned", jnp.where(track, 1, span), 0)
+    scorer = Scorer(source, method != "sort", span)
 
-    def stage(carry: Any) -> Any:
+    rows = jnp.broadcast_to(jnp.eye(r, dtype=source.dtype), (K, r, r))
+    unset = jnp.full((K, r), -1, jnp.int32)
+    record, taken, stage = Record(unset, unset, None), jnp.zeros(K, jnp.int32), jnp.int32(0)
+    if known is not None:
+        record, done = known, known.pivots >= 0
+        taken, stage = done.sum(1, dtype=jnp.int32), known.stages.max() + 1
+        rows = jnp.where(done[..., None], 0, adjoint(jax.vmap(qr)(source.collect(known.pivots))[0]))
+        interval = jnp.stack([gamma, jnp.where(done, known.uppers, widest[1]).min()])
+    active = (taken < ranks) & (status == Status.OK)
+    start = _Progress(record, taken, stage, Roster.of(active, active))
+    survey = empty_survey(source, Residuals(rows, floor, 0 * floor), method == "pruned")
+
+    def one_stage(carry: Any) -> Any:
         now, survey, interval = carry
-        survey = scorer.survey(survey, now.rows, now.active, now.moved)
+        survey = update(source, survey, now.roster, span)
         objective = Objective(scorer.most(survey), gamma)
-        choice = scorer.choose(survey, objective, Choice.none(K, gamma.dtype))
+        choice = scorer.choose(survey, now.roster.active, objective, Choice.none(K, gamma.dtype))
         if track:
-            interval = _narrow(scorer, survey, objective.most, choice, interval)
-        column = source.collect(lambda j: source.columns(j, choice.members), choice.column[None])
-        return _advance(now, choice, column, survey.state.peak > 0, ranks), survey, interval
+            interval = _narrow(scorer, survey, now.roster.active, objective, choice, interval)
+        column = choice.column - source.first_column()
+        at = jnp.clip(column, 0, source.shape[2] - 1)
+        holder = *source.holding(at, 1), at == column
+        now, state = _advance(now, survey.state, choice, holder, ranks, interval)
+        return now, survey._replace(state=state), interval
 
-    first = start, survey, jnp.asarray(widest)
-    end, _, interval = source.loop(lambda carry: any_true(carry[0].active), stage, first)
+    def unfinished(carry: Any) -> jax.Array:
+        return carry[0].roster.active.start < carry[0].roster.active.stop
+
+    end, _, interval = source.loop(unfinished, one_stage, (start, survey, interval))
     interval = jnp.where(interval == widest, np.array([0, np.inf], gamma.dtype), interval)
     outcome = first_failure(
         (~any_true(end.taken > 0), Status.NOTHING_TO_SELECT),
         (any_true(end.taken < ranks), Status.SHORT_OF_RANK),
     )
-    status = jnp.where(status == Status.OK, outcome, status)
-    return Pivoting(end.pivots, end.stages, ranks, status, interval)
+    return Pivoting(end.record, ranks, jnp.where(status == Status.OK, outcome, status), interval)
+
+
+def needs_levels(gamma: Any, K: int) -> Any:
+    """Whether a set that leaves out a usable patch can win."""
+    return gamma * K > 1 + 2 * ulp(gamma)
 
 
 def largest_gamma(like: Any) -> float:
@@ -101,15 +117,32 @@ def largest_gamma(like: Any) -> float:
     return 1 / ulp(like)
 
 
+@jax.jit
+def _checked(energies: jax.Array, n: jax.Array, settings: Settings) -> tuple[jax.Array, ...]:
+    """Each patch's rank and floor, from the (K, r) squared norms of the rows; and the status."""
+    (gamma, eps, relative), energy = settings, energies.sum(1)
+    status = first_failure(
+        (any_true(~jnp.isfinite(energy)), Status.NOT_FINITE),
+        (~(jnp.isfinite(gamma) & (gamma > 0)), Status.BAD_GAMMA),
+        (~(jnp.isfinite(eps) & (eps >= 0)), Status.BAD_EPS),
+    )
+    mean = energy / jnp.maximum(n, 1).astype(energy.dtype)
+    # A used pivot keeps a residual of round-off, which must count as zero whatever eps is.
+    round_off = (2 * energies.shape[1] * ulp(energy)) ** 2 * energy
+    floor = jnp.maximum(jnp.where(relative, eps * mean, eps), round_off)
+    return (energies > 0).sum(1, dtype=jnp.int32), floor, status
+
+
 def _unpadded_length(source: Source) -> jax.Array:
     """n without trailing zero columns, so that padding leaves the default eps as it is."""
     K, _, n = source.shape
-    width = block_length(sizes().candidates, K, n)
+    width = block_length(sizes().candidates // 8, K, n)
 
     def look_back(carry: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
-        columns = jnp.maximum(carry[0] - 1 - jnp.arange(width, dtype=jnp.int32), 0)
-        used = (source.columns(columns, jnp.ones(K, bool)) != 0).any((0, 1))
-        return carry[0] - width, jnp.where(used, columns + 1, 0).max()
+        start = jnp.maximum(carry[0] - width, 0)
+        holder, at = source.holding(start, width)
+        used = (holder.part(jnp.arange(K, dtype=jnp.int32), at, width) != 0).any((0, 1))
+        return start, jnp.where(used, start + 1 + jnp.arange(width, dtype=jnp.int32), 0).max()
 
     start = jnp.int32(n), jnp.int32(0)
     _, length = source.loop(lambda carry: (carry[0] > 0) & (carry[1] == 0), look_back, start)
@@ -118,40 +151,49 @@ def _unpadded_length(source: Source) -> jax.Array:
 
 @jax.jit
 def _advance(
-    now: _Progress, choice: Choice, column: jax.Array, usable: jax.Array, ranks: jax.Array
-) -> _Progress:
+    now: _Progress, state: Residuals, choice: Choice, holder: Any, ranks: Any, interval: Any
+) -> tuple[_Progress, Residuals]:
     """Reflect the patches in S*, and record their pivot."""
-    members, rows = choice.members, now.rows
-    rows = jax.vmap(reflect)(rows, small_matmul(rows, column)[..., 0], now.taken, members)
-    index = jnp.arange(rows.shape[1], dtype=jnp.int32)
-    slot = members[:, None] & (index[None] == now.taken[:, None])
-    taken = now.taken + members.astype(jnp.int32)
-    return _Progress(
-        rows=jnp.where(slot[..., None], 0, rows),
-        taken=taken,
-        pivots=jnp.where(slot, choice.column, now.pivots),
-        stages=jnp.where(slot, now.stage, now.stages),
-        stage=now.stage + 1,
-        active=usable & (taken < ranks) & (choice.column >= 0),
-        moved=members,
-    )
+    (source, at, mine), (K, r, _) = holder, state.rows.shape
+    taken = now.taken + choice.members.astype(jnp.int32)
+    active = (state.peak > 0) & (taken < ranks) & (choice.column >= 0)
+    roster = Roster.of(active, choice.members)
+    entries = Record(choice.column, now.stage, None if now.record.uppers is None else interval[1])
+
+    def block(carry: Any, indices: jax.Array, live: jax.Array) -> Any:
+        rows, done = take(carry[0], indices), take(now.taken, indices)
+        column = sum_across(jnp.where(mine, source.part(indices, at, 1), 0), source.axes)
+        rows = jax.vmap(reflect)(rows, small_matmul(rows, column)[..., 0], done, live)
+        rows = jnp.where(
+            (jnp.arange(r, dtype=jnp.int32)[None] == done[:, None])[..., None], 0, rows
+        )
+        slots = jnp.where(live, indices, K), done
+        record = jax.tree.map(lambda x, new: x.at[slots].set(new, mode="drop"), carry[1], entries)
+        return set_live(carry[0], indices, live, rows), record
+
+    moved = Queue(roster.active.order, 0, roster.moved)
+    length = block_length(sizes().solved, r * r, K)
+    rows, record = fold_queue(block, (state.rows, now.record), moved, length)
+    state = Residuals(rows, state.floor, jnp.where(active, state.peak, 0))
+    return _Progress(record, taken, now.stage + 1, roster), state
 
 
 def _narrow(
-    scorer: Scorer, survey: Survey, most: jax.Array, choice: Choice, interval: jax.Array
+    scorer: Scorer, survey: Survey, active: Queue, goal: Objective, choice: Choice, interval: Any
 ) -> jax.Array:
     """Shrink `interval` to the gammas at which `choice` wins this stage.
 
     Each choice is a line in gamma. Score at an end of the interval; if a rival wins there, move
     that end to where its line crosses ours, and score again.
     """
+    most = goal.most
 
     def tighten(carry: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
         side, interval = carry
         outward = (2 * side - 1).astype(interval.dtype)
         objective = Objective(most, interval[side])
         ours = choice._replace(loss=objective.loss(choice.size, choice.ratio))
-        rival = scorer.choose(survey, objective, ours)
+        rival = scorer.choose(survey, active, objective, ours)
         gain = rival.ratio - choice.ratio
         crossing = (choice.size - rival.size).astype(gain.dtype) / (most.astype(gain.dtype) * gain)
         beaten = (outward * gain > 0) & (outward * crossing < outward * interval[side])
@@ -159,5 +201,6 @@ def _narrow(
         return side + (~beaten).astype(jnp.int32), interval
 
     # A choice that has every patch cannot lose below, nor one with the ratio 1 above.
-    first, last = (choice.size == most).astype(jnp.int32), (choice.ratio < 1).astype(jnp.int32)
+    first = ((choice.size == most) | (interval[0] >= goal.gamma)).astype(jnp.int32)
+    last = (choice.ratio < 1).astype(jnp.int32)
     return scorer.source.loop(lambda carry: carry[0] <= last, tighten, (first, interval))[1]

@@ -1,6 +1,5 @@
 """The linearise step: evenly spread training states, and the tangent patches on them."""
 
-import warnings
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -11,6 +10,7 @@ import numpy as np
 from jaxdeim.core.blocks import resized
 from jaxdeim.core.checks import as_count
 from jaxdeim.core.compiling import quick_jit
+from jaxdeim.core.status import warn
 from jaxdeim.fitting import dimension
 from jaxdeim.linalg.indexing import take
 from jaxdeim.tangents import Patches, eigenmaps, local_fit, place
@@ -67,7 +67,7 @@ def linearise(
                 "The data does not look like a low-dimensional manifold: it may be noisy, or too "
                 "sparsely sampled. Trust the measured errors alone, and give dim if you know it."
             )
-            warnings.warn(notes[-1], stacklevel=5)
+            warn(notes[-1])
     else:
         if is_manifold and found != dim:
             notes.append(f"Dimension {dim} was given, but the data looks {found}-dimensional.")

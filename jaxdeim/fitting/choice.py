@@ -1,6 +1,5 @@
 """The select step: a few sets of sensors, from SimPQR and Q-DEIM, improved by exchange."""
 
-import warnings
 from typing import Any
 
 import jax
@@ -11,6 +10,7 @@ from jaxdeim.core.blocks import bucket, resized
 from jaxdeim.core.compiling import quick_jit
 from jaxdeim.core.progress import progress
 from jaxdeim.core.sharding import layout_of, to_host
+from jaxdeim.core.status import warn
 from jaxdeim.factor.deim import qdeim
 from jaxdeim.factor.sources import Spanned
 from jaxdeim.fitting.atlas import Atlas
@@ -35,7 +35,7 @@ def tangent_sensors(
     # Zero columns change nothing, and let one compiled program serve many data sets.
     n = modes.shape[1] if layout_of(modes) else bucket(modes.shape[1], 256)
     source = _patches(atlas.bases, atlas.placed, modes, factors, n)
-    pivots = shared_pivots(source, 0.5 / len(atlas.bases))
+    pivots = shared_pivots(source, 0.5 / len(atlas.bases), "whole")
     return np.array(list(dict.fromkeys(pivots // parts)), int)
 
 
@@ -109,10 +109,9 @@ def candidates(
                 break
         else:
             sets = tried
-            warnings.warn(
+            warn(
                 f"No embedding was found with up to {count} sensors: the data may be noisy or too "
-                "sparsely sampled. Give n_sensors, and judge the count by the held-out error.",
-                stacklevel=5,
+                "sparsely sampled. Give n_sensors, and judge the count by the held-out error."
             )
     return [(pool.columns[pool.positions(probes)], pool.price(probes)) for probes in sets]
 

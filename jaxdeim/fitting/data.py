@@ -59,6 +59,7 @@ class Features:
         self.found = found = screen(self.columns)
         self.parts = 2 if found.is_complex else 1
         self.shape = len(found.levels), len(weights) * self.parts
+        checks.check_lengths(self.shape, "snapshots, as real numbers,")
         self.unit = float((weights * found.reach).max())  # in the user's weighted units
         if self.unit == 0:
             raise ValueError("weights is zero on every coordinate that varies. Raise some.")
@@ -148,7 +149,9 @@ def _most_modes(columns: Columns, dtype: np.dtype, budget: int, limited: bool) -
     """How many modes to keep at most, or a refusal if not even a few fit."""
     m, n = columns.shape
     width = n * (2 if columns.array.dtype.kind == "c" else 1)
-    most = min(m, width) if min(m, width) <= compression.EXACT_UP_TO else _MOST_SKETCHED
+    most = min(m, width)
+    if most > compression.EXACT_UP_TO:  # only a stated budget buys more, at 64 bytes an entry
+        most = min(most, max(_MOST_SKETCHED, limited * budget // (64 * max(m, width))))
     fixed = compression.working_bytes((m, width), most) + _BYTES_PER_COORDINATE * n
     if columns.sharded:
         require_memory(fixed, budget, f"Fitting {m} x {n} snapshots", "Raise `memory`.")

@@ -1,6 +1,5 @@
 """`fit`: split, compress, linearise, select and regress, in that order."""
 
-import warnings
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -10,8 +9,9 @@ import numpy as np
 from jaxdeim.core import checks
 from jaxdeim.core.blocks import bucket, resized
 from jaxdeim.core.compiling import quick_jit
+from jaxdeim.core.placement import any_placement, on_device_of
 from jaxdeim.core.progress import progress
-from jaxdeim.core.sharding import on_device_of
+from jaxdeim.core.status import warn
 from jaxdeim.factor.compression import sketch
 from jaxdeim.fitting.assembly import assemble
 from jaxdeim.fitting.atlas import Atlas, Estimator, linearise
@@ -31,6 +31,7 @@ _ATLAS = 1024  # evenly spread snapshots, unless n_patches asks for more
 _SKETCH = 16  # numbers that stand for a snapshot before there is a POD
 
 
+@any_placement("snapshots")
 def fit(
     snapshots: Any,
     *,
@@ -114,6 +115,7 @@ def fit(
         return finish(manifold, n_sensors, sensors, max_amplification)
 
 
+@any_placement("snapshots")
 def error_curve(
     snapshots: Any, *, counts: Sequence[int] | None = None, **options: Any
 ) -> ErrorCurve:
@@ -255,11 +257,10 @@ def _noise(noise: Any, sensors: Any, features: Features) -> np.ndarray:
 def _warn_if_transposed(features: Features) -> None:
     if looks_transposed(features.found):
         m, n = features.columns.shape
-        warnings.warn(
+        warn(
             f"The array was taken as {m} snapshots of {n} coordinates, but its mean varies down "
             "the rows as it usually does across the coordinates. If each column is a snapshot, "
-            "transpose it (--transpose on the command line).",
-            stacklevel=4,
+            "transpose it (--transpose on the command line)."
         )
 
 

@@ -1,13 +1,12 @@
 """A first pass over the snapshots: masks, markers, and whether they are truly complex."""
 
-import warnings
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from jaxdeim.core.columns import Columns
 from jaxdeim.core.sharding import to_host
-from jaxdeim.core.status import Status
+from jaxdeim.core.status import Status, warn
 from jaxdeim.model.model import NEGLIGIBLE_IMAGINARY
 
 _NINES = (999, 999.9, 999.99, 9999, 9999.9, 99999, 999999)
@@ -52,10 +51,9 @@ def screen(columns: Columns) -> Screening:
         holds = extremes == marker
         cause = f"holds {marker:g}, which looks like an undeclared marker for missing data,"
         _refuse(columns, holds & (reach[0] > 0), lambda x: np.abs(x) == marker, cause)
-        warnings.warn(
+        warn(
             f"{holds.sum()} coordinates hold {marker:g} in every snapshot. That looks like a "
-            "marker for missing data, so they are masked.",
-            stacklevel=6,
+            "marker for missing data, so they are masked."
         )
         masked |= holds
         extremes[holds] = 0

@@ -17,7 +17,7 @@ from jaxdeim.recovery import learning
 from jaxdeim.recovery.learning import BATCH, STEPS, Examples, Guess, Validation
 from jaxdeim.recovery.trend import LOCAL_INPUTS
 
-_SCREENED = 256  # training rows on which the sets are compared
+_SCREENED = 256  # training rows on which the sets are compared, and four times as many at the last
 _FINALISTS = 3
 
 
@@ -92,7 +92,6 @@ def train(
         (np.resize(rng.permutation(inner), (STEPS, BATCH)), rng.normal(size=(STEPS, BATCH, d)))
         for _ in range(2)
     ]
-    tests = np.resize(inner, _SCREENED) if noise.any() else inner[:_SCREENED]
 
     def start(index: int) -> Learner:
         columns = np.pad(sets[index][0], (0, d - len(sets[index][0])), constant_values=len(noise))
@@ -104,7 +103,8 @@ def train(
         guess = learning.learn(*learner[:2], labels, rows, draws.astype(dtype), steps)
         return learner._replace(guess=guess)
 
-    def score(index: int, learner: Learner) -> float:
+    def score(index: int, learner: Learner, count: int = _SCREENED) -> float:
+        tests = np.resize(inner, count) if noise.any() else inner[:count]
         kinds = labels[:1] if np.array_equal(*labels) else labels
         errors = np.array([learner.leave_out(tests, units)[0].errors for units in kinds], float)
         # Between the mean, which misses rare confusions, and the RMS, which sees little else.
@@ -120,7 +120,8 @@ def train(
     field = [
         (index, learnt(x, STEPS // 2, *batches[0])) for index, x in progress(field, "learning")
     ]
-    index, learner = min(field, key=lambda entry: score(*entry)) if len(field) > 1 else field[0]
+    count = max(min(len(inner), 4 * _SCREENED), _SCREENED)
+    index, learner = min(field, key=lambda x: score(*x, count)) if len(field) > 1 else field[0]
     return index, learnt(learner, STEPS, *batches[1])
 
 

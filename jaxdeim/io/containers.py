@@ -29,6 +29,7 @@ class Stored:
     sliceable: bool = False  # whether a part can be read without the whole
     axes: tuple[str, ...] | None = None
     auxiliary: bool = False  # coordinates or their bounds
+    packed: tuple[int, ...] | None = None  # the shape of its chunks, if they are compressed
 
 
 @contextlib.contextmanager
@@ -133,7 +134,9 @@ def _hdf5(file: Any, matlab: bool) -> dict[str, Stored]:
             raw = item[index[::-1]].T if matlab else item[index]  # MATLAB reverses the axes
             return _unpack(raw["real"] + 1j * raw["imag"] if raw.dtype.names else raw, item)
 
-        arrays[name] = Stored(item.shape[::-1] if matlab else item.shape, read, sliceable=True)
+        order = slice(None, None, -1 if matlab else 1)
+        packed = item.chunks[order] if item.compression else None
+        arrays[name] = Stored(item.shape[order], read, sliceable=True, packed=packed)
 
     file.visititems(visit)
     return arrays
@@ -168,7 +171,7 @@ def _netcdf(path: Path, start: bytes, files: contextlib.ExitStack) -> dict[str, 
             raise ValueError(f"its header claims {claimed} bytes, more than it holds")
         if start[3] < 5:
             with path.open("rb") as stream:
-                scipy.io.netcdf_file(stream, mmap=False).close()
+                scipy.io.netcdf_file(stream, mmap=True).close()
 
     def read(variable: Any, index: Any) -> np.ndarray:
         raw = variable[index]
@@ -185,6 +188,9 @@ def _netcdf(path: Path, start: bytes, files: contextlib.ExitStack) -> dict[str, 
         for name, variable in group.variables.items():
             if getattr(variable.dtype, "kind", "O") in "iuf" and variable.shape:
                 reader, axes = functools.partial(read, variable), variable.dimensions
-                stored = Stored(variable.shape, reader, True, axes, name in auxiliary)
+                filters = variable.filters() or {}
+                compressed = any(filters.get(x) for x in ("zlib", "szip", "zstd", "bzip2", "blosc"))
+                packed = tuple(variable.chunking()) if compressed else None
+                stored = Stored(variable.shape, reader, True, axes, name in auxiliary, packed)
                 arrays[f"{group.path}/{name}".lstrip("/")] = stored
     return arrays

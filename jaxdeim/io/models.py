@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxdeim.core.checks import as_indices, working_dtype
-from jaxdeim.core.sharding import to_host
+from jaxdeim.core.sharding import require_every_process, to_host
 from jaxdeim.io.containers import open_npz, refusing_damage
 from jaxdeim.io.writing import atomically
 from jaxdeim.model.format_1 import Blend, Kernel, Uncertainty
@@ -72,12 +72,16 @@ def _flat(prefix: str, part: _Part, value: Any) -> dict[str, np.ndarray]:
 
 
 def save(model: Model, path: str | os.PathLike[str]) -> None:
-    """Write a model to exactly `path`. A file already there is replaced only by a complete one."""
+    """Write a model to exactly `path`. A file already there is replaced only by a complete one.
+
+    If the model is sharded over several processes, every one of them must call this.
+    """
     if not isinstance(model, Model):
         raise TypeError(
             "save takes a model and then a path, but its first argument is a "
             f"{type(model).__name__}."
         )
+    require_every_process(model.modes, "save")
     about = model.description
     report = dataclasses.asdict(about.report)
     arrays = {

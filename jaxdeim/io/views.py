@@ -10,9 +10,7 @@ from jaxdeim.io.containers import Stored, refusing_damage
 
 
 class View:
-    """An (m, *grid) dataset that is sliced along its first two axes. It keeps its file open."""
-
-    chunks = None  # marks it as lazy, as on an HDF5 dataset
+    """An (m, *grid) dataset that is read by slices. It keeps its file open."""
 
     def __init__(
         self,
@@ -30,10 +28,13 @@ class View:
             self._indices[1] = kept
         self.shape = tuple(len(self._indices[a]) for a in self._order)
         self.ndim = len(self.shape)
-        self.dtype = self[:1, :1].dtype
+        self.dtype = self[(slice(1),) * self.ndim].dtype
+        # As on an HDF5 dataset, which marks it as lazy.
+        self.compression = stored.packed is not None
+        self.chunks = stored.packed and tuple(stored.packed[a] for a in self._order)
         weakref.finalize(self, files.pop_all().close)
 
-    def __getitem__(self, key: tuple[slice, slice]) -> np.ndarray:
+    def __getitem__(self, key: tuple[slice, ...]) -> np.ndarray:
         wanted = list(self._indices)
         for axis, part in zip(self._order, key, strict=False):
             wanted[axis] = wanted[axis][part]

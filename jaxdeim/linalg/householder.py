@@ -26,14 +26,18 @@ def reflect(matrix: jax.Array, x: jax.Array, row: jax.Array, apply: jax.Array) -
     return jnp.where((here & flip)[:, None], -reflected, reflected)
 
 
+def eliminate(matrix: jax.Array, r: int) -> jax.Array:
+    """Reflect `matrix` until its first r columns are upper triangular, with a diagonal >= 0."""
+
+    def step(matrix: jax.Array, row: jax.Array) -> tuple[jax.Array, None]:
+        return reflect(matrix, matrix[:, row], row, jnp.bool_(True)), None
+
+    return jax.lax.scan(step, matrix, jnp.arange(r, dtype=jnp.int32))[0]
+
+
 @jax.jit
 def qr(square: jax.Array) -> tuple[jax.Array, jax.Array]:
     """Q and R of an (r, r) matrix, with diag(R) >= 0. Trailing columns may be zero."""
     r = square.shape[0]
-
-    def eliminate(both: jax.Array, row: jax.Array) -> tuple[jax.Array, None]:
-        return reflect(both, both[:, row], row, jnp.bool_(True)), None
-
-    both = jnp.concatenate([square, jnp.eye(r, dtype=square.dtype)], axis=1)
-    both, _ = jax.lax.scan(eliminate, both, jnp.arange(r, dtype=jnp.int32))
+    both = eliminate(jnp.concatenate([square, jnp.eye(r, dtype=square.dtype)], axis=1), r)
     return adjoint(both[:, r:]), jnp.triu(both[:, :r])

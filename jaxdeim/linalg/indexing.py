@@ -25,3 +25,15 @@ def rows_or_zeros(array: jax.Array, index: jax.Array) -> jax.Array:
 def any_true(flags: jax.Array) -> jax.Array:
     """`flags.any()` for one axis, in a form that XLA compiles to fewer kernels."""
     return take(flags, jax.lax.argmax(flags, 0, jnp.int32))
+
+
+def window(array: jax.Array, starts: Any, shape: tuple[int, ...]) -> jax.Array:
+    """The part of `array` with this shape, from `starts` that are known not to be negative."""
+    starts = [jnp.asarray(start, jnp.int32) for start in starts]
+    return jax.lax.dynamic_slice(array, starts, shape, allow_negative_indices=False)
+
+
+def slices(x: jax.Array, count: int) -> list[jax.Array]:
+    """`count` equal parts of the first axis, in a form that XLA fuses."""
+    length = len(x) // count
+    return [jax.lax.slice_in_dim(x, i * length, (i + 1) * length) for i in range(count)]

@@ -96,13 +96,14 @@ def nearest(
     return found, jnp.where(scale > 0, squares / scale / scale, squares)
 
 
-def _smallest(products: jax.Array, norms: jax.Array, count: int) -> tuple[jax.Array, jax.Array]:
+def _smallest(products: jax.Array, norms: Any, count: int) -> tuple[jax.Array, jax.Array]:
     """The `count` smallest of `products + norms` in each row, and their columns."""
     groups = products.shape[1] // _GROUP
     if groups < 4 * count:
         values, columns = lax.top_k(-(products + norms[None]), count)
         return -values, columns
-    # They lie in the `count` groups with the smallest minima, which are far cheaper to find.
+    # They lie in the `count` groups with the smallest minima, which are far cheaper to find. On
+    # CUDA, where top_k beyond 16 is a full sort, this leaves two short sorts.
     spans = [slice(g * groups, (g + 1) * groups) for g in range(_GROUP)]
     minima = functools.reduce(jnp.minimum, (products[:, s] + norms[None, s] for s in spans))
     members = groups * jnp.arange(_GROUP, dtype=jnp.int32)[None, None]
@@ -129,6 +130,8 @@ def nearest_among(
     that agree to single precision may come in either order.
     """
     squares = lax.stop_gradient(squared_distances(queries, points)).astype(jnp.float32)
-    values, found = lax.top_k(jnp.where(allowed, -squares, -jnp.inf), k)
+    squares = jnp.where(allowed, squares, jnp.inf)
+    squares = jnp.pad(squares, [(0, 0), (0, -len(points) % _GROUP)], constant_values=jnp.inf)
+    values, found = _smallest(squares, np.zeros(squares.shape[1], np.float32), k)
     # Without the barrier XLA merges later slices into top_k, and then sorts every row in full.
-    return lax.optimization_barrier((found, values > -jnp.inf))
+    return lax.optimization_barrier((jnp.minimum(found, len(points) - 1), values < jnp.inf))

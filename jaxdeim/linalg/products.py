@@ -6,6 +6,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 # Accelerators round float32 operands to TF32 or bfloat16 unless told otherwise.
 matmul = functools.partial(jnp.matmul, precision="highest")
@@ -62,3 +63,17 @@ def safe_divide(a: Any, b: jax.Array) -> jax.Array:
 def ulp(x: Any) -> float:
     """The spacing of floating-point numbers at 1, in the precision of `x`."""
     return float(jnp.finfo(x.dtype).eps)
+
+
+def running_sum(counts: jax.Array, most: int) -> jax.Array:
+    """Along the last axis of whole numbers that add up to `most` or less.
+
+    A product with a triangle is several times quicker than XLA's scan, and exact up to 2^24.
+    """
+    if most > 2**24 or counts.shape[-1] % 32:
+        return jnp.cumsum(counts, -1, jnp.int32)
+    groups = counts.reshape(*counts.shape[:-1], -1, 32).astype(jnp.float32)
+    within = matmul(groups, np.triu(np.ones((32, 32), np.float32)))
+    ends = within[..., -1]
+    before = jnp.cumsum(ends, -1) - ends
+    return (within + before[..., None]).astype(jnp.int32).reshape(counts.shape)

@@ -1,7 +1,6 @@
 """Sensors, and the map from their readings back to the state."""
 
 import functools
-import warnings
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -12,7 +11,8 @@ import numpy as np
 from jaxdeim.core import checks
 from jaxdeim.core.blocks import block_length, map_blocks, sizes
 from jaxdeim.core.compiling import quick_jit
-from jaxdeim.core.status import concrete
+from jaxdeim.core.placement import any_placement
+from jaxdeim.core.status import concrete, warn
 from jaxdeim.linalg.neighbors import nearest_among
 from jaxdeim.linalg.products import matmul, safe_sqrt
 from jaxdeim.model.format_1 import Blend, Kernel, Uncertainty
@@ -97,6 +97,7 @@ class Model:
     def __repr__(self) -> str:
         return f"Model(sensors={self.sensors.tolist()}, dim={self.dim}, shape={self.shape})"
 
+    @any_placement("self")
     def reconstruct(self, readings: Any, *, method: str = "smooth") -> jax.Array:
         """(..., d) readings -> (..., *shape) states, with NaN in masked cells.
 
@@ -112,6 +113,7 @@ class Model:
         states = _decode(recovery, scaled, self.mean, self.scale, self.modes)
         return self._joined(states).reshape(*batch, *self.shape)
 
+    @any_placement("self")
     def std(self, readings: Any) -> jax.Array:
         """(..., d) readings -> (..., *shape) standard deviations of the error of `reconstruct`.
 
@@ -125,6 +127,7 @@ class Model:
         spread = jnp.abs(self._joined(spread)) if self.description.is_complex else spread
         return spread.reshape(*batch, *self.shape)
 
+    @any_placement("self")
     def decode(self, readings: Any, indices: Any) -> jax.Array:
         """`reconstruct` at flat `indices` only, at a cost independent of n: a decoder for `rom`."""
         scaled, batch = self._scaled(readings)
@@ -176,11 +179,10 @@ class Model:
             slots = np.unique(excess[rows].argmax(1) * len(self.sensors) // excess.shape[1])
             names = self.sensor_names
             labels = (f"{self.sensors[i]}" + (f" ({names[i]})" if names else "") for i in slots)
-            warnings.warn(
+            warn(
                 f"{len(rows)} of {len(scaled)} readings, first reading {rows[0]}, lie far from all "
                 f"training ones at sensor {', '.join(labels)}. Do not trust those states: check "
-                "the sensor, its units and any marker for missing values.",
-                stacklevel=3,
+                "the sensor, its units and any marker for missing values."
             )
 
     def _check_values(self, readings: np.ndarray | None) -> None:

@@ -11,6 +11,7 @@ import numpy as np
 from jaxdeim.core import checks
 from jaxdeim.core.blocks import block_length, map_blocks, sizes
 from jaxdeim.core.compiling import quick_jit
+from jaxdeim.core.placement import any_placement
 from jaxdeim.linalg.neighbors import originals
 from jaxdeim.linalg.products import matmul, safe_sqrt, ulp
 from jaxdeim.recovery import learning
@@ -49,6 +50,7 @@ class Regression:
     def __repr__(self) -> str:
         return f"Regression(inputs={self.inputs.shape}, targets={self.targets.shape})"
 
+    @any_placement()
     def _checked(self, function: Callable[..., jax.Array], inputs: Any) -> jax.Array:
         inputs, d = _real(inputs, "inputs"), self.inputs.shape[1]
         if inputs.shape[-1:] != (d,):
@@ -61,6 +63,7 @@ class Regression:
         return result.reshape(*inputs.shape[:-1], self.targets.shape[1])
 
 
+@any_placement()
 def regress(
     inputs: Any,
     targets: Any,

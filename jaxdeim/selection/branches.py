@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxdeim.core import checks
+from jaxdeim.core.placement import any_placement
 from jaxdeim.core.sharding import gathered
 from jaxdeim.core.status import Status
 from jaxdeim.factor.sources import Dense
@@ -22,6 +23,7 @@ _FEWEST = 20
 _NEIGHBORS = 10  # that set the default radius
 
 
+@any_placement()
 def branch_sensors(
     snapshots: Any, sensors: Any, *, radius: float | None = None, method: str = "clusters"
 ) -> np.ndarray:
@@ -57,6 +59,7 @@ def branch_sensors(
     return np.array(chosen[len(sensors) :], np.int64)
 
 
+@any_placement()
 def branch_noise(snapshots: Any, sensors: Any, extra: Any, *, radius: float | None = None) -> float:
     """The size of a reading error below which `sensors` and `extra` keep the branches apart.
 

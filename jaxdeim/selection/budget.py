@@ -7,10 +7,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxdeim.core.placement import any_placement
 from jaxdeim.core.sharding import gathered, to_host
-from jaxdeim.core.status import Status, enforce
+from jaxdeim.core.status import Status, enforce, first_failure
 from jaxdeim.factor.simpqr import as_settings, as_source, factorize
-from jaxdeim.factor.sources import Source, Streamed
+from jaxdeim.factor.sources import Source
+from jaxdeim.factor.streamed import Streamed
 from jaxdeim.linalg.products import abs2
 from jaxdeim.selection.diagnostics import row_energies, sample, sampled_amplification
 from jaxdeim.selection.rules import Rules
@@ -20,6 +22,7 @@ _RESTARTS = 12
 _POOL = 1024
 
 
+@any_placement("bases")
 def select(
     bases: Any,
     n_sensors: int | None = None,
@@ -49,7 +52,8 @@ def select(
         raise ValueError("Give n_sensors, max_amplification or max_cost.")
     source = as_source(bases)
     K, r, _ = source.shape
-    pivots = np.concatenate([shared_pivots(source, gamma, strict=True) for gamma in (1 / K, 1)])
+    pivots = np.concatenate([shared_pivots(source, gamma) for gamma in (1 / K, 1)])
+    enforce(first_failure((not len(pivots), Status.NOTHING_TO_SELECT)))
     energy, energies = _column_energies(source), to_host(row_energies(source))
     padding = energies == 0
     rules = Rules(energy > 0, required, forbidden, costs, max_cost, groups)
@@ -72,10 +76,10 @@ def select(
     return pool.columns[pool.positions(probes)]
 
 
-def shared_pivots(source: Source, gamma: float, strict: bool = False) -> np.ndarray:
-    """SimPQR's sensors, those that serve the most patches first; perhaps none, unless `strict`."""
-    result, _ = factorize(source, as_settings(source, gamma, None), "pruned", track=False)
-    if strict and result.status != Status.SHORT_OF_RANK:
+def shared_pivots(source: Source, gamma: float, method: str = "pruned") -> np.ndarray:
+    """SimPQR's sensors, those that serve the most patches first; perhaps none."""
+    result = factorize(source, as_settings(source, gamma, None), method).factorization
+    if result.status not in (Status.SHORT_OF_RANK, Status.NOTHING_TO_SELECT):
         enforce(result.status)
     pivots = np.asarray(result.pivots)
     columns, uses = np.unique(pivots[pivots >= 0], return_counts=True)

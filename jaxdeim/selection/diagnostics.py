@@ -6,12 +6,15 @@ import jax
 import jax.numpy as jnp
 
 from jaxdeim.core import checks
+from jaxdeim.core.placement import any_placement
 from jaxdeim.core.sharding import take_columns
 from jaxdeim.factor.simpqr import as_source
 from jaxdeim.factor.sources import Dense, Source
+from jaxdeim.linalg.householder import eliminate
 from jaxdeim.linalg.products import abs2, ulp
 
 
+@any_placement("bases")
 def amplification(bases: Any, sensors: Any) -> jax.Array:
     """(K,) how much each patch magnifies an error in the readings: 1 / sigma_min(U_k[:, sensors]).
 
@@ -28,11 +31,11 @@ def amplification(bases: Any, sensors: Any) -> jax.Array:
     return jnp.where(inside & jnp.isfinite(energies).all(1), result, jnp.nan)
 
 
-def sample(source: Source, columns: Any) -> jax.Array:
+def sample(source: Any, columns: Any) -> jax.Array:
     """(K, r, len(columns)) columns of every patch, wherever the stack lies."""
     if isinstance(source, Dense):
         return take_columns(source.wide, columns)
-    return source.columns(columns, jnp.ones(source.shape[0], bool))
+    return source.columns(columns)
 
 
 def row_energies(source: Source) -> jax.Array:
@@ -56,7 +59,9 @@ def sampled_amplification(sampled: jax.Array, energies: jax.Array) -> jax.Array:
     diagonal = jnp.where(energies > 0, 0, 2 * size[:, None])
     padding = diagonal[..., None] * jnp.eye(r, dtype=size.dtype)[None]
     augmented = jnp.concatenate([sampled, padding.astype(sampled.dtype)], axis=2)
-    smallest = jnp.linalg.svd(augmented, compute_uv=False)[:, -1]
+    # CUDA's SVD forms every singular vector, and takes wide matrices one by one: make them square.
+    square = jax.vmap(lambda patch: eliminate(patch.T, r)[:r])(augmented)
+    smallest = jnp.linalg.svd(square, compute_uv=False)[:, -1]
     regular = smallest > 2 * r * ulp(size) * size
     otherwise = jnp.where(size > 0, jnp.inf, size)
     return jnp.where(regular, 1 / jnp.where(regular, smallest, 1), otherwise)

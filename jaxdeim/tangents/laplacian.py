@@ -8,6 +8,7 @@ import jax.numpy as jnp
 
 from jaxdeim.core import checks
 from jaxdeim.core.blocks import map_rows
+from jaxdeim.core.placement import any_placement
 from jaxdeim.core.status import Status, enforce
 from jaxdeim.linalg.eigensolver import lowest_eigenspace
 from jaxdeim.linalg.graph import Laplacian, union_table
@@ -20,6 +21,7 @@ from jaxdeim.tangents.patches import Patches, assemble
 _RESONANCE = 0.05  # how close, relatively, a degree may come to an eigenvalue
 
 
+@any_placement()
 def eigenmaps(
     snapshots: Any,
     dim: int,
@@ -53,6 +55,7 @@ def eigenmaps(
     inputs, dim = check_inputs(snapshots, dim, alpha, weights, at)
     m = len(inputs.snapshots)
     k = neighbor_count(n_neighbors, max(12, 6 * dim), dim, m, f"dim is {dim}")
+    checks.check_lengths((m,), "Each column of snapshots", k)
     count = min(2 * dim + 4, m - 1) if n_eigenfunctions is None else n_eigenfunctions
     count = checks.as_count(count, "n_eigenfunctions", dim, m - 1, "from dim to m - 1")
     patches = _eigenmaps(inputs, dim, k, count, checks.as_count(max_iterations, "max_iterations"))

@@ -12,6 +12,7 @@ import numpy as np
 from jaxdeim.core import checks
 from jaxdeim.core.blocks import map_rows
 from jaxdeim.core.compiling import quick_jit
+from jaxdeim.core.placement import any_placement
 from jaxdeim.core.status import enforce
 from jaxdeim.linalg.indexing import take
 from jaxdeim.linalg.products import matmul, safe_divide, safe_sqrt
@@ -23,6 +24,7 @@ _EVEN = 1e8  # a width at which all weights round to 1
 _RIDGE = 1e-4  # on the curved terms, which a neighbourhood of a few lines cannot determine
 
 
+@any_placement()
 def local_fit(
     snapshots: Any,
     dim: int,

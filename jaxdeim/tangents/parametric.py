@@ -9,12 +9,14 @@ import numpy as np
 
 from jaxdeim.core import checks
 from jaxdeim.core.blocks import map_rows
+from jaxdeim.core.placement import any_placement
 from jaxdeim.core.status import Status, concrete, enforce, first_failure
 from jaxdeim.linalg.products import ulp
 from jaxdeim.linalg.subspace import orthonormalize
 from jaxdeim.tangents.patches import Patches, assemble
 
 
+@any_placement("snapshots")
 def from_grid(snapshots: Any, *, parameters: Sequence[Any] | None = None) -> Patches:
     """Tangents of (*grid, n) snapshots by second-order differences along each axis of the grid.
 
@@ -73,6 +75,7 @@ def _difference(states: jax.Array, steps: jax.Array, axis: int) -> jax.Array:
     return jnp.moveaxis(derivative * jnp.concatenate([h[:1], h]), 0, axis)
 
 
+@any_placement()
 def from_decoder(decode: Callable[[jax.Array], jax.Array], latents: Any) -> Patches:
     """Tangents of `decode(z) -> (n,)` at (K, r) `latents`, by forward-mode autodiff."""
     latents = checks.as_floats(latents, "latents", "K, r")
@@ -84,7 +87,8 @@ def from_decoder(decode: Callable[[jax.Array], jax.Array], latents: Any) -> Patc
         )
 
     def patch(z: jax.Array) -> tuple[jax.Array, ...]:
-        jacobian, centre = jax.jacfwd(lambda z: (decode(z),) * 2, has_aux=True)(z)
+        with jax.default_matmul_precision("highest"):
+            jacobian, centre = jax.jacfwd(lambda z: (decode(z),) * 2, has_aux=True)(z)
         finite = jnp.isfinite(jacobian).all() & jnp.isfinite(centre).all()
         slopes = jnp.where(finite, jacobian.T, 0)
         return centre, *_span(slopes, 8 * ulp(slopes) * jnp.abs(slopes).max()), finite

@@ -8,11 +8,13 @@ import numpy as np
 
 from jaxdeim.core.checks import as_count
 from jaxdeim.core.compiling import quick_jit
+from jaxdeim.core.placement import any_placement
 from jaxdeim.linalg.products import abs2, adjoint, matmul, safe_divide
 from jaxdeim.linalg.sampling import Traversal, farthest
 from jaxdeim.tangents.patches import Patches
 
 
+@any_placement()
 def place(
     patches: Patches, *, n_patches: int | None = None, tolerance: float | None = None
 ) -> np.ndarray:

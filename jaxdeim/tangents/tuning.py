@@ -10,8 +10,9 @@ import numpy as np
 import optax
 
 from jaxdeim.core import checks
+from jaxdeim.core.placement import any_placement
 from jaxdeim.core.progress import progress
-from jaxdeim.core.status import enforce
+from jaxdeim.core.status import Status, enforce
 from jaxdeim.linalg.neighbors import nearest, normalize
 from jaxdeim.linalg.products import einsum, matmul, safe_divide
 from jaxdeim.linalg.subspace import orthonormalize
@@ -41,6 +42,7 @@ class Tuned:
     losses: jax.Array
 
 
+@any_placement()
 def tune(
     snapshots: Any,
     dim: int,
@@ -77,6 +79,7 @@ def tune(
     shift, scale = normalize(points)
     points = (points - shift) * scale
     optimizer = optimizer or optax.adam(optax.cosine_decay_schedule(0.1, steps, 0.1))
+    update = optax.with_extra_args_support(optimizer).update
     pool = min(m, _POOL)
     held = int(_HELD_OUT * pool)
 
@@ -84,12 +87,15 @@ def tune(
         alpha, weights = jax.tree.map(jnp.exp, logs)
         at = np.arange(min(_BATCH, pool - held))
         patches = estimator(sample[held:], dim, alpha=alpha, weights=weights, at=at)
-        return _misfit(patches, sample[:held], weights), patches.status
+        misfit = _misfit(patches, sample[:held], weights)
+        return jnp.where(patches.status == Status.OK, misfit, jnp.inf), patches.status
 
     @jax.jit
     def step(logs: Any, state: Any, sample: jax.Array) -> Any:
         (value, status), gradient = jax.value_and_grad(loss, has_aux=True)(logs, sample)
-        updates, state = optimizer.update(gradient, state, logs)
+        # What an optimiser with a line search needs.
+        extras = {"value": value, "grad": gradient, "value_fn": lambda x: loss(x, sample)[0]}
+        updates, state = update(gradient, state, logs, **extras)
         log_alpha, log_weights = jax.tree.map(lambda x, u: x + u.astype(x.dtype), logs, updates)
         return (log_alpha, log_weights - log_weights.max()), state, value, status
 

@@ -1,0 +1,88 @@
+"""Letting a public function take arrays however they are placed, under any mesh."""
+
+import contextlib
+import functools
+from collections.abc import Callable, Iterator
+from typing import Any, TypeVar, cast
+
+import jax
+from jax.sharding import AxisType, NamedSharding, PartitionSpec
+
+from jaxdeim.core.compiling import tracing
+from jaxdeim.core.sharding import automatic, gathered
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+
+def any_placement(spread: str | None = None) -> Callable[[Function], Function]:
+    """Run a function with no explicit mesh in sight, and give its results back on the caller's.
+
+    The first argument stays on its devices if `spread` gives its name. Other arrays that lie on
+    several are gathered onto one. Under `jit` nothing is moved here: the compiler partitions.
+    """
+
+    def decorate(function: Function) -> Function:
+        @functools.wraps(function)
+        def call(*args: Any, **options: Any) -> Any:
+            if spread in options and not args:
+                args = (options.pop(cast(str, spread)),)
+            leaves, tree = jax.tree.flatten((args, options), is_leaf=_opaque)
+            slots = [i for i, leaf in enumerate(leaves) if isinstance(leaf, jax.Array)]
+            arrays, context = [leaves[i] for i in slots], jax.sharding.get_abstract_mesh()
+
+            def run(*arrays: jax.Array) -> Any:
+                filled = dict(enumerate(leaves)) | dict(zip(slots, arrays, strict=True))
+                args, options = jax.tree.unflatten(tree, filled.values())
+                return function(*args, **options)
+
+            if tracing(arrays):
+                meshes = [context, *(jax.typeof(x).sharding.mesh for x in arrays)]
+                explicit = [mesh for mesh in meshes if AxisType.Explicit in mesh.axis_types]
+                return _traced(run, arrays, explicit[0]) if explicit else function(*args, **options)
+            if context.empty and all(len(x.sharding.device_set) == 1 for x in arrays):
+                return function(*args, **options)
+            kept = len(jax.tree.leaves(args[:1], is_leaf=_opaque)) if spread else 0
+            return _eager(run, arrays, [slot < kept for slot in slots])
+
+        return cast(Function, call)
+
+    return decorate
+
+
+def _opaque(value: Any) -> bool:
+    """Long lists of plain numbers or names are not worth walking through."""
+    return type(value) is list and len(value) > 64 and isinstance(value[0], int | float | str)
+
+
+def _traced(run: Callable[..., Any], arrays: list[jax.Array], mesh: Any) -> Any:
+    with jax.sharding.use_abstract_mesh(mesh):
+        return jax.sharding.auto_axes(run, out_sharding=PartitionSpec())(*arrays)
+
+
+def _eager(run: Callable[..., Any], arrays: list[jax.Array], kept: list[bool]) -> Any:
+    meshes = {}
+
+    def placed(array: Any, stays: bool) -> jax.Array:
+        if not stays or not isinstance(array.sharding, NamedSharding):
+            return gathered(array)
+        mesh = array.sharding.mesh
+        meshes[automatic(mesh)] = mesh
+        return jax.device_put(array, NamedSharding(automatic(mesh), array.sharding.spec))
+
+    def returned(leaf: Any) -> Any:
+        sharding = getattr(leaf, "sharding", None)
+        if isinstance(sharding, NamedSharding) and sharding.mesh in meshes:
+            return jax.device_put(leaf, NamedSharding(meshes[sharding.mesh], sharding.spec))
+        return leaf
+
+    with contextlib.nullcontext() if jax.sharding.get_abstract_mesh().empty else jax.set_mesh(None):
+        return jax.tree.map(returned, run(*map(placed, arrays, kept)))
+
+
+@contextlib.contextmanager
+def on_device_of(array: Any) -> Iterator[None]:
+    """Make new arrays where `array` lies, if that is one device."""
+    placed = isinstance(array, jax.Array) and not isinstance(array, jax.core.Tracer)
+    devices = array.devices() if placed else ()
+    with jax.default_device(*devices) if len(devices) == 1 else contextlib.nullcontext():
+        yield

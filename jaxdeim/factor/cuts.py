@@ -1,0 +1,95 @@
+"""The exact optimum of a stage within single columns: where to cut their sorted ratios."""
+
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from jaxdeim.core.blocks import block_length, sizes
+from jaxdeim.core.compiling import apart
+from jaxdeim.factor.objective import LEVEL_ULPS, Choice, Objective, Residuals, to_ratio
+from jaxdeim.factor.queues import Queue, fold_queue, set_live
+from jaxdeim.linalg.indexing import take
+from jaxdeim.linalg.products import running_sum, safe_divide, squared_column_norms, ulp
+
+
+@functools.partial(jax.jit, static_argnums=(5, 6))
+def improve(
+    best: Choice,
+    state: Residuals,
+    active: Queue,
+    columns: Any,
+    objective: Objective,
+    width: int,
+    bucketed: bool,
+) -> Choice:
+    """The better of `best` and the optimum over `width` adjacent columns.
+
+    `columns` is a source, where they start in it, and where they start in the whole stack.
+    """
+    (source, start, first), K, real = columns, len(state.peak), state.peak.dtype
+    buckets = (K + K // 64 + 33) // 32 * 32 * bucketed
+
+    def block(carry: Any, indices: jax.Array, live: jax.Array) -> Any:
+        rows, floor, peak = (take(x, indices) for x in state)
+        part = apart(lambda: source.part(indices, start, width), start)
+        theta = _ratios(Residuals(rows, jnp.where(live, floor, jnp.inf), peak), part)
+        theta = lax.optimization_barrier(theta)  # the cut and the members must see the same bits
+        filled = _fill(*carry[1:], theta, objective) if bucketed else carry[1:]
+        return set_live(carry[0], indices, live, theta), *filled
+
+    size = width * buckets
+    empty = jnp.zeros((K, width), real), jnp.zeros(size, jnp.int32), jnp.ones(size, real)
+    length = max(block_length(sizes().solved, width, K), K // 16) if bucketed else K
+    theta, counts, cuts = fold_queue(block, empty, active, length)
+    if bucketed:
+        counts, cuts = counts.reshape(width, -1), cuts.reshape(width, -1)
+        counts = jnp.where(counts > 0, running_sum(counts, K), 0)
+    else:
+        counts, cuts = _sorted(theta)
+    losses = lax.optimization_barrier(objective.loss(counts, cuts))
+    least = losses.min(axis=1)
+    winner = lax.argmin(least, 0, jnp.int32)
+    # Both orders fall, so the first of equal losses has the highest cut.
+    place = winner, lax.argmin(take(losses, winner), 0, jnp.int32)
+    cut = take(cuts, *place)
+    lowest = jnp.maximum(cut - LEVEL_ULPS * ulp(cut), jnp.finfo(cut).tiny)
+    members = take(theta, slice(None), winner) >= lowest
+    count = jnp.where(take(cuts, winner) == cut, take(counts, winner), 0).max()
+    found = Choice(take(least, winner), first + winner, count, cut, members)
+    better = best.loses_to(found.loss, found.column)
+    return jax.tree.map(lambda new, old: jnp.where(better, new, old), found, best)
+
+
+def _ratios(residuals: Residuals, block: jax.Array) -> jax.Array:
+    """(B, r, W) columns -> (B, W) ratios, zero where a patch cannot use the column."""
+    squares = squared_column_norms(residuals.rows, block)
+    relative = squares * safe_divide(1, residuals.peak)[:, None]
+    return jnp.where(squares > residuals.floor[:, None], to_ratio(relative), 0)
+
+
+def _sorted(theta: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """The paper's candidate sets for (K, W) ratios: (W, K) counts and their smallest ratios."""
+    # Non-negative floats sort like their bit patterns, which XLA compares several times faster.
+    bits = lax.bitcast_convert_type(theta.T, f"int{8 * theta.dtype.itemsize}")
+    descending = lax.bitcast_convert_type(-lax.sort(-bits, is_stable=False), theta.dtype)
+    counts = jnp.arange(1, len(theta) + 1, dtype=jnp.int32)
+    return jnp.where(descending > 0, counts[None], 0), descending
+
+
+def _fill(counts: jax.Array, lowest: jax.Array, theta: jax.Array, objective: Objective) -> Any:
+    """Add (B, W) ratios to a bucket sort, which keeps only the sets that can win.
+
+    Only ratios above 1 - 1/gamma can win, and more than K buckets share that range. Raising the
+    cut within a bucket then gains less than the one patch it costs, so a bucket's count and its
+    smallest ratio are all that matter.
+    """
+    width = theta.shape[1]
+    buckets = len(counts) // width
+    depth = jnp.minimum((1 - theta) * (jnp.maximum(objective.gamma, 1) * buckets), buckets - 1)
+    slot = depth.astype(jnp.int32) + buckets * jnp.arange(width, dtype=jnp.int32)[None]
+    slot = jnp.where(theta > 0, slot, len(counts))  # dropped
+    drop: dict[str, Any] = {"mode": "drop", "wrap_negative_indices": False}
+    return counts.at[slot].add(1, **drop), lowest.at[slot].min(theta, **drop)

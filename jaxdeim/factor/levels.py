@@ -1,0 +1,67 @@
+"""A byte for each patch and column, which ranks its ratio, and counts of those bytes.
+
+Level 0 is the ratio 1, and `UNUSABLE` marks a column that the patch cannot use. Between them the
+levels are even in sqrt(1 - theta): finest near 1, where a large gamma's winners lie. The last of
+those takes every ratio more than a `span` below 1.
+"""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxdeim.core.blocks import block_length, sizes
+from jaxdeim.factor.objective import LEVEL_ULPS
+from jaxdeim.factor.queues import Queue, fold_queue
+from jaxdeim.linalg.indexing import slices, take
+from jaxdeim.linalg.products import total, ulp
+
+UNUSABLE = 255
+DEEPEST = UNUSABLE - 1
+_FOLD = 16  # rows that are added as bytes. XLA's CPU reductions are a hundred times slower
+
+
+def level_of(relative: jax.Array, span: jax.Array) -> jax.Array:
+    """The level of a ratio, given its square."""
+    # Single precision is quicker, and in this form it keeps the digits of 1 - theta.
+    depth = abs(1 - relative).astype(jnp.float32) / (1 + jnp.sqrt(relative.astype(jnp.float32)))
+    steps = jnp.sqrt(depth * ((DEEPEST - 1) ** 2 / span).astype(jnp.float32))
+    level = jnp.where(steps < DEEPEST - 1, steps, DEEPEST - 1).astype(jnp.int32) + 1
+    return jnp.where(relative >= 1 - 3 * LEVEL_ULPS * ulp(relative), 0, level)
+
+
+def ratio_range(first: np.ndarray, last: np.ndarray, span: jax.Array) -> jax.Array:
+    """The lowest and highest ratios in some ranges of levels, however they are rounded."""
+    steps = np.stack([last * (1 + 1e-6), np.maximum(first - 1, 0) * (1 - 1e-6)]) / (DEEPEST - 1)
+    low, high = 1 - span * (steps**2).astype(span.dtype)
+    low = jnp.where(last < DEEPEST, low - 4 * LEVEL_ULPS * ulp(span), 0)
+    high = jnp.minimum(high + (LEVEL_ULPS + 1) * ulp(span), 1 - ulp(span))
+    return jnp.stack([low, jnp.where(first == 0, 1, high)])
+
+
+def deepest_level(ratio: jax.Array, span: jax.Array) -> jax.Array:
+    """A level that no higher ratio lies beyond, however it is rounded."""
+    depth = jnp.clip(1 - ratio + 2 * LEVEL_ULPS * ulp(span), 0, 1).astype(jnp.float32)
+    steps = jnp.sqrt(depth * ((DEEPEST - 1) ** 2 * (1 + 1e-5) / span).astype(jnp.float32))
+    return jnp.where(steps < DEEPEST - 1, steps, DEEPEST - 1).astype(jnp.int32) + 1
+
+
+def counts_shape(K: int, *shape: int) -> tuple[tuple[int, ...], Any]:
+    """The shape and type of the `counts` of `add_counts`. Their lanes are summed last."""
+    lanes = block_length(sizes().bytes, _FOLD * int(np.prod(shape)), -(-K // _FOLD))
+    return (lanes, *shape), jnp.int16 if K < 2**15 else jnp.int32
+
+
+def add_counts(counts: jax.Array, table: jax.Array, rows: Queue, levels: Any, sign: Any = 1) -> Any:
+    """Count some `rows` of a (K, N) table at or above each of (G, N) or (G, 1) `levels`."""
+
+    def within(indices: jax.Array, live: jax.Array) -> jax.Array:
+        found = take(table, indices)[:, None] <= levels[None]
+        return (found & live[:, None, None]).astype(jnp.uint8)
+
+    def block(counts: jax.Array, indices: jax.Array, live: jax.Array) -> jax.Array:
+        found = total(map(within, slices(indices, _FOLD), slices(live, _FOLD)))
+        return counts + jnp.asarray(sign, counts.dtype) * found.astype(counts.dtype)
+
+    return fold_queue(block, counts, rows, _FOLD * len(counts))

@@ -1,0 +1,135 @@
+"""SimPQR's patches in a memory map or an HDF5 dataset, read a block at a time."""
+
+import functools
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.sharding import PartitionSpec
+
+from jaxdeim.core.checks import working_dtype
+from jaxdeim.core.sharding import Layout, to_host
+from jaxdeim.core.streaming import read_ahead, require_memory, unpacked
+from jaxdeim.factor.queues import Carry, Queue
+from jaxdeim.factor.sources import Dense, Source, Step
+
+
+@dataclass(frozen=True, eq=False)
+class Streamed(Source):
+    """With a `layout`, each block is split over devices as it is read."""
+
+    array: Any
+    layout: Layout | None
+    room: int  # bytes for blocks
+
+    @staticmethod
+    def of(array: Any, layout: Layout | None, budget: int) -> "Streamed":
+        """Or a refusal, if not even one patch fits beside what is kept of each column."""
+        draft = Streamed(array, layout, budget)
+        (K, r, n), size = draft.shape, draft.dtype.itemsize
+        kept = n * (64 + 8 * size) // draft._processes + 16 * K * r * r * size
+        job = f"Streaming SimPQR on {array.shape}"
+        remedy = "Raise `memory`, or shard the coordinates over more devices."
+        require_memory(kept + draft._patch_bytes, budget, job, remedy)
+        return Streamed(unpacked(array), layout, budget - kept)
+
+    def beside_a_table(self) -> "Streamed | None":
+        """The same with shorter blocks, if that leaves a byte for each patch and column."""
+        room = self.room - self.shape[0] * self.shape[2] // self._processes
+        return replace(self, room=room) if room >= self._patch_bytes else None
+
+    @property
+    def _processes(self) -> int:
+        return len({d.process_index for d in self.layout.mesh.devices.flat}) if self.layout else 1
+
+    @property
+    def _patch_bytes(self) -> int:
+        _, r, n = self.shape  # being read, being copied, in use, and its residuals
+        return n * self.dtype.itemsize * (3 * r + 3) // self._processes
+
+    @property
+    def shape(self) -> tuple[int, int, int]:
+        K, r, n = self.array.shape
+        return K, r, n + -n % (32 * self.layout.parts) if self.layout else n
+
+    @property
+    def dtype(self) -> np.dtype:
+        return working_dtype(self.array.dtype, "bases")
+
+    def patches(self, indices: np.ndarray, columns: slice = slice(None)) -> np.ndarray:
+        if np.all(np.diff(indices) == 1):  # a slice of a memory map is not copied
+            return np.asarray(self.array[indices[0] : indices[-1] + 1, :, columns], self.dtype)
+        return np.stack([np.asarray(self.array[k, :, columns], self.dtype) for k in indices])
+
+    def columns(self, indices: jax.Array) -> jax.Array:
+        """(W,) -> (K, r, W)."""
+        ascending, positions = np.unique(to_host(indices), return_inverse=True)  # for HDF5
+        return jnp.asarray(np.asarray(self.array[:, :, ascending], self.dtype)[:, :, positions])
+
+    def own_columns(self, indices: jax.Array) -> jax.Array:
+        wanted = to_host(indices)
+        picked = np.zeros((*self.shape[:2], wanted.shape[1]), self.dtype)
+        for column in np.unique(wanted):
+            patch, slot = np.nonzero(wanted == column)
+            picked[patch, :, slot] = self.array[:, :, column][patch]
+        return jnp.asarray(picked)
+
+    def holding(self, start: Any, width: int) -> tuple[Source, Any]:
+        block, first = np.zeros((*self.shape[:2], width), self.dtype), int(start)
+        found = self.array[:, :, first : first + width]
+        block[:, :, : found.shape[2]] = found
+        return Dense(block), np.int32(0)  # type: ignore[arg-type]
+
+    def full(self, shape: tuple[int, ...], value: Any, dtype: Any) -> jax.Array:
+        return jnp.full(shape, value, dtype, device=self.layout and self.layout.of(len(shape)))
+
+    def loop(
+        self, proceed: Callable[[Carry], Any], body: Callable[[Carry], Carry], carry: Carry
+    ) -> Carry:
+        while proceed(carry):
+            carry = body(carry)
+        return carry
+
+    def block_length(self, elements: int) -> int:
+        return min(super().block_length(elements), self.room // self._patch_bytes)
+
+    def fold(self, step: Step, carry: Carry, queue: Queue, length: int, args: Any) -> Carry:
+        order = to_host(queue.order)[int(queue.start) : int(queue.stop)]
+
+        def read(start: int) -> tuple[Any, np.ndarray, np.ndarray]:
+            slots = np.arange(start, start + length)
+            indices = order[np.minimum(slots, len(order) - 1)]
+            if self.layout:
+                shape = length, *self.shape[1:]
+                block: Any = self.layout.filled(shape, functools.partial(self.patches, indices))
+            else:
+                block = self.patches(indices)
+                block.reshape(-1)[:: 4096 // block.itemsize].copy()  # fault mapped pages in now
+            return block, indices, slots < len(order)
+
+        run = _compiled(step, self.layout)
+        for block, indices, live in read_ahead(read, range(0, len(order), length), "SimPQR"):
+            # Waiting keeps blocks from piling up behind asynchronous dispatch.
+            carry = jax.block_until_ready(run(carry, block, indices, live, args))
+        return carry
+
+
+@functools.cache
+def _compiled(step: Step, layout: Layout | None) -> Step:
+    def local(carry: Any, block: jax.Array, *rest: Any) -> Any:
+        return step(carry, lambda: block, *rest, layout.axes if layout else ())
+
+    def run(carry: Any, *rest: Any) -> Any:
+        if layout is None:
+            return local(carry, *rest)
+        whole = PartitionSpec()
+        specs = whole, *(layout.spec(x.ndim) for x in carry[1:])
+        inputs = specs, layout.spec(3), whole, whole, whole
+        return jax.shard_map(
+            local, mesh=layout.mesh, in_specs=inputs, out_specs=specs, check_vma=False
+        )(carry, *rest)
+
+    return jax.jit(run, donate_argnums=0)

@@ -1,0 +1,178 @@
+"""What a stage knows of the active patches: their largest residuals, and each column's counts.
+
+Up to gamma = 1/K only the set of all patches that can use a column can win, so a count and a
+smallest ratio say everything. Above it, each ratio is ranked in a table of `levels`. A patch that
+moves overwrites its own row, and the counts come from the stored bytes, so they cannot drift.
+"""
+
+import functools
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from jaxdeim.core.blocks import resized, sizes
+from jaxdeim.core.compiling import apart
+from jaxdeim.core.sharding import max_across
+from jaxdeim.factor import levels
+from jaxdeim.factor.objective import Residuals
+from jaxdeim.factor.queues import Queue, set_live, sorted_by
+from jaxdeim.factor.sources import Source
+from jaxdeim.linalg.indexing import slices, take
+from jaxdeim.linalg.products import safe_divide, squared_column_norms, total
+
+# Each column keeps a running count of its patches up to each of these levels.
+MARKS = np.array([0, 6, 20, 50, 100, 160, levels.DEEPEST - 1, levels.DEEPEST])
+# XLA's CPU reductions are slow, and its elementwise loops fast: combine this many slices
+# elementwise before reducing what is left.
+_FOLD = 8
+
+
+class Roster(NamedTuple):
+    """The patches in order: those just finished, those that moved and go on, then the rest."""
+
+    active: Queue
+    moved: jax.Array  # where the second kind ends
+
+    @staticmethod
+    def of(active: jax.Array, moved: jax.Array) -> "Roster":
+        kinds = jnp.where(moved, active.astype(jnp.int32), 3 - active.astype(jnp.int32))
+        order, (finished, going, staying) = sorted_by(kinds, 3)
+        return Roster(Queue(order, finished, staying), going)
+
+
+class Ranking(NamedTuple):
+    """The levels of the active patches."""
+
+    table: jax.Array  # (K, N)
+    marked: jax.Array  # (lanes, marks, N)
+    scratch: jax.Array  # a block's squares, reused so as not to fault in new pages
+
+
+class Survey(NamedTuple):
+    """The active patches as they were last read. N is n, and a few columns that none can use."""
+
+    state: Residuals
+    usable: jax.Array  # (N,) patches that can use each column
+    lowest: jax.Array  # (N,) their smallest c / C, while the span is zero
+    ranking: Ranking | None  # while it is not
+
+
+def empty_survey(source: Source, state: Residuals, ranked: bool) -> Survey:
+    """The survey of no patches. Unless it is `ranked`, it has no table."""
+    (K, _, n), real = source.shape, state.floor.dtype
+    N, ranking = n + -n % 32, None  # XLA vectorises a loop only if its threads get equal shares
+    if ranked:
+        shape, dtype = levels.counts_shape(K, len(MARKS), N)
+        ranking = Ranking(
+            source.full((K, N), levels.UNUSABLE, jnp.uint8),
+            source.full(shape, 0, dtype),
+            source.full((_block_length(source, sizes().update), n), 0, real),
+        )
+    return Survey(state, source.full((N,), 0, "int32"), source.full((N,), 1, real), ranking)
+
+
+def update(source: Source, last: Survey, roster: Roster, span: jax.Array) -> Survey:
+    """Bring a survey up to date with the patches that moved, whose new rows it already has."""
+    (rows, floor, peak), (everyone, going) = last.state, roster
+    known = rows, floor, span
+
+    def summed(carry: Any) -> Any:
+        length, n = _block_length(source, sizes().sweep), source.shape[2]
+        lanes = max(length // _FOLD, 1), n
+        start = [((length, n), 0, peak.dtype), (lanes, 0, jnp.int32), (lanes, 1, peak.dtype)]
+        start = carry[0], *(source.full(*x) for x in start)
+        peaks, _, counts, lowest = source.fold(_sum_block, start, everyone, length, known)
+        return peaks, *_merged(counts, lowest, len(last.usable))
+
+    peak, usable, lowest = source.when(span == 0, summed, (peak, last.usable, last.lowest))
+
+    # Counts are taken out before the rows are overwritten, and put in after, by one compiled loop.
+    def ranked(carry: Any) -> Any:
+        sign, peak, _, (table, marked, scratch) = carry
+        written = everyone._replace(stop=jnp.where(sign > 0, going, 0))
+        start = peak, scratch, table
+        peak, scratch, table = source.fold(_rank_block, start, written, len(scratch), known)
+        marked, usable = _marked(marked, table, everyone, going, sign)
+        return sign + 2, peak, usable, Ranking(table, marked, scratch)
+
+    ranking = last.ranking
+    if ranking is not None:
+        start = jnp.int32(-1), peak, usable, ranking
+        _, peak, usable, ranking = source.loop(lambda c: (c[0] <= 1) & (span > 0), ranked, start)
+    return Survey(Residuals(rows, floor, peak), usable, lowest, ranking)
+
+
+def _block_length(source: Source, elements: int) -> int:
+    _, r, n = source.shape
+    # Devices agree on the peaks once a block, so theirs are long enough to hide that wait.
+    length = source.block_length(max(elements, _FOLD * (8 if source.axes else 1) * r * n))
+    return length - length % _FOLD or length
+
+
+@functools.partial(jax.jit, donate_argnums=0)
+def _marked(marked: jax.Array, table: jax.Array, active: Queue, going: Any, sign: Any) -> Any:
+    """With sign -1, take out the patches that moved; with 1, put in those that go on."""
+    afresh = 2 * going > active.stop  # counting the others again is less work
+    wiped = (afresh & (sign < 0)).astype(jnp.int32)
+    marked = lax.fori_loop(jnp.int32(0), wiped, lambda _, x: x * 0, marked)
+    stop = jnp.where(afresh, jnp.where(sign < 0, 0, active.stop), going)
+    rows = Queue(active.order, jnp.where(sign < 0, 0, active.start), stop)
+    marked = levels.add_counts(marked, table, rows, MARKS[:, None].astype(np.uint8), sign)
+    return marked, marked[:, -1].sum(0, dtype=jnp.int32)
+
+
+@functools.partial(jax.jit, static_argnums=2)
+def _merged(counts: jax.Array, lowest: jax.Array, length: int) -> tuple[jax.Array, jax.Array]:
+    return resized(counts.sum(0, dtype=jnp.int32), length), resized(lowest.min(0), length)
+
+
+def _larger(a: jax.Array, b: jax.Array) -> jax.Array:
+    return jnp.where(a > b, a, b)  # jnp.maximum also pays for propagating NaN
+
+
+def _smaller(a: jax.Array, b: jax.Array) -> jax.Array:
+    return jnp.where(a < b, a, b)
+
+
+def _row_maxima(x: jax.Array) -> jax.Array:
+    n = x.shape[1]
+    width = -(-n // _FOLD)
+    starts = sorted({min(i * width, n - width) for i in range(_FOLD)})
+    parts = (lax.slice_in_dim(x, start, start + width, axis=1) for start in starts)
+    return functools.reduce(_larger, parts).max(1)
+
+
+def _squares(
+    carry: Any, read: Any, indices: jax.Array, live: jax.Array, known: Any, axes: Any
+) -> tuple[jax.Array, ...]:
+    """The new peaks; and a block's squared residuals, with its floors and one over its peaks."""
+    rows, floors, _ = known
+    squares = apart(lambda: squared_column_norms(take(rows, indices), read()), indices[0], carry[1])
+    floor = jnp.where(live, take(floors, indices), jnp.inf)
+    peak = max_across(_row_maxima(squares), axes)
+    peak = jnp.where(peak > floor, peak, 0)
+    peaks = set_live(carry[0], indices, live, peak)
+    return peaks, squares, floor[:, None], safe_divide(1, peak)[:, None]
+
+
+def _sum_block(carry: Any, *block: Any) -> tuple[jax.Array, ...]:
+    (peaks, *parts), (counts, lowest) = _squares(carry, *block), carry[2:]
+    groups = list(zip(*(slices(x, len(x) // len(counts)) for x in parts), strict=True))
+    counts += total((c > low).astype(jnp.int32) for c, low, _ in groups)
+    relative = (jnp.where(c > low, c * scale, 1) for c, low, scale in groups)
+    return peaks, parts[0], counts, functools.reduce(_smaller, relative, lowest)
+
+
+def _rank_block(
+    carry: Any, read: Any, indices: jax.Array, live: jax.Array, known: Any, axes: Any
+) -> tuple[jax.Array, ...]:
+    peaks, squares, floor, scale = _squares(carry, read, indices, live, known, axes)
+
+    def ranks() -> jax.Array:
+        level = levels.level_of(squares * scale, known[2])
+        return jnp.where(squares > floor, level, levels.UNUSABLE).astype(jnp.uint8)
+
+    return peaks, squares, set_live(carry[2], indices, live, apart(ranks, indices[0]))
