@@ -5,11 +5,22 @@ import hypothesis
 import jax
 import pytest
 
+from jaxdeim.core import blocks
+
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_num_cpu_devices", 8)
 jax.config.update("jax_numpy_rank_promotion", "raise")
 hypothesis.settings.register_profile("quick", max_examples=25, deadline=None, derandomize=True)
 hypothesis.settings.load_profile("quick")
+
+
+def pytest_addoption(parser):
+    parser.addoption("--accelerator-sizes", action="store_true", help="use a GPU's block sizes")
+
+
+def pytest_configure(config):
+    if config.getoption("--accelerator-sizes"):
+        blocks.CPU = blocks.ACCELERATOR
 
 
 @pytest.fixture(autouse=True)

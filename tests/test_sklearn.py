@@ -26,7 +26,14 @@ def test_a_grid_search_over_a_pipeline():
     )
 
 
-def test_the_estimator_checks():
+def test_the_estimator_checks(monkeypatch):
+    # They fit a hundred times and judge only the interface, so each fit learns very little.
+    for name, value in {
+        "training.STEPS": 2,
+        "training._SCREENED": 8,
+        "errors._CALIBRATED": 8,
+    }.items():
+        monkeypatch.setattr(f"jaxdeim.fitting.{name}", value)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # their data is no manifold
         check_estimator(SensorSelector(2, dim=1, options={"holdout": 0}))

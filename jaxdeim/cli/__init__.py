@@ -1,5 +1,6 @@
 """The command line. Nothing heavy is imported until the arguments are known to be good."""
 
+import importlib
 import io
 import os
 import sys
@@ -18,10 +19,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     try:
         import jax
 
-        from jaxdeim.cli import demo, reconstruct, select
-
         _keep_compiled_programs(not args.no_cache)
-        command = {"demo": demo, "reconstruct": reconstruct, "select": select}[args.command]
+        command = importlib.import_module(f"jaxdeim.cli.{args.command}")
         with (
             jax.enable_x64(jax.default_backend() != "tpu"),
             warnings.catch_warnings(record=True) as caught,

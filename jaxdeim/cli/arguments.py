@@ -24,6 +24,7 @@ def parser() -> argparse.ArgumentParser:
     _reconstruct(
         commands.add_parser("reconstruct", help="rebuild states from readings", allow_abbrev=False)
     )
+    commands.add_parser("bench", help="check and time the library on the device that is present")
     for command in commands.choices.values():
         command.add_argument(
             "--no-cache", action="store_true", help="keep no compiled programs between runs"

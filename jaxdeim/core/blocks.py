@@ -24,10 +24,11 @@ class Sizes:
     distances: int  # pairwise distances
     rows: int  # anything mapped over rows
     queries: int  # of a regression; a count, not elements
+    branches: bool  # whether a branch is cheap enough to part two kernels with
 
 
 # CPU steps fit the last-level cache and are just large enough for XLA to use several threads.
-_CPU = Sizes(
+CPU = Sizes(
     sweep=5 << 18,
     update=1 << 16,
     bytes=1 << 19,
@@ -39,9 +40,10 @@ _CPU = Sizes(
     distances=1 << 22,
     rows=1 << 20,
     queries=32,
+    branches=True,
 )
 # Reasoned, not measured: each loop test waits for the host, so steps are few and wide.
-_ACCELERATOR = Sizes(
+ACCELERATOR = Sizes(
     sweep=1 << 26,
     update=1 << 26,
     bytes=1 << 30,
@@ -53,12 +55,13 @@ _ACCELERATOR = Sizes(
     distances=1 << 26,
     rows=1 << 25,
     queries=512,
+    branches=False,
 )
 
 
 def sizes() -> Sizes:
     """The sizes for the default backend."""
-    return _CPU if jax.default_backend() == "cpu" else _ACCELERATOR
+    return CPU if jax.default_backend() == "cpu" else ACCELERATOR
 
 
 def block_length(elements: int, each: int, total: int) -> int:

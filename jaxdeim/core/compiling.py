@@ -6,6 +6,8 @@ from typing import Any
 
 import jax
 
+from jaxdeim.core.blocks import sizes
+
 # XLA's older CPU code generator compiles in 60% of the time, and its code runs about 1.5 times as
 # long. Up to this many input elements, a call takes milliseconds either way.
 _WORTHWHILE = 1 << 21
@@ -53,6 +55,8 @@ def apart(function: Callable[[], jax.Array], index: jax.Array, spare: Any = None
     XLA's CPU fusions can repeat work or fail to vectorise, and it drops barriers before it fuses.
     It cannot fuse across a branch on a traced `index`, though that is never negative.
     """
+    if not sizes().branches:
+        return function()
     like = jax.eval_shape(function) if spare is None else spare
     return jax.lax.cond(
         index >= 0, function, lambda: jax.numpy.zeros_like(like) if spare is None else spare

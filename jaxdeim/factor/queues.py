@@ -26,10 +26,12 @@ def fold_queue(step: Callable[..., Carry], carry: Carry, queue: Queue, length: i
 
     def body(state: tuple[jax.Array, Carry]) -> tuple[jax.Array, Carry]:
         slots = state[0] + jnp.arange(length, dtype=jnp.int32)
-        indices = take(queue.order, jnp.minimum(slots, queue.stop - 1))
+        indices = take(queue.order, jnp.maximum(jnp.minimum(slots, queue.stop - 1), 0))
         return state[0] + length, step(state[1], indices, slots < queue.stop)
 
     start = jnp.asarray(queue.start, jnp.int32), carry
+    if length >= len(queue.order):  # on a GPU, each test of a loop waits for the host
+        return body(start)[1]
     return lax.while_loop(lambda state: state[0] < queue.stop, body, start)[1]
 
 

@@ -116,8 +116,7 @@ def _block_length(source: Source, elements: int) -> int:
 def _marked(marked: jax.Array, table: jax.Array, active: Queue, going: Any, sign: Any) -> Any:
     """With sign -1, take out the patches that moved; with 1, put in those that go on."""
     afresh = 2 * going > active.stop  # counting the others again is less work
-    wiped = (afresh & (sign < 0)).astype(jnp.int32)
-    marked = lax.fori_loop(jnp.int32(0), wiped, lambda _, x: x * 0, marked)
+    marked = jnp.where(afresh & (sign < 0), 0, marked)
     stop = jnp.where(afresh, jnp.where(sign < 0, 0, active.stop), going)
     rows = Queue(active.order, jnp.where(sign < 0, 0, active.start), stop)
     marked = levels.add_counts(marked, table, rows, MARKS[:, None].astype(np.uint8), sign)

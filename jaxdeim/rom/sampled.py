@@ -69,6 +69,7 @@ class Sampled:
         decoder = owner.decode if fitted else decoder
         return Sampled(decoder, rhs, sensors, stencil, max_condition, same)
 
+    @jax.default_matmul_precision("highest")
     def at(self, t: Any, z: jax.Array, args: Any) -> Sample:
         """One call of the decoder and one of the equations."""
         d, s = self.stencil.shape

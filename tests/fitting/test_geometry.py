@@ -69,7 +69,9 @@ def test_both_estimators_serve_fit_also_on_a_thin_strip():
     assert atlas(surface, estimator="eigenmaps", n_patches=100).placed.sum() == 100
     angle, z = np.meshgrid(np.linspace(0, 5, 250), np.arange(4) * 0.02)
     strip = np.stack([np.cos(angle), np.sin(angle), z], -1).reshape(-1, 3)
-    for estimator in ("eigenmaps", "local_fit"):
+    # The lowest eigenfunctions barely vary across a thin strip, so eigenmaps can only be asked to
+    # find that direction on nearly every patch. The default estimator must find it on all.
+    for estimator, excused, least in [("eigenmaps", 0.05, 0.9), ("local_fit", 0, 0.999)]:
         found = prepare(strip, dim=2, estimator=estimator, sensors=[0])
         bases = np.asarray(found.atlas.bases)[found.atlas.valid, :, :3] @ found.basis.modes
-        assert np.linalg.norm(bases[:, :, 2], axis=1).min() > 0.9
+        assert np.quantile(np.linalg.norm(bases[:, :, 2], axis=1), excused) > least

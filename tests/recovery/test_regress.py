@@ -30,7 +30,9 @@ def test_kriging_solves_the_textbook_system():
     points = np.vstack([RNG.normal(size=(30, 2)), [[30.0, 0]]])
     logs = np.array([-30.0, 0, -30]), np.zeros(2), np.float64(-60), np.full(3, -60.0), np.float64(0)
     variogram, query = Variogram(*logs), np.array([[0.2, -0.1]])
-    hood = Neighbourhood(*(x[0] for x in jax.jit(krige)(variogram, points, query, 0.0, True)))
+    hood = Neighbourhood(
+        *(x[0] for x in jax.jit(krige)(variogram, points, points, query, 0.0, True))
+    )
     near = points[np.asarray(hood.rows)]
     gamma = np.sqrt(1 + cdist(near, np.vstack([near, query]), "sqeuclidean")) - 1
     system = np.block([[gamma[:, :-1], np.ones((30, 1))], [np.ones(30), 0]])
