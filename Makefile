@@ -6,9 +6,9 @@ PYTEST_ARGS ?= -n 2 --dist worksteal
 COMPILER_FLAGS ?= --xla_backend_optimization_level=0 --xla_llvm_disable_expensive_passes=true
 STUDIES := surface cylinder spiral burgers wake tune_tangents design_gradient neural_decoder \
 	inverse_problem
-BENCHMARKS := simpqr tangents league fit scaling rom
+BENCHMARKS := simpqr waits tangents league fit scaling rom
 
-.PHONY: demo test lint experiments benchmarks test-newest test-oldest
+.PHONY: demo test test-exact test-accelerator-sizes lint experiments benchmarks test-newest test-oldest
 
 demo: $(VENV)/.package
 	$(BIN)/jaxdeim demo
@@ -19,6 +19,13 @@ test: $(VENV)/.dev
 	OPENBLAS_NUM_THREADS=1 JAX_COMPILATION_CACHE_DIR=$(abspath $(VENV))/compiled \
 	JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS=0 \
 	XLA_FLAGS="$(strip $(COMPILER_FLAGS) $(XLA_FLAGS))" $(BIN)/pytest $(PYTEST_ARGS)
+
+# Optimised code rounds differently, which exact pivots must survive.
+test-exact:
+	$(MAKE) test COMPILER_FLAGS= PYTEST_ARGS="$(PYTEST_ARGS) -m exact"
+
+test-accelerator-sizes:
+	$(MAKE) test PYTEST_ARGS="$(PYTEST_ARGS) --accelerator-sizes"
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .

@@ -3,39 +3,25 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
-import optax
+import scipy.optimize
 
 import jaxdeim as jd
-from experiments import decoders
 from experiments.common import record
+from experiments.solvers import TIMES, WIDTHS, burgers, grid
 
 
-def main(truth=0.337, guess=0.2):
-    runs = np.asarray(jd.datasets.burgers())
-    decoder = decoders.spline_decoder(decoders.spline_table(runs))
-    field = decoders.burgers_rom(
-        jd.rom.galerkin, decoder, jd.fit(runs.reshape(-1, 256), n_sensors=2).sensors
-    )
-    probe = jnp.array([140])
-    measured = jd.datasets.burgers(widths=[truth])[0][:, probe]
+def main(truth=0.337, guess=0.2, probe=140):
+    rom = jd.rom.reduce(burgers, jd.datasets.burgers(), latents=grid(WIDTHS, TIMES))
+    measured = jd.datasets.burgers(widths=[truth])[0, :, probe]
     measured += 0.01 * np.random.default_rng(0).normal(size=measured.shape)
 
     def misfit(width):
-        z = field.integrate(decoders.burgers_start(width), decoders.TIMES).z
-        return ((jax.vmap(decoder, (0, None))(z, probe) - measured) ** 2).mean()
+        start = rom.decode(jnp.append(width, 0))
+        return ((rom.solve(start, TIMES)[:, probe] - measured) ** 2).sum()
 
-    optimizer, gradient = (
-        optax.adam(optax.cosine_decay_schedule(0.02, 80)),
-        jax.jit(jax.grad(misfit)),
-    )
-    width = jnp.asarray(guess)
-    state = optimizer.init(width)
-    for _ in range(80):
-        update, state = optimizer.update(gradient(width), state)
-        width += update
-    return record(
-        "inverse_problem", {"true width": truth, "first guess": guess, "recovered": width}
-    )
+    objective = jax.jit(jax.value_and_grad(misfit))
+    found = scipy.optimize.minimize(objective, [guess], jac=True, bounds=[(0.15, 0.45)], tol=1e-4)
+    return record("inverse_problem", {"true width": truth, "guess": guess, "recovered": found.x[0]})
 
 
 if __name__ == "__main__":

@@ -18,10 +18,10 @@ FLOORS = [
     ["core"],
     ["linalg", "datasets"],
     ["factor", "tangents"],
-    ["selection", "recovery", "rom"],
+    ["selection", "recovery"],
     ["model"],
     ["fitting", "io", "plot"],
-    ["cli", "sklearn"],
+    ["cli", "rom", "sklearn"],
     ["__init__", "__main__"],
 ]
 PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").glob("*.md"))]

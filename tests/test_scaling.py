@@ -14,6 +14,7 @@ import pytest
 
 import jaxdeim as jd
 from jaxdeim.factor import compression
+from jaxdeim.factor.simpqr import as_source
 from tests.references import literal_simpqr, patches, pulse
 
 GAMMAS = [0.01, 0.6, 20]
@@ -32,13 +33,16 @@ def stored(array, kind, tmp_path):
     if kind == "memmap":
         np.save(tmp_path / "a.npy", array)
         return np.load(tmp_path / "a.npy", mmap_mode="r")
+    if kind == "both":
+        return jd.shard(stored(array, "memmap", tmp_path), stream=True)
     return h5py.File(tmp_path / "a.h5", "w").create_dataset("a", data=array)
 
 
 KINDS = pytest.mark.parametrize("kind", ["sharded", "memmap", "hdf5"])
 
 
-@KINDS
+@pytest.mark.exact
+@pytest.mark.parametrize("kind", ["sharded", "memmap", "hdf5", "both"])
 def test_simpqr_gives_the_same_pivots_ties_included(kind, tmp_path):
     bases = stored(BASES, kind, tmp_path)
     for gamma in GAMMAS:
@@ -83,6 +87,14 @@ def test_a_job_that_cannot_fit_says_what_it_needs(tmp_path):
         jd.simpqr(stored(BASES, "memmap", tmp_path), memory=1000)
 
 
+def test_streaming_needs_no_room_for_the_table(tmp_path):
+    bases = patches(150, 1, 400)
+    source = as_source(stored(bases, "memmap", tmp_path), 110_000)
+    assert source.beside_a_table() is None
+    found = jd.simpqr(source, gamma=0.1, eps=1e-5, method="pruned")
+    np.testing.assert_array_equal(found.pivots, literal_simpqr(bases, 0.1, 1e-5)[0])
+
+
 def test_no_collective_grows_with_n():
     def collectives(n):
         text = jax.jit(jd.simpqr).lower(shard(np.zeros((32, 2, n), np.float32))).compile().as_text()
@@ -119,6 +131,9 @@ def test_two_processes_agree_and_the_survivor_of_a_crash_stops():
     for printed in (out, other):
         assert f"pivots {expected}" in printed, err
         assert "fit rebuilds True" in printed, err
+        assert f"streamed {expected[1]}" in printed, err
+        assert "saved True" in printed, err
+    assert "call it from every process" in out
     assert crashed == 9
     assert code != 0
     assert "survived" not in out

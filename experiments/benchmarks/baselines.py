@@ -1,19 +1,14 @@
 """The paper's SimPQR in vectorised NumPy: the peer that `simpqr` is timed against."""
 
-import time
-
 import numpy as np
 
 
-def numpy_simpqr(
-    bases: np.ndarray, gamma: float, eps: float, seconds: float = np.inf
-) -> tuple[np.ndarray, np.ndarray, bool]:
-    """Pivots and stages of real patches, and whether they were finished within `seconds`.
+def numpy_simpqr(bases: np.ndarray, gamma: float, eps: float) -> tuple[np.ndarray, np.ndarray]:
+    """Pivots and stages of real patches.
 
     Finished patches are dropped, only reflected patches are updated, and for gamma <= 1/K the
     algorithm is still the paper's: every column is sorted.
     """
-    deadline = time.perf_counter() + seconds
     K, r, _ = bases.shape
     work = bases.copy()
     squares = np.einsum("krn,krn->kn", work, work)
@@ -22,8 +17,6 @@ def numpy_simpqr(
     pivots, stages = np.full((K, r), -1), np.full((K, r), -1)
     stage = 0
     while (live := np.flatnonzero(peaks > eps)).size:
-        if time.perf_counter() > deadline:
-            return pivots, stages, False
         column, members = _choose(
             squares[live] if live.size < K else squares, peaks[live], gamma, eps
         )
@@ -37,7 +30,7 @@ def numpy_simpqr(
             squares[members] = left = np.einsum("krn,krn->kn", block, block)
             peaks[members] = left.max(1)
         stage += 1
-    return pivots, stages, True
+    return pivots, stages
 
 
 def _choose(

@@ -1,193 +1,237 @@
-"""Manifold ROMs beside POD-DEIM and the full model: trajectory errors, and the cost of a step."""
+"""`rom.reduce` beside POD-DEIM and the full model: errors on unseen parameters, and costs."""
 
+import argparse
 import functools
+import warnings
 
+import diffrax
 import jax
 import jax.numpy as jnp
 import numpy as np
-from scipy.interpolate import make_interp_spline
+import optimistix
 
 import jaxdeim as jd
-from experiments import decoders
-from experiments.benchmarks import front
-from experiments.common import best_times, hardware, header, row
-
-STEPS = 200
-UNSEEN = np.random.default_rng(0).uniform(0.11, 0.49, 5)
+from experiments import solvers
+from experiments.common import best_time, best_times, hardware, header, row, timed
+from experiments.solvers import grid, relative_error, runge_kutta
+from jaxdeim.rom.elimination import minimize
 
 
-def ring(n):
-    return (np.arange(n)[:, None] + np.arange(-1, 2)) % n
-
-
-def march(step, start, count):
-    return jax.lax.scan(lambda u, _: (step(u), u), start, length=count)[1]
-
-
-def pod_deim(train, rhs, stencils, count, dt, steps):
-    """A function from a first state to the trajectory of POD-DEIM with `count` modes and points."""
-    modes = jd.pod(train, rank=count, center=False).modes
-    forces = jd.pod(jax.vmap(lambda u: rhs(u[stencils]))(train), rank=count, center=False).modes
+def pod_deim(f, runs, arguments, count, times, substeps):
+    """`solve(u0, args)` for POD-DEIM with `count` modes and points, at the full model's step."""
+    shape, states = runs.shape[2:], runs.reshape(runs.shape[0] * runs.shape[1], -1)
+    rates = jax.jit(jax.vmap(f, (None, 0, None)))
+    forces = np.stack([rates(0, run, args) for run, args in zip(runs, arguments, strict=True)])
+    modes, forces = (
+        jd.pod(x.reshape(states.shape), rank=count, center=False).modes for x in (states, forces)
+    )
     points = np.asarray(jd.qdeim(forces))
-    gather, scatter = (
-        modes[:, stencils[points]],
-        jnp.linalg.solve(forces[:, points], forces @ modes.T),
-    )
+    rhs, stencil = jd.rom.restrict(f, runs[0, 0], points, args=arguments[0])
+    gather, scatter = modes[:, stencil], jnp.linalg.solve(forces[:, points], forces @ modes.T)
 
-    def rate(a):
-        return rhs(jnp.tensordot(a, gather, 1)) @ scatter
+    def rate(t, a, args):
+        return rhs(t, a @ gather, args) @ scatter
 
-    return jax.jit(
-        lambda u: march(lambda a: front.runge_kutta(rate, a, dt), modes @ u, steps) @ modes
-    )
-
-
-def errors(name, count, answers, truths):
-    values = [
-        decoders.relative_error(answer, truth)
-        for answer, truth in zip(answers, truths, strict=True)
-    ]
-    row(name, count, *(f"{100 * value:.2g}%" if value < 1 else "failed" for value in values))
-
-
-def on_spline(rom, decoder, starts, times, n):
-    z = jax.jit(jax.vmap(lambda start: rom.integrate(start, times).z))(jnp.stack(starts))
-    return [jax.lax.map(lambda z: decoder(z, jnp.arange(n)), run) for run in z]
-
-
-def burgers_errors(runs):
-    header("Burgers", "sensors", *(f"width {w:.3f}" for w in UNSEEN))
-    truths, train = jd.datasets.burgers(widths=UNSEEN), runs.reshape(-1, 256)
-    decoder, starts = (
-        decoders.spline_decoder(decoders.spline_table(runs)),
-        list(map(decoders.burgers_start, UNSEEN)),
-    )
-    model = jd.fit(train, n_sensors=2)
-    for name, kind, options in [
-        ("Galerkin", jd.rom.galerkin, {}),
-        ("LSPG", jd.rom.lspg, {"theta": 0.5}),
-    ]:
-        rom = decoders.burgers_rom(kind, decoder, model.sensors, **options)
-        errors(
-            f"{name}, spline decoder",
-            2,
-            on_spline(rom, decoder, starts, decoders.TIMES, 256),
-            truths,
+    @jax.jit
+    def solve(modes, u, args):
+        return (runge_kutta(rate, modes @ u.ravel(), times, substeps, args) @ modes).reshape(
+            -1, *shape
         )
-    for fitted in (model, jd.fit(train, n_sensors=8)):
-        field, sensors = (
-            decoders.burgers_rom(jd.rom.galerkin, fitted, fitted.sensors),
-            fitted.sensors,
-        )
-        z = jax.jit(jax.vmap(lambda z, f=field: f.integrate(z, decoders.TIMES).z))(
-            truths[:, 0][:, sensors]
-        )
-        errors("Galerkin, fitted model", len(sensors), map(jax.jit(fitted.reconstruct), z), truths)
-    for count in (16, 32, 64):
-        linear = pod_deim(
-            train, lambda v: jd.datasets.burgers_rhs(v, 256), ring(256), count, 0.002, 500
-        )
-        errors("POD-DEIM", count, map(linear, truths[:, 0]), truths)
-    return model.sensors
+
+    return functools.partial(solve, modes)
 
 
-def front_errors():
-    aspects = np.array([0.72, 1.03, 1.47])
-    header("2D front", "sensors", *(f"aspect {a}" for a in aspects))
-    runs, truths = (
-        np.stack([front.solve(a) for a in values]) for values in (front.ASPECTS, aspects)
-    )
-    decoder = decoders.spline_decoder(decoders.spline_table(runs[:, ::3]))
-    bases = jd.tangents.from_grid(runs[:, ::3]).bases
-    starts = [jnp.array([np.interp(a, front.ASPECTS, range(len(runs))), 0]) for a in aspects]
-    for count in (4, 8):
-        sensors = jd.select(bases, count)
-        rom = jd.rom.galerkin(decoder, front.rhs, sensors, front.STENCILS[sensors])
-        errors(
-            "Galerkin, spline decoder",
-            count,
-            on_spline(rom, decoder, starts, front.TIMES, runs.shape[2]),
-            truths,
-        )
-    train = runs[:, ::3].reshape(-1, runs.shape[2])
-    for count in (8, 32):
-        linear = pod_deim(
-            train, lambda v: front.rhs(0, v, None), front.STENCILS, count, front.DT, front.STEPS
-        )
-        errors("POD-DEIM", count, map(linear, truths[:, 0]), truths)
-
-
-def full_rate(u):
-    """The full model's right-hand side, with each flux computed once."""
-    n = len(u)
-    wrapped = jnp.zeros(n + 2).at[1:-1].set(u).at[0].set(u[-1]).at[-1].set(u[0])
-    left, right = wrapped[:-1], wrapped[1:]
-    flux = (jnp.maximum(left, 0) ** 2 + jnp.minimum(right, 0) ** 2) / 2 - 1e-3 * n * (right - left)
-    return n * (flux[:-1] - flux[1:])
-
-
-def full_runge_kutta(u, dt):
-    # A loop over the stages keeps XLA from fusing them, which would repeat work.
-    def stage(carry, weights):
-        rate = full_rate(carry[0])
-        return (u + dt * weights[0] * rate, carry[1] + dt * weights[1] * rate), None
-
-    table = jnp.array([[1 / 2, 1 / 6], [1 / 2, 1 / 3], [1, 1 / 3], [0, 1 / 6]])
-    return jax.lax.scan(stage, (u, u), table)[0][1]
-
-
-def compiled(function, *args):
-    call = functools.partial(jax.jit(function), *args)
-    assert np.isfinite(call()).all()
-    return call
-
-
-def runs_to_time(runs, sensors, n):
-    """STEPS steps of each ROM and of its full model. The decoder interpolates the coarse one."""
-    coarse = decoders.spline_table(runs[:, ::20])
-    table = jnp.asarray(make_interp_spline(np.arange(256), coarse)(np.arange(n) * 256 / n))
-    dt = 0.2 / (n + 2e-3 * n**2)  # the full explicit model is stable only at such steps
-
-    def reduced(kind, table, z):
-        rom = decoders.burgers_rom(kind, decoders.spline_decoder(table), sensors * (n // 256), n)
-        return rom.integrate(z, dt * np.arange(STEPS + 1)).z[-1]
-
-    def full(step, u):
-        return jax.lax.fori_loop(0, STEPS, lambda _, u: step(u, dt), u)
-
-    for kind, step in [(jd.rom.galerkin, full_runge_kutta), (jd.rom.lspg, linearly_implicit)]:
-        yield compiled(functools.partial(reduced, kind), table, jnp.array([12.3, 5.4]))
-        yield compiled(functools.partial(full, step), table[:, 13, 6] + 1e-3)
-
-
-def step_costs(runs, sensors):
+def table(name):
     header(
-        "n", "Galerkin us", "full Runge-Kutta us", "ratio", "LSPG us", "full implicit us", "ratio"
+        name,
+        "sensors",
+        "median error",
+        "worst",
+        "reported",
+        "offline s",
+        "solve ms",
+        "x full",
+        "repaid after",
     )
-    lengths = 256, 65536
-    calls = [call for n in lengths for call in runs_to_time(runs, sensors, n)]
-    costs = 1e6 / STEPS * best_times(*calls, rounds=25).reshape(len(lengths), 4)
-    for n, (galerkin, explicit, lspg, implicit) in zip(lengths, costs, strict=True):
-        row(n, galerkin, explicit, explicit / galerkin, lspg, implicit, implicit / lspg)
 
 
-def linearly_implicit(u, dt):
-    """One Newton step of backward Euler, the cheapest implicit step; the wrap-around is lagged."""
-    n, rate = len(u), full_rate(u)
-    viscous = 1e-3 * n**2 * dt
-    lower, upper = -viscous - dt * n * jnp.roll(u, 1), jnp.full(n, -viscous)
-    change = jax.lax.linalg.tridiagonal_solve(
-        lower.at[0].set(0), 1 + 2 * viscous + dt * n * u, upper.at[-1].set(0), dt * rate[:, None]
+def judge(name, build, truths, arguments, full):
+    """One row. `build()` gives `solve(u0, args)`, its number of sensors and its reported error."""
+    offline, (solve, count, reported) = timed(build)
+    errors = [
+        relative_error(solve(u[0], args), u) for u, args in zip(truths, arguments, strict=True)
+    ]
+    shown = (
+        f"{x:.2%}" if x < 1 else "failed"
+        for x in np.quantile(np.nan_to_num(errors, nan=9), [0.5, 1])
     )
-    return u + change[:, 0]
+    starts = zip(map(jnp.asarray, truths[:, 0]), arguments, strict=True)
+    seconds = np.median([best_time(functools.partial(solve, *x), 0.2) for x in starts])
+    repaid = f"{offline / (full - seconds):.0f}" if seconds < full else "never"
+    row(name, count, *shown, f"{reported:.2%}", offline, 1e3 * seconds, full / seconds, repaid)
+
+
+def compare(f, runs, latents, truths, substeps, options, linear, arguments=None):
+    """`options` are those of `reduce` by name, and `linear` the sizes of POD-DEIM."""
+    times = latents[0, :, -1]
+    known, unseen = arguments or ([None] * len(runs), [None] * len(truths))
+    full = functools.partial(runge_kutta, f, truths[0, 0], times, substeps, unseen[0])
+    full = best_time(full, 3) if np.isfinite(full()).all() else np.nan
+    row("full model", "", "", "", "", "", 1e3 * full, 1, "")
+
+    def ours(latents=None, **more):
+        snapshots = runs.reshape(-1, *runs.shape[2:]) if latents is None else runs
+        rom = jd.rom.reduce(f, snapshots, latents=latents, args=known[len(known) // 2], **more)
+        return (
+            lambda u, args: rom.with_status(u, times, args)[0],
+            len(rom.sensors),
+            rom.report.trajectory_error,
+        )
+
+    def theirs(count):
+        return pod_deim(f, runs, known, count, times, substeps), count, np.nan
+
+    for name, chosen in options.items():
+        judge(name, functools.partial(ours, **chosen), truths, unseen, full)
+    for count in linear:
+        judge("POD-DEIM", functools.partial(theirs, count), truths, unseen, full)
+
+
+def burgers():
+    table("Burgers, 12 widths")
+    runs, latents = np.asarray(jd.datasets.burgers()), grid(solvers.WIDTHS, solvers.TIMES)
+    truths = np.asarray(
+        jd.datasets.burgers(widths=np.random.default_rng(1).uniform(0.11, 0.49, 12))
+    )
+    options = {
+        "with latents": {"latents": latents, "n_sensors": 4},
+        "snapshots alone": {"n_sensors": 8},
+    }
+    compare(solvers.burgers, runs, latents, truths, 1, options, (32, 64))
+
+
+def front(side=512):
+    table(f"front, {side} x {side}")
+    times, aspects = np.linspace(0, 0.8, 25), np.linspace(0.6, 1.6, 9)
+    substeps = int(np.ceil(times[1] * (0.016 * side**2 + 8) / 2.78))  # the limit of stability
+    runs, truths = (
+        np.stack([runge_kutta(solvers.front, solvers.ellipse(a, side), times, substeps) for a in x])
+        for x in (aspects, (0.68, 1.03, 1.41))
+    )
+    latents = grid(aspects, times)
+    compare(
+        solvers.front, runs, latents, truths, substeps, {"with latents": {"latents": latents}}, [32]
+    )
+
+
+def mesh(side=100):
+    table(f"mesh, {side**2} nodes")
+    (nodes, f), times, substeps = solvers.mesh(side), np.linspace(0, 1, 41), 12
+    start = np.exp(-((nodes - [0.3, 0.5]) ** 2).sum(1) / 0.02)
+    arguments = np.linspace(1, 4, 10), np.array([1.4, 2.5, 3.8])
+    runs, truths = (
+        np.stack([runge_kutta(f, start, times, substeps, x) for x in a]) for a in arguments
+    )
+    latents = grid(arguments[0], times)
+    compare(
+        f, runs, latents, truths, substeps, {"with latents": {"latents": latents}}, [16], arguments
+    )
+
+
+def growth():
+    header("n", "restrict s", "Runge-Kutta step us")
+    latents, steps, calls, seconds = (
+        grid(np.linspace(0.5, 1, 6), np.linspace(0, 0.3, 12)),
+        100,
+        [],
+        [],
+    )
+
+    def advection(t, u, args):
+        return len(u) * (jnp.roll(u, 1) - jnp.roll(u, -1)) / 2
+
+    for n in (2**10, 2**20):
+        seconds.append(
+            timed(lambda n=n: jd.rom.restrict(solvers.burgers, np.zeros(n), [0, 99, n // 2])[1])[0]
+        )
+        height, shift = latents[..., :1], latents[..., 1:]
+        pulses = height * np.exp(-((np.arange(n) / n - 0.35 - shift) ** 2) / 0.01)
+        field = jd.rom.reduce(advection, pulses, latents=latents, n_sensors=8).field
+        run = jax.jit(lambda z, f=field: f.integrate(z, np.linspace(0, 0.2, steps + 1)).z)
+        calls.append(functools.partial(run, jnp.array([0.77, 0.02])))
+        assert np.isfinite(calls[-1]()).all()
+    for cells in zip(
+        (2**10, 2**20), seconds, 1e6 / steps * best_times(*calls, rounds=9), strict=True
+    ):
+        row(*cells)
+
+
+def libraries():
+    """The hand-written steppers, beside the libraries that could replace them."""
+    header("task", "ours us", "library us")
+    x, z, times = jnp.linspace(0, 1, 256), jnp.array([0.45, 0.15]), np.linspace(0, 0.02, 101)
+
+    def bump(z, indices):
+        return jnp.exp(-(((x[indices] - z[0]) / z[1]) ** 2))
+
+    sensors = np.array([90, 105, 125, 140])
+    rhs, stencil = jd.rom.restrict(solvers.burgers, x, sensors)
+    field, solver = jd.rom.galerkin(bump, rhs, sensors, stencil), optimistix.GaussNewton(1e-8, 1e-8)
+
+    def residual(y, _=None):
+        return bump(y, sensors) - bump(z + 0.01, sensors)
+
+    def stepped(z):
+        term, steps = diffrax.ODETerm(field), diffrax.StepTo(times)
+        return diffrax.diffeqsolve(
+            term, diffrax.Bosh3(), 0, times[-1], None, z, stepsize_controller=steps
+        ).ys
+
+    tasks = {
+        "100 steps: RK4, diffrax's Bosh3": (lambda z: field.integrate(z, times).z, stepped),
+        "Gauss-Newton: optimistix": (
+            lambda z: minimize(residual, z, 1.0, 30)[0],
+            lambda z: optimistix.least_squares(residual, solver, z).value,
+        ),
+    }
+    for name, pair in tasks.items():
+        row(name, *1e6 * best_times(*(functools.partial(jax.jit(f), z) for f in pair), rounds=50))
+
+
+def foreign():
+    """exponax's Burgers solver, which is spectral."""
+    import exponax
+
+    table("exponax, 256 points")
+    stepper, times = (
+        exponax.stepper.Burgers(1, 1.0, 256, 1e-4, diffusivity=0.02),
+        np.linspace(0, 0.3, 31),
+    )
+
+    def f(t, u, args):
+        return (stepper(u) - u) / stepper.dt
+
+    heights, wave = np.linspace(0.5, 1, 9), jnp.sin(2 * np.pi * exponax.make_grid(1, 1.0, 256))
+    runs, truths = (
+        np.stack([runge_kutta(f, h * wave, times, 60) for h in x]) for x in (heights, (0.58, 0.9))
+    )
+    latents = grid(heights, times)
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        compare(f, runs, latents, truths, 60, {"with latents": {"latents": latents}}, ())
+    print(*{str(warning.message) for warning in caught}, sep="\n")
 
 
 def main():
+    parts = {part.__name__: part for part in (burgers, front, mesh, growth, libraries, foreign)}
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--parts", nargs="+", choices=parts, default=list(parts))
+    chosen = parser.parse_args().parts
     jax.config.update("jax_enable_x64", True)
+    jax.config.update("jax_enable_compilation_cache", False)  # offline costs include compiling
     print(hardware())
-    runs = np.asarray(jd.datasets.burgers())
-    step_costs(runs, burgers_errors(runs))
-    front_errors()
+    for part in chosen:
+        parts[part]()
 
 
 if __name__ == "__main__":

@@ -1,16 +1,18 @@
-"""`simpqr` beside its sorting scorer, vectorised NumPy, and one read of the array."""
+"""`simpqr` beside vectorised NumPy, one read of the array, the first release and pivoted QR."""
 
 import argparse
 import functools
-import itertools
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy.linalg
 
 import jaxdeim as jd
 from experiments.benchmarks.baselines import numpy_simpqr
-from experiments.common import best_time, geometric_mean, hardware, header, row, timed
+from experiments.benchmarks.isolated import run_isolated
+from experiments.benchmarks.released import released
+from experiments.common import best_time, best_times, geometric_mean, hardware, header, row, timed
 
 
 def orthonormal(rows):
@@ -32,59 +34,96 @@ def burgers():
     return orthonormal(np.random.default_rng(0).permutation(tangents)[:5000])
 
 
+def random_patches(*shape):
+    return orthonormal(np.random.default_rng(0).normal(size=shape))
+
+
+GAMMAS = None, 0.5, 2, 10
 WORKLOADS = {
     "wide": lambda: waves(1000, 2, 17889),
+    "rank5": lambda: waves(400, 5, 1500),
     "rank8": lambda: waves(500, 8, 20000),
     "burgers": burgers,
     "tall": lambda: waves(100_000, 3, 64),
-    "random": lambda: orthonormal(np.random.default_rng(0).normal(size=(1000, 3, 4000))),
+    "random": lambda: random_patches(1000, 3, 4000),
+}
+# Where NumPy would need many minutes.
+SMALLER = {
+    "rank8": lambda: waves(125, 8, 5000),
+    "tall": lambda: waves(25_000, 3, 64),
+    "random": lambda: random_patches(300, 3, 2000),
 }
 
 
-def agreement(result, pivots, stages, finished):
-    """The share of NumPy's pivots that are ours too; of its finished stages, if it was capped."""
-    compared = np.ones_like(stages, bool) if finished else stages >= 0
-    return float(np.mean(np.asarray(result.pivots)[compared] == pivots[compared]))
+def settings(bases, gamma):
+    K, r, n = bases.shape
+    return {"gamma": gamma or 1 / K, "eps": 1e-4 * r / n}
 
 
-def compare(name, host, gammas, cap):
-    """Print one workload's rows, and return its speed-ups over NumPy."""
-    K, r, n = host.shape
-    bases, eps = jnp.asarray(host), 1e-4 * r / n
-    total = jax.jit(jnp.sum)
-    gamma = jnp.asarray(1, bases.dtype)
-
-    def compiled(method):
-        return (
-            jax.jit(lambda b, g: jd.simpqr(b, gamma=g, eps=eps, method=method))
-            .lower(bases, gamma)
-            .compile()
-        )
-
-    (compiling, run), sort = timed(lambda: compiled("auto")), compiled("sort")
-    extra = run.memory_analysis().temp_size_in_bytes / bases.nbytes
+def compare(name, host):
+    """Print one workload's row, and return its speed-ups over NumPy."""
+    bases, total = jnp.asarray(host), jax.jit(jnp.sum)
     total(bases)
-    speedups, sort_stage = [], 0.0
-    for value in gammas:
-        gamma = jnp.asarray(value or 1 / K, bases.dtype)
-        first, result = timed(lambda g=gamma: run(bases, g))
-        ours = first if first > 2 else best_time(lambda g=gamma: run(bases, g))
-        read = best_time(lambda: total(bases))
-        count = int(result.stages.max()) + 1
-        allowed = max(np.clip(6 * ours, cap, 10 * cap), 1.5 * ours)
-        peer, answer = timed(functools.partial(numpy_simpqr, host, float(gamma), eps, allowed))
-        sorting = "skipped"
-        if sort_stage * count < cap:
-            sorting, same = timed(lambda g=gamma: sort(bases, g))
-            sort_stage = sorting / count
-            assert np.mean(same.pivots == result.pivots) > 0.99, "the scorers disagree"
-        speedups.append(peer / ours)
-        at_least = "" if answer[2] else ">"
-        row(
-            *(name, host.dtype, value or "1/K", count, ours, ours / read / count, sorting),
-            *(f"{at_least}{peer / ours:.3g}", agreement(result, *answer), compiling, extra),
-        )
+    first = timed(lambda: jd.simpqr(bases, **settings(bases, None)))[0]
+    read, times, peers, agreements = best_time(lambda: total(bases)), [], [], []
+    for gamma in GAMMAS:
+        run = functools.partial(jd.simpqr, bases, **settings(bases, gamma))
+        seconds, found = timed(run)
+        times.append(seconds if seconds > 1 else min(seconds, best_time(run)))
+        seconds, (pivots, _) = timed(lambda g=gamma: numpy_simpqr(host, **settings(host, g)))
+        peers.append(seconds)
+        agreements.append(np.mean(np.asarray(found.pivots) == pivots))
+    speedups, reads = np.divide(peers, times), " / ".join(f"{t / read:.0f}" for t in times)
+    row(f"{name} {host.shape}", host.dtype, *speedups, reads, first, times[0], min(agreements))
     return speedups
+
+
+def speed(workloads, dtypes):
+    header(
+        *("x NumPy", "type", *(gamma or "1/K" for gamma in GAMMAS)),
+        *("reads", "first call s", "warm s", "least agreement"),
+    )
+    hosts = ((name, workloads[name]()) for name in workloads)
+    speedups = [compare(name, host.astype(dtype)) for name, host in hosts for dtype in dtypes]
+    print(f"\ngeometric mean {geometric_mean(speedups):.3g}, least {np.min(speedups):.3g}")
+
+
+def _compile_time():
+    jax.config.update("jax_enable_compilation_cache", False)
+    run = jax.jit(lambda bases, gamma: jd.simpqr(bases, gamma=gamma))
+    shapes = (100, 2, 300), (1000, 2, 17889), (400, 5, 1500)  # the first warms JAX up
+    arrays = (jax.ShapeDtypeStruct(shape, float) for shape in shapes)
+    return [timed(lambda x=x: run.lower(x, 1.0).compile())[0] for x in arrays][1:]
+
+
+def compiling():
+    header("compiling", "released s", "s", "ratio")
+    with released():
+        before = run_isolated(_compile_time)[0]
+    for name, old, new in zip(
+        ("wide", "rank5"), before, run_isolated(_compile_time)[0], strict=True
+    ):
+        row(name, old, new, new / old)
+
+
+def one_patch():
+    from pymor.algorithms.ei import qdeim
+    from pymor.core.logger import set_log_levels
+    from pymor.vectorarrays.numpy import NumpyVectorSpace
+
+    set_log_levels({"pymor": "ERROR"})
+    header("K = 1", "s", "SciPy's time over ours", "pyMOR's", "same pivots")
+    for shape in [(1, 8, 1_000_000), (1, 50, 100_000)]:
+        host = random_patches(*shape)
+        bases, vectors = jnp.asarray(host), NumpyVectorSpace.from_numpy(host[0].T)
+        calls = (
+            lambda b=bases: jd.simpqr(b).pivots[0],
+            lambda h=host: scipy.linalg.qr(h[0], mode="r", pivoting=True, check_finite=False)[1],
+            lambda v=vectors: qdeim(v, pod=False)[0],
+        )
+        found = {tuple(np.asarray(call())[: shape[1]]) for call in calls}
+        ours, *peers = best_times(*calls, rounds=3)
+        row(shape[1:], ours, *(peer / ours for peer in peers), len(found) == 1)
 
 
 def growth():
@@ -114,32 +153,19 @@ def intervals():
 
 
 def main():
+    parts = {part.__name__: part for part in (speed, compiling, one_patch, growth, intervals)}
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--workloads", nargs="*", default=list(WORKLOADS), choices=WORKLOADS)
-    parser.add_argument("--gammas", nargs="+", type=float, default=[0, 0.5, 2, 10], help="0 is 1/K")
+    parser.add_argument("--parts", nargs="+", choices=parts, default=list(parts))
+    parser.add_argument("--workloads", nargs="+", default=list(WORKLOADS), choices=WORKLOADS)
     parser.add_argument("--dtypes", nargs="+", default=["float64", "float32"])
-    parser.add_argument("--cap", type=float, default=2.5, help="seconds for a slow baseline")
+    parser.add_argument("--full", action="store_true", help="shrink nothing: NumPy takes an hour")
     args = parser.parse_args()
     jax.config.update("jax_enable_x64", True)
     print(hardware())
-    print(f"NumPy stops, marked '>', at 6x our time; past {10 * args.cap} s, at 1.5x.")
-    print(f"The sorting scorer is skipped where it would need over {args.cap} s.")
-    header(
-        *("workload", "type", "gamma", "stages", "s", "reads a stage", "sort s", "x NumPy"),
-        *("agree", "compile s", "extra memory"),
-    )
-    speedups = []
-    for name in args.workloads:
-        host = WORKLOADS[name]()
-        speedups += itertools.chain.from_iterable(
-            compare(name, host.astype(dtype), args.gammas, args.cap) for dtype in args.dtypes
-        )
-    if speedups:
-        print(
-            f"\nx NumPy: geometric mean {geometric_mean(speedups):.3g}, least {min(speedups):.3g}"
-        )
-    growth()
-    intervals()
+    workloads = WORKLOADS if args.full else WORKLOADS | SMALLER
+    parts["speed"] = lambda: speed({name: workloads[name] for name in args.workloads}, args.dtypes)
+    for part in args.parts:
+        parts[part]()
 
 
 if __name__ == "__main__":

@@ -20,6 +20,7 @@ from jaxdeim.tangents import eigenmaps, local_fit
 
 PATCHES = 1000, 2, 16384
 SNAPSHOTS = 4000, 256
+_REPEATS = 9
 
 
 class Check(NamedTuple):
@@ -63,7 +64,7 @@ def run(_: argparse.Namespace) -> None:
 def _timed(function: Callable[[jax.Array], Any], data: jax.Array) -> tuple[Any, float, float]:
     """The result, the first call's time, and the best of those that follow within a second."""
     times: list[float] = []
-    while len(times) < 10 and sum(times[1:]) < 1:
+    while len(times) <= _REPEATS and sum(times[1:]) < 1:
         start = time.perf_counter()
         result = jax.block_until_ready(function(data))
         times.append(time.perf_counter() - start)

@@ -61,6 +61,7 @@ def as_floats(value: Any, name: str, axes: str | None = None, dtype: Any = None)
         value = jnp.asarray(value) if traced else np.asarray(value)
     if axes is not None:
         check_shape(value.shape, name, axes)
+    check_lengths(value.shape, name)
     natural = working_dtype(value.dtype, name)
     with np.errstate(over="ignore"):  # the result is infinite, which callers report
         return jnp.asarray(value.astype(dtype or natural, copy=False))

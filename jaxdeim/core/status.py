@@ -28,6 +28,7 @@ class Status(enum.IntEnum):
     BAD_INDEX = 12
     BAD_GRID = 13
     BEYOND_RANK = 14
+    OUTSIDE_TRAINING = 15
 
     @property
     def message(self) -> str:
@@ -75,6 +76,10 @@ _MESSAGES = {
     Status.BAD_GRID: "Each axis's parameters must be finite and strictly rise or fall. Sort them.",
     Status.BEYOND_RANK: (
         "rank exceeds that of the snapshots: the last modes are round-off. Lower it."
+    ),
+    Status.OUTSIDE_TRAINING: (
+        "The state lies outside the region that the snapshots cover. Stop sooner, or add snapshots "
+        "of such states."
     ),
 }
 

@@ -196,7 +196,10 @@ def _narrow(
         rival = scorer.choose(survey, active, objective, ours)
         gain = rival.ratio - choice.ratio
         crossing = (choice.size - rival.size).astype(gain.dtype) / (most.astype(gain.dtype) * gain)
-        beaten = (outward * gain > 0) & (outward * crossing < outward * interval[side])
+        # A rival of our own size is our own line, rounded another way.
+        beaten = (
+            (outward * gain > 0) & (crossing > 0) & (outward * crossing < outward * interval[side])
+        )
         interval = interval.at[side].set(jnp.where(beaten, crossing, interval[side]))
         return side + (~beaten).astype(jnp.int32), interval
 

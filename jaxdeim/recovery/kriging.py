@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from jaxdeim.linalg import triangular
 from jaxdeim.linalg.indexing import take
 from jaxdeim.linalg.neighbors import nearest_among
 from jaxdeim.linalg.products import matmul, safe_divide, ulp
@@ -55,8 +56,7 @@ class Neighbourhood(NamedTuple):
         Each target gets the scale of the variogram that makes its neighbours' values likeliest.
         """
         increments = take(targets, self.rows) - self.estimate(targets)[None]
-        whitened = jax.scipy.linalg.solve_triangular(self.factor, increments, lower=True)
-        return whitened * jnp.sqrt(self.share)
+        return triangular.whiten(self.factor, increments) * jnp.sqrt(self.share)
 
 
 def neighbor_count(d: int) -> int:
@@ -110,14 +110,8 @@ def _solve(
     own = variogram(reach)
     diagonal = np.eye(len(own), dtype=bool)
     covariance = own[:, None] + own[None] - jnp.where(diagonal, -nugget[None], variogram(between))
-    factor = lax.linalg.cholesky(covariance, symmetrize_input=False)
-    # Differentiating the equation costs k^2, where differentiating the factor would cost k^3.
-    weights = lax.custom_linear_solve(
-        lambda x: matmul(covariance, x),
-        jnp.ones_like(own),
-        lambda _, b: jax.scipy.linalg.cho_solve((lax.stop_gradient(factor), True), b),
-        symmetric=True,
-    )
+    factor = triangular.cholesky(covariance)
+    weights = triangular.solve(covariance, factor, jnp.ones_like(own))
     share = 1 / (weights.sum() * (1 / fading).sum())
     distance = jnp.sqrt(squares[0] + eps**2)
     rough = (room / room.max()) ** 4

@@ -1,5 +1,6 @@
 """`regress`: a smooth map, learnt from examples, with its uncertainty."""
 
+import functools
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
@@ -17,6 +18,7 @@ from jaxdeim.linalg.products import matmul, safe_sqrt, ulp
 from jaxdeim.recovery import learning
 from jaxdeim.recovery.kriging import Neighbourhood, krige, neighbor_count
 from jaxdeim.recovery.learning import BATCH, STEPS, Guess, Settings
+from jaxdeim.recovery.missing import substitution
 from jaxdeim.recovery.trend import detrend
 
 _CALIBRATED = 512  # rows
@@ -142,46 +144,65 @@ def _learn(
     return learning.conclude(guess, examples, found.ratios, found.distances)
 
 
-def map_neighbourhoods(
-    function: Callable[[Regression, Neighbourhood], jax.Array],
+def _map_neighbourhoods(
+    function: Callable[[Regression, Neighbourhood, jax.Array], jax.Array],
     regression: Regression,
     queries: jax.Array,
     width: int,
+    skip: bool,
 ) -> jax.Array:
-    """`function` of each of (q, d) queries' neighbourhoods; NaN where a query is not finite.
+    """`function` of each of (q, d) queries' neighbourhoods, and of the query.
 
-    `width` is the length of the rows that the function forms for each neighbour.
+    `width` is the length of the rows that it forms for each neighbour. A query that is not finite
+    gives NaN, unless its NaN entries are to be skipped.
     """
     dtype = np.result_type(regression.inputs.dtype, queries.dtype)
     regression = jax.tree.map(lambda x: x.astype(dtype), regression)
     metric, noise, variogram, *_ = regression.settings
     centre = jax.lax.stop_gradient(regression.inputs.mean(0, keepdims=True))
-    points = matmul(regression.inputs - centre, metric)
-    finite = jnp.isfinite(queries).all(1, keepdims=True)
+    inputs, targets = regression.inputs - centre, regression.targets
+    points, present = matmul(inputs, metric), jnp.isfinite(queries)
 
-    def block(queries: jax.Array) -> jax.Array:
-        hoods = krige(variogram, points, regression.targets, matmul(queries, metric), noise, True)
-        return jax.vmap(function, (None, 0))(regression, hoods)
+    def apply(points: jax.Array, queries: jax.Array, metric: jax.Array) -> jax.Array:
+        hoods = krige(variogram, points, targets, matmul(queries, metric), noise, True)
+        return jax.vmap(function, (None, 0, 0))(regression, hoods, queries + centre)
 
-    each = len(points) + neighbor_count(metric.shape[1]) * width
+    def partial(query: jax.Array, present: jax.Array) -> jax.Array:
+        filling = substitution(covariance, present)
+        return apply(matmul(inputs, matmul(filling, metric)), matmul(query[None], filling), metric)[
+            0
+        ]
+
+    def block(rows: tuple[jax.Array, jax.Array]) -> jax.Array:
+        whole = functools.partial(apply, points, rows[0], metric)
+        if not skip:
+            return whole()
+        return jax.lax.cond(rows[1].all(), whole, lambda: jax.vmap(partial)(*rows))
+
+    covariance = matmul(inputs.T, inputs) if skip else metric
+    each = (points.size if skip else len(points)) + neighbor_count(metric.shape[1]) * width
     length = block_length(sizes().distances, each, sizes().queries)
-    result = map_blocks(block, jnp.where(finite, queries.astype(dtype) - centre, 0), length)
-    return jnp.where(finite, result, jnp.nan).astype(queries.dtype)
+    rows = jnp.where(present, queries.astype(dtype) - centre, 0), present
+    sound = (~jnp.isinf(queries) if skip else present).all(1, keepdims=True)
+    return jnp.where(sound, map_blocks(block, rows, length), jnp.nan).astype(queries.dtype)
 
 
-def estimates(regression: Regression, queries: jax.Array) -> jax.Array:
+def estimates(regression: Regression, queries: jax.Array, skip: bool = False) -> jax.Array:
     """(q, p) for (q, d) queries."""
-    width = regression.targets.shape[1]
-    local = map_neighbourhoods(lambda g, hood: hood.estimate(g.targets), regression, queries, width)
-    if regression.slope is None:
-        return local
-    return local + matmul(queries, regression.slope.astype(queries.dtype))
+
+    def estimate(regression: Regression, hood: Neighbourhood, query: jax.Array) -> jax.Array:
+        local = hood.estimate(regression.targets)
+        return local if regression.slope is None else local + matmul(query, regression.slope)
+
+    return _map_neighbourhoods(estimate, regression, queries, regression.targets.shape[1], skip)
 
 
-def variances(regression: Regression, queries: jax.Array, lift: jax.Array | None) -> jax.Array:
+def variances(
+    regression: Regression, queries: jax.Array, lift: jax.Array | None, skip: bool = False
+) -> jax.Array:
     """(q, p) of the estimates or, with a (p, n) `lift`, (q, n) of their products with that."""
 
-    def variance(regression: Regression, hood: Neighbourhood) -> jax.Array:
+    def variance(regression: Regression, hood: Neighbourhood, _: jax.Array) -> jax.Array:
         errors, settings = hood.errors(regression.targets), regression.settings
         errors *= jnp.exp(jnp.interp(jnp.log(hood.distance), settings.knots, settings.corrections))
         # The estimate is itself rounded.
@@ -189,7 +210,7 @@ def variances(regression: Regression, queries: jax.Array, lift: jax.Array | None
         return ((errors if lift is None else matmul(errors.astype(lift.dtype), lift)) ** 2).sum(0)
 
     width = (regression.targets if lift is None else lift).shape[1]
-    return map_neighbourhoods(variance, regression, queries, width)
+    return _map_neighbourhoods(variance, regression, queries, width, skip)
 
 
 _estimates = jax.jit(estimates)

@@ -10,8 +10,7 @@ from jax import lax
 
 from jaxdeim.core import checks
 from jaxdeim.core.status import Status, enforce, first_failure
-from jaxdeim.linalg.products import matmul, ulp
-from jaxdeim.rom.elimination import crossed, least_squares
+from jaxdeim.rom.elimination import crossed, minimize
 from jaxdeim.rom.sampled import Patch, Sampled, as_reduced
 
 Advance = Callable[[jax.Array, jax.Array, jax.Array], tuple[jax.Array, jax.Array]]
@@ -95,22 +94,14 @@ class Lspg:
             sample = sampled.at(t + dt, z, args)
             return sample.state - dt * self._theta * sample.rate - known
 
-        # The derivative comes from the condition for a minimum, not from the iterations.
-        size = lax.stop_gradient(jnp.linalg.norm(start.sample.around) + jnp.linalg.norm(known))
-        with jax.default_matmul_precision("highest"):
-            following, converged = lax.custom_root(
-                jax.grad(lambda z: (residual(z) ** 2).sum()),
-                lax.stop_gradient(z),
-                lambda _, guess: _gauss_newton(residual, guess, size, self._max_iterations),
-                lambda apply, y: jnp.linalg.solve(jax.jacfwd(apply)(y), y),
-                has_aux=True,
-            )
+        size = jnp.linalg.norm(start.sample.around) + jnp.linalg.norm(known)
+        following, converged = minimize(residual, z, size, self._max_iterations)
         end = sampled.linearize(t + dt, following, args)
         singular = sampled.singular(start) | sampled.singular(end)
         status = first_failure(
             (~jnp.isfinite(known).all(), Status.NOT_FINITE),
             (singular, Status.SINGULAR_PATCH),
-            (converged == 0, Status.STEP_NOT_CONVERGED),
+            (~converged, Status.STEP_NOT_CONVERGED),
             (crossed(start.rate.directions, end.rate.directions), Status.SINGULAR_PATCH),
         )
         return jnp.where(status == Status.OK, following, jnp.nan), status
@@ -130,7 +121,8 @@ def galerkin(
             too, with its readings as z.
         rhs: `rhs(t, values, args)` maps the (d, s) values on the stencils to (d,) time derivatives.
         sensors: (d,) the coordinates whose equations are used; at least as many as z has.
-        stencil: (d, s) the coordinates that each of those equations reads.
+        stencil: (d, s) the coordinates that each of those equations reads; or the flat one that
+            `restrict` gives with its `rhs`.
         max_condition: a patch is singular once the sensors see a direction this many times more
             weakly than their stencils do. By default 1e8 in float64 and 7e4 in float32.
     """
@@ -158,28 +150,6 @@ def lspg(
         raise ValueError(f"theta must be from 0 to 1, but is {theta}.")
     sampled = Sampled.of(decoder, rhs, sensors, stencil, max_condition)
     return Lspg(sampled, theta, checks.as_count(max_iterations, "max_iterations"))
-
-
-def _gauss_newton(
-    residual: Callable, z: jax.Array, size: jax.Array, most: int
-) -> tuple[jax.Array, jax.Array]:
-    def iterate(carry: Any) -> Any:
-        count, z, _ = carry
-        jacobian, here = jax.jacfwd(lambda z: (residual(z),) * 2, has_aux=True)(z)
-        step, misfit = least_squares(jacobian.T, -here).solution, jnp.linalg.norm(here)
-        gain = jnp.linalg.norm(matmul(jacobian, step))
-        noise = 8 * ulp(z) * size
-
-        def worse(length: jax.Array) -> jax.Array:
-            descends = jnp.linalg.norm(residual(z + length * step)) <= misfit + noise
-            return ~descends & (length > 1e-3)
-
-        length = lax.while_loop(worse, lambda length: length / 2, jnp.ones((), z.dtype))
-        return count + 1, z + length * step, gain <= ulp(z) ** 0.75 * size + ulp(z) ** 0.5 * misfit
-
-    start = jnp.int32(0), z, jnp.bool_(False)
-    _, z, converged = lax.while_loop(lambda c: ~c[2] & (c[0] < most), iterate, start)
-    return z, converged.astype(z.dtype)  # custom_root differentiates what it is given
 
 
 def _earliest(status: jax.Array, later: jax.Array) -> jax.Array:

@@ -10,6 +10,7 @@ import numpy as np
 
 from jaxdeim.core import checks
 from jaxdeim.linalg.products import ulp
+from jaxdeim.linalg.subspace import orthonormalize
 from jaxdeim.rom.elimination import Elimination, least_squares
 
 
@@ -18,7 +19,7 @@ class Sample(NamedTuple):
 
     state: jax.Array  # (d,) at the sensors
     rate: jax.Array  # (d,) the right-hand side there
-    around: jax.Array  # (d + d s,) at the sensors, then on their stencils
+    around: jax.Array  # (d + s,) at the sensors, then on their stencils
 
 
 class Patch(NamedTuple):
@@ -28,6 +29,14 @@ class Patch(NamedTuple):
     sample: Sample
     slopes: Sample  # its Jacobians, with the axis of z first
     rate: Elimination  # dz/dt, from the slopes and the right-hand side at the sensors
+
+
+class Prior(NamedTuple):
+    """What is known of dz/dt before the equations are read. It decides where they cannot."""
+
+    mean: Any  # (r,)
+    weights: Any  # (r,) the error of an equation over the standard deviation of each rate
+    matters: float  # an RMS slope over its weight beyond which a direction must be seen
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,6 +49,7 @@ class Sampled:
     stencil: Any
     max_condition: float | None
     reads_itself: bool  # whether z is the state at the sensors
+    prior: Prior | None = None
 
     @staticmethod
     def of(
@@ -55,13 +65,14 @@ class Sampled:
         n = int(np.prod(owner.shape)) if fitted else 2**31
         sensors = checks.as_indices(sensors, "sensors", n)
         stencil = stencil if isinstance(stencil, jax.core.Tracer) else np.asarray(stencil)
-        if stencil.ndim != 2 or len(stencil) != len(sensors) or stencil.dtype.kind not in "iu":
+        shaped = stencil.ndim == 1 or stencil.shape[:-1] == (len(sensors),)
+        if not shaped or stencil.dtype.kind not in "iu":
             raise ValueError(
-                f"stencil must be whole numbers with a row for each of the {len(sensors)} "
-                f"sensors, but has shape {stencil.shape} and type {stencil.dtype}. `rom.stencil` "
-                "builds one."
+                f"stencil must be whole numbers, flat or with a row for each of the {len(sensors)} "
+                f"sensors, but has shape {stencil.shape} and type {stencil.dtype}. `rom.restrict` "
+                "and `rom.stencil` build one."
             )
-        if isinstance(stencil, np.ndarray):
+        if isinstance(stencil, np.ndarray) and stencil.size:
             checks.as_indices(np.unique(stencil), "stencil", n)
         # A recovery projects readings onto the manifold. With more sensors than dimensions, its
         # own values at the sensors would make every patch singular.
@@ -72,7 +83,7 @@ class Sampled:
     @jax.default_matmul_precision("highest")
     def at(self, t: Any, z: jax.Array, args: Any) -> Sample:
         """One call of the decoder and one of the equations."""
-        d, s = self.stencil.shape
+        d = len(self.sensors)
         indices = jnp.concatenate(
             [jnp.asarray(x, jnp.int32).ravel() for x in (self.sensors, self.stencil)]
         )
@@ -85,7 +96,7 @@ class Sampled:
         if self.reads_itself:
             matches = indices[:, None] == indices[None, :d]
             values = jnp.where(matches.any(1), z[matches.argmax(1)].astype(values.dtype), values)
-        rate = jnp.asarray(self.rhs(t, values[d:].reshape(d, s), args))
+        rate = jnp.asarray(self.rhs(t, values[d:].reshape(self.stencil.shape), args))
         if rate.shape != (d,):
             raise ValueError(
                 f"rhs must return one value for each sensor, ({d},), but returns {rate.shape}."
@@ -106,11 +117,22 @@ class Sampled:
                 lambda v: jax.jvp(lambda z: self.at(t, z, args), (z,), (v,)), out_axes=(None, 0)
             )
             sample, slopes = push(jnp.eye(len(z), dtype=z.dtype))
-        return Patch(z, sample, slopes, least_squares(slopes.state, sample.rate))
+        rows, target = slopes.state, sample.rate
+        if self.prior is not None:
+            mean, weights = (jnp.asarray(x, z.dtype) for x in self.prior[:2])
+            rows, target = (
+                jnp.hstack([rows, jnp.diag(weights)]),
+                jnp.hstack([target, weights * mean]),
+            )
+        return Patch(z, sample, slopes, least_squares(rows, target))
 
     def singular(self, patch: Patch) -> jax.Array:
         """Whether the sensors miss a direction, measured against what their stencils see of it."""
         z, sample, slopes, (_, _, seen) = jax.lax.stop_gradient(patch)
+        if self.prior is not None:  # the prior outweighs them in a direction that moves the state
+            weights = jnp.asarray(self.prior.weights, z.dtype)
+            moves = orthonormalize(slopes.around)[1] / len(sample.around) ** 0.5
+            return ((seen**2 < 2 * weights**2) & (moves > self.prior.matters * weights)).any()
         limit = self.max_condition or min(1e8, ulp(z) ** -0.7)
         round_off = 16 * ulp(z) * jnp.abs(sample.around).max() / jnp.maximum(jnp.abs(z), 1)
         return (seen <= jnp.maximum(jnp.abs(slopes.around).max(1) / limit, round_off)).any()

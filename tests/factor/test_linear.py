@@ -14,6 +14,7 @@ rng = np.random.default_rng(0)
 SNAPSHOTS = rng.normal(size=(30, 8)) * 0.5 ** np.arange(8) @ rng.normal(size=(8, 50)) + 3
 
 
+@pytest.mark.exact
 @pytest.mark.parametrize("dtype", [np.float32, np.float64, np.complex128])
 def test_qdeim_is_lapacks_pivoted_qr(dtype):
     for basis in patches(5, 7, 90, dtype=dtype):
@@ -48,6 +49,14 @@ def test_energy_keeps_the_fewest_modes_that_hold_it():
     squares = np.linalg.svd(SNAPSHOTS - SNAPSHOTS.mean(0), compute_uv=False) ** 2
     kept = len(jd.pod(SNAPSHOTS, energy=0.99).modes)
     assert squares[: kept - 1].sum() < 0.99 * squares.sum() <= squares[:kept].sum()
+
+
+def test_modes_beyond_the_rank_are_reported():
+    rng = np.random.default_rng(0)
+    flat = (rng.normal(size=(50, 2)) @ rng.normal(size=(2, 30))).astype("f4")
+    with pytest.warns(UserWarning, match="rank exceeds"):
+        assert jd.pod(flat, rank=3).status == jd.Status.BEYOND_RANK
+    assert jd.pod(flat, rank=2).status == jd.Status.OK
 
 
 def test_pod_of_rank_deficient_data_has_a_gradient():

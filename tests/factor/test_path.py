@@ -29,6 +29,7 @@ def test_the_path_has_exact_breakpoints_and_skips_nothing(shape, compilations):
             assert outcome(bases, gamma) == np.stack([f.pivots, f.stages]).tolist()
 
 
+@pytest.mark.exact
 @pytest.mark.parametrize("gamma", [0.4, 1.3, 4.0])
 def test_an_interval_ends_where_the_solution_changes(gamma):
     bases = patches(70, 2, 30, seed=1)

@@ -22,6 +22,7 @@ def assert_literal(bases, gamma, eps, method, **options):
     return result
 
 
+@pytest.mark.exact
 @pytest.mark.parametrize("method", METHODS)
 @given(seed=seeds, gamma=st.sampled_from([0.001, 0.025, 0.1, 0.5, 1, 2, 10, 1e4]))
 def test_matches_the_literal_algorithm(method, seed, gamma):
@@ -52,6 +53,7 @@ def test_factors_rebuild_patches_of_mixed_rank(dtype):
     assert set(f.sensors) == set(np.flatnonzero(f.selected))
 
 
+@pytest.mark.exact
 def test_pruning_loses_no_winner_among_many_like_columns():
     # Smooth patches with far more columns than one visit solves, so that the bounds decide.
     rng = np.random.default_rng(0)
@@ -74,6 +76,7 @@ def test_the_default_eps_ignores_trailing_zero_columns(n):
     np.testing.assert_array_equal(short, np.arange(40) >= 20)
 
 
+@pytest.mark.exact
 def test_one_patch_is_lapacks_pivoted_qr_also_at_a_large_rank():
     basis = patches(1, 12, 60)
     expected = scipy.linalg.qr(basis[0], pivoting=True)[2][:12]
@@ -87,6 +90,7 @@ def stage_records(bases, gamma):
         yield ratios, column, np.asarray(result.stages == stage).any(1)
 
 
+@pytest.mark.exact
 @given(seed=seeds, eta=st.floats(0.3, 0.95))
 def test_a_large_gamma_bounds_every_ratio(seed, eta):
     K = SHAPE[0]
@@ -102,6 +106,7 @@ def test_a_small_gamma_bounds_every_set(seed, nu):
         assert 1 - nu > 1 / SHAPE[0] or members.sum() == most
 
 
+@pytest.mark.exact
 @given(seed=seeds)
 def test_a_huge_gamma_pivots_each_patch_on_its_own(seed):
     bases = patches(*SHAPE, seed)
@@ -109,6 +114,7 @@ def test_a_huge_gamma_pivots_each_patch_on_its_own(seed):
     np.testing.assert_array_equal(jd.simpqr(bases, gamma=1e12, method="pruned").pivots, expected)
 
 
+@pytest.mark.exact
 @pytest.mark.parametrize("method", METHODS)
 @pytest.mark.parametrize("gamma", [0.01, 0.7, 50])
 def test_ties_go_to_the_lowest_column_and_level_patches_join(method, gamma):
@@ -119,6 +125,7 @@ def test_ties_go_to_the_lowest_column_and_level_patches_join(method, gamma):
     np.testing.assert_array_equal(f.stages[:20], f.stages[20:])
 
 
+@pytest.mark.exact
 def test_float32_resolves_the_ratio_among_100000_patches():
     bases = np.random.default_rng(0).uniform(0.5, 1, (100_000, 1, 6)).astype(np.float32)
     bases[0, 0] = [0.2, 0.2001, 0.2002, 0.2004, 0.2003, 1]

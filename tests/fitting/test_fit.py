@@ -129,7 +129,13 @@ def test_whole_trajectories_give_the_honest_error():
     options = {"dim": 2, "sensors": [10, 20, 30, 40]}
     whole = jd.fit(runs, trajectories=np.arange(5).repeat(60), **options).report
     assert whole.n_heldout == 60
-    assert whole.heldout_error > 2 * jd.fit(runs, **options).report.heldout_error
+    # Four fixed sensors confuse narrow pulses even within a run, so the two errors need not lie
+    # far apart. What must hold is their order, and that the smaller does not flatter.
+    model, halfway = jd.fit(runs, **options), np.linspace(0, 1, 119)[1::2]
+    new = np.concatenate([pulse(halfway, width) for width in np.linspace(0.1, 0.4, 5)])
+    miss = np.linalg.norm(model.reconstruct(new[:, model.sensors]) - new)
+    error = miss / np.linalg.norm(new - runs.mean(0)[None])
+    assert error / 2 < model.report.heldout_error < whole.heldout_error
 
 
 def test_constraints_and_limits():

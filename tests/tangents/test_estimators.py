@@ -1,6 +1,7 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
+import optax
 import pytest
 from scipy.spatial.distance import cdist
 
@@ -139,3 +140,9 @@ def test_tuning_finds_the_noise_coordinates():
     after = local_fit(x, 2, alpha=tuned.alpha, weights=tuned.weights)
     errors = [np.median(largest_angles(p.bases, truth)) for p in (local_fit(x, 2), after)]
     assert errors[1] < 0.7 * errors[0]
+
+
+def test_tuning_takes_an_optimiser_that_searches_along_a_line():
+    noise = 0.3 * np.random.default_rng(0).normal(size=(200, 2))
+    tuned = tune(np.c_[SURFACE.snapshots[:200], noise], 2, steps=6, optimizer=optax.lbfgs())
+    assert tuned.losses[-1] < tuned.losses[0]

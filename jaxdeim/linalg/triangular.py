@@ -1,0 +1,66 @@
+"""Cholesky's factor and its solves, in a form that is safe to batch on a CPU.
+
+There jaxlib spreads a batch of LAPACK calls over XLA's threads, and waits for them on one of those
+threads. As many such batches at once as there are threads wait for ever. So a CPU takes the
+matrices in turn.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from jaxdeim.linalg.products import matmul
+
+
+def _in_turn(function: Callable[..., jax.Array]) -> Callable[..., jax.Array]:
+    single = jax.custom_batching.custom_vmap(function)
+
+    @single.def_vmap
+    def _(size: int, batched: Any, *arrays: jax.Array) -> tuple[jax.Array, bool]:
+        full = (
+            x if own else jnp.broadcast_to(x, (size, *x.shape))
+            for x, own in zip(arrays, batched, strict=True)
+        )
+        looped = functools.partial(lax.map, lambda xs: single(*xs))
+        both = {"cpu": looped, "default": lambda xs: jax.vmap(function)(*xs)}
+        return lax.platform_dependent(tuple(full), **both), True
+
+    return single
+
+
+_factor = _in_turn(functools.partial(lax.linalg.cholesky, symmetrize_input=False))
+_forward = _in_turn(functools.partial(jax.scipy.linalg.solve_triangular, lower=True))
+_backward = _in_turn(functools.partial(jax.scipy.linalg.solve_triangular, lower=True, trans=1))
+_both = _in_turn(lambda factor, b: jax.scipy.linalg.cho_solve((factor, True), b))
+
+
+@jax.custom_jvp
+def cholesky(matrix: jax.Array) -> jax.Array:
+    """The lower factor L of a real, positive definite matrix."""
+    return _factor(matrix)
+
+
+@cholesky.defjvp
+def _(primals: Any, tangents: Any) -> tuple[jax.Array, jax.Array]:
+    factor = cholesky(*primals)
+    inner = whiten(factor, whiten(factor, tangents[0]).T)
+    return factor, matmul(factor, jnp.tril(inner) - jnp.diag(inner.diagonal()) / 2)
+
+
+def whiten(factor: jax.Array, b: jax.Array) -> jax.Array:
+    """L^-1 b."""
+    fixed = lax.stop_gradient(factor)
+    solves = (lambda _, b, solve=solve: solve(fixed, b) for solve in (_forward, _backward))
+    return lax.custom_linear_solve(lambda x: matmul(factor, x), b, *solves)
+
+
+def solve(matrix: jax.Array, factor: jax.Array, b: jax.Array) -> jax.Array:
+    """matrix^-1 b. Differentiating the equation costs k^2, where the factor would cost k^3."""
+    fixed = lax.stop_gradient(factor)
+    return lax.custom_linear_solve(
+        lambda x: matmul(matrix, x), b, lambda _, b: _both(fixed, b), symmetric=True
+    )

@@ -1,0 +1,165 @@
+"""Where to evaluate the equations: at the points where the decoder obeys them best.
+
+A decoded state misses its equations by a defect, which least squares at the sensors turns into an
+error in dz/dt. Near a shock or a front the state says most, but the defect is largest too. So the
+sensors are chosen by that error itself, on states between the snapshots.
+"""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxdeim.core.blocks import map_blocks, map_rows, sizes
+from jaxdeim.core.compiling import quick_jit
+from jaxdeim.linalg.indexing import take
+from jaxdeim.linalg.neighbors import nearest_among
+from jaxdeim.linalg.products import einsum, matmul, small_matmul, total, ulp
+from jaxdeim.rom.charts import Chart
+from jaxdeim.rom.decoders import Regressed
+from jaxdeim.rom.elimination import least_squares
+from jaxdeim.rom.restriction import Restriction
+from jaxdeim.rom.sampled import Prior
+from jaxdeim.selection import search
+from jaxdeim.selection.rules import Pool
+
+_PAIRS = 1024
+_SWEEPS = 3
+_STARTS = 2
+
+
+class RateError(NamedTuple):
+    """An objective for `search`: the RMS error of the state's velocity, over K states."""
+
+    slopes: jax.Array  # (K, r, P) of each candidate, in units in which every rate is about 1
+    defects: jax.Array  # (K, P)
+    surprises: jax.Array  # (K, r) the true rates less their mean, in those units
+    pool: Pool
+
+    def value(self, probes: Sequence[int]) -> float:
+        return float(self._with_each(probes[:-1])[probes[-1]])
+
+    def best(self, probes: Sequence[int], factors: np.ndarray) -> tuple[int, float]:
+        values = self._with_each(probes)[: len(factors)]
+        probe = int(np.argmin(values * factors))
+        return probe, float(values[probe])
+
+    def _with_each(self, probes: Sequence[int]) -> np.ndarray:
+        return np.asarray(_errors(*self[:3], self.pool.padded(probes)), float)
+
+
+class Defects(NamedTuple):
+    """What is found at the candidates."""
+
+    objective: RateError
+    rates: np.ndarray  # (K, r) dz/dt
+    deviations: np.ndarray  # (r,) what a typical rate is
+    speed: float  # the RMS of du/dt
+
+    def choose(self, count: int, seed: int) -> tuple[np.ndarray, Prior]:
+        """Sensors, and the prior on dz/dt that goes with their defects."""
+        objective, pool, rng = self.objective, self.objective.pool, np.random.default_rng(seed)
+        starts = [[], *(rng.permutation(len(pool))[:count].tolist() for _ in range(_STARTS))]
+        sets = (search.exchange(objective, pool, start, count, _SWEEPS * count) for start in starts)
+        probes = min(sets, key=objective.value)
+        noise = float(_noise(objective.defects[:, np.array(probes)]))
+        prior = Prior(np.median(self.rates, 0), noise / self.deviations, self.speed / noise)
+        return pool.columns[probes], prior
+
+
+def measure(chart: Chart, states: Any, rhs: Restriction, pool: Pool) -> Defects:
+    """Of the equations `rhs`, which are those of the `pool`, halfway between pairs of snapshots."""
+    pairs, P = _pairs(chart), len(pool)
+    indices = np.r_[pool.columns, rhs.stencil]
+    decode = chart.decoder.sampled(chart.pod, indices)[0]
+
+    def linearized(z: jax.Array) -> tuple[jax.Array, jax.Array]:
+        return jax.jacfwd(lambda z: tuple(jnp.split(decode(z), [P])), has_aux=True)(z)
+
+    def one(pair: Any) -> tuple[jax.Array, ...]:
+        t, z = (jnp.concatenate([x, x.mean(0, keepdims=True)]) for x in pair[:2])
+        slopes, values = jax.vmap(linearized)(z)
+        forces = jax.vmap(rhs)(t, values.at[:2].set(pair[2]))
+        rates = jax.vmap(least_squares)(slopes[:2].mT, forces[:2]).solution
+        defect = forces[2] - matmul(slopes[2], rates.mean(0))
+        if isinstance(chart.decoder, Regressed):  # exact at the snapshots, unless args differed
+            defect -= (forces[:2] - einsum("ipr,ir->ip", slopes[:2], rates)).mean(0)
+        return slopes[2].T, defect, rates.mean(0), (forces[0] ** 2).mean()
+
+    times = np.zeros(pairs.shape) if chart.times is None else chart.times[pairs]
+    tests = times.astype(states.dtype), chart.latents[pairs], states[pairs[..., None], rhs.stencil]
+    found = jax.jit(lambda tests: map_rows(one, tests, max(len(indices), 1 << 15)))(tests)
+    slopes, defects, rates, squares = map(np.asarray, found)
+    if not all(np.isfinite(x).all() for x in (slopes, defects, rates)) or not rates.any():
+        raise ValueError(
+            "f is NaN or infinite at some snapshots or at their decoded states, or it moves none of "
+            "them. Pass the f and the args that made the snapshots."
+        )
+    spans = np.ptp(chart.latents, axis=0)
+    deviations = spans * np.median(np.linalg.norm(rates / spans[None], axis=1))
+    surprises = (rates - np.median(rates, 0)[None]) / deviations[None]
+    speed = float(np.sqrt(squares.mean()))
+    defects = np.copysign(abs(defects) + ulp(defects) ** 0.5 * speed, defects)  # none is exact
+    parts = slopes * deviations[None, :, None], defects
+    padded = (jnp.moveaxis(pool.by_probe(np.moveaxis(x, -1, 0))[:, 0], 0, -1) for x in parts)
+    objective = RateError(next(padded), next(padded), jnp.asarray(surprises), pool)
+    return Defects(objective, rates, deviations, speed)
+
+
+def _pairs(chart: Chart) -> np.ndarray:
+    """(K, 2) some snapshots, each with a near one: of another run, if the latents follow runs."""
+    m = len(chart.latents)
+    rows = np.random.default_rng(0).permutation(m)[:_PAIRS]
+    by_run = (
+        chart.runs is not None and chart.runs.any() and not getattr(chart.decoder, "leading", 0)
+    )
+    units = chart.runs if by_run else np.arange(m)
+    scaled = chart.latents / np.ptp(chart.latents, axis=0)[None]
+    near = np.asarray(_two_nearest(scaled, rows, units))
+    return np.c_[rows, near[np.arange(len(rows)), np.arange(len(rows)) % 2]]
+
+
+@quick_jit()
+def _two_nearest(points: jax.Array, rows: jax.Array, units: jax.Array) -> jax.Array:
+    """Each of another unit, so that a run's neighbours on both sides are found."""
+
+    def block(rows: jax.Array) -> jax.Array:
+        others = take(units, rows)[:, None] != units[None]
+        first = nearest_among(points, take(points, rows), 1, others)[0]
+        others &= take(units, first) != units[None]
+        second, exists = nearest_among(points, take(points, rows), 1, others)
+        return jnp.hstack([first, jnp.where(exists, second, first)])
+
+    return map_blocks(block, rows, sizes().queries)
+
+
+def _noise(defects: jax.Array) -> jax.Array:
+    """The size of a typical one of (K, P) defects. Columns of zeros are padding."""
+    return abs(defects).mean(0).sum() / jnp.maximum(defects.any(0).sum(), 1).astype(defects.dtype)
+
+
+@quick_jit()
+def _errors(slopes: jax.Array, defects: jax.Array, surprises: jax.Array, probes: Any) -> jax.Array:
+    """(P,) the objective with each candidate added to `probes`, by Sherman and Morrison's update."""
+
+    def dot(a: jax.Array, b: jax.Array) -> jax.Array:
+        return total((a * b).swapaxes(0, 1))
+
+    chosen, known = slopes[..., probes], defects[:, probes]
+    metric, gram = (matmul(x, x.mT) for x in (slopes, chosen))
+    ridge = jnp.where(known.any(), _noise(known), _noise(defects)) ** 2
+    ridges = ridge + 8 * ulp(gram) * jnp.trace(gram, axis1=1, axis2=2)[:, None, None]
+    inverse = jnp.linalg.inv(gram + ridges * np.eye(gram.shape[1], dtype=gram.dtype)[None])
+    before = matmul(inverse, matmul(chosen, known[..., None]) - ridge * surprises[..., None])
+    gains = small_matmul(inverse, slopes)
+    share = 1 / (1 + dot(gains, slopes))
+    after = before + gains * (share * (defects - dot(slopes, before)))[:, None]
+    # The prior is right of these states, but the sensors must also serve where it is not.
+    weighted = small_matmul(metric, gains)
+    doubt = (matmul(metric, inverse) * inverse).sum((1, 2))[:, None]
+    doubt += share**2 * dot(weighted, gains) * dot(gains, gains)
+    doubt -= 2 * share * dot(weighted, small_matmul(inverse, gains))
+    squares = dot(after, small_matmul(metric, after)) + ridge**2 * jnp.maximum(doubt, 0)
+    return jnp.sqrt(matmul(jnp.ones(len(squares), squares.dtype), squares) / len(squares))

@@ -1,0 +1,142 @@
+"""A traced function as a flat list of operations, with its constants worked out."""
+
+import os
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.extend import core, source_info_util
+
+_CALLS = {"jit", "pjit", "closed_call", "core_call", "checkpoint", "remat2"}
+_LIBRARIES = tuple(f"{Path(file).parent}{os.sep}" for file in (jax.__file__, __file__))
+
+
+class Operation(NamedTuple):
+    """One primitive, on values that are known by their numbers."""
+
+    equation: core.JaxprEqn
+    inputs: list[int]
+    outputs: list[int]
+    constants: list[Any]  # for each input: its value, or None if that is traced
+    run: Callable[..., list[jax.Array]]  # on whole arrays
+    line: str  # of the user's code
+
+    @property
+    def name(self) -> str:
+        return self.equation.primitive.name
+
+    @property
+    def params(self) -> dict[str, Any]:
+        return self.equation.params
+
+    @property
+    def operands(self) -> list[Any]:
+        """The shapes and types of the inputs."""
+        return [variable.aval for variable in self.equation.invars]
+
+    @property
+    def results(self) -> list[Any]:
+        """And of the outputs."""
+        return [variable.aval for variable in self.equation.outvars]
+
+
+class Program:
+    """What `function(*examples)` computes. It takes arrays, and returns a list of them."""
+
+    def __init__(self, function: Callable[..., Any], examples: Sequence[Any], line: str = ""):
+        self.types: list[Any] = []  # the shape and dtype of each value
+        self.constants: dict[int, Any] = {}
+        self.captured: dict[int, jax.Array] = {}  # traced values that the function closes over
+        self.operations: list[Operation] = []
+        self.inputs = [self._new(example) for example in examples]
+        self.outputs = self._inline(_traced(function, examples), self.inputs, line)
+
+    def _new(self, like: Any, value: Any = None) -> int:
+        if value is not None:
+            traced = isinstance(value, jax.core.Tracer)
+            (self.captured if traced else self.constants)[len(self.types)] = value
+        self.types.append(like)
+        return len(self.types) - 1
+
+    def _inline(self, called: Any, inputs: list[int], caller: str) -> list[int]:
+        jaxpr = getattr(called, "jaxpr", called)
+        numbers = dict(zip(jaxpr.invars, inputs, strict=True))
+        for variable, value in zip(jaxpr.constvars, getattr(called, "consts", ()), strict=True):
+            numbers[variable] = self._new(variable.aval, value)
+
+        def number(atom: Any) -> int:
+            if isinstance(atom, core.Literal):
+                return self._new(atom.aval, np.asarray(atom.val, atom.aval.dtype))
+            return numbers[atom]
+
+        # JAX keeps the traces of its own functions, with the lines of whoever called them first.
+        library = (jaxpr.debug_info.func_filename or __file__).startswith(_LIBRARIES)
+        for equation in jaxpr.eqns:
+            line = caller if library and caller else _line(equation)
+            outputs = self._add(equation, list(map(number, equation.invars)), jaxpr, line)
+            numbers.update(zip(equation.outvars, outputs, strict=True))
+        return list(map(number, jaxpr.outvars))
+
+    def _add(self, equation: Any, inputs: list[int], jaxpr: Any, line: str) -> list[int]:
+        name, constants = equation.primitive.name, list(map(self.constants.get, inputs))
+        run, types = _alone(equation, jaxpr), [v.aval for v in equation.outvars]
+        if all(value is not None for value in constants) and not equation.effects:
+            with jax.ensure_compile_time_eval():
+                return list(map(self._new, types, run(*constants)))
+        if name in _CALLS:
+            called = equation.params.get("jaxpr") or equation.params["call_jaxpr"]
+            return self._inline(called, inputs, line)
+        if (plain := _sparse_product(equation)) is not None:
+            return self._inline(_traced(plain, [v.aval for v in equation.invars]), inputs, line)
+        outputs = list(map(self._new, types))
+        self.operations.append(Operation(equation, inputs, outputs, constants, run, line))
+        return outputs
+
+
+def _traced(function: Callable[..., Any], examples: Sequence[Any]) -> core.ClosedJaxpr:
+    with jax.default_matmul_precision("highest"):
+        return jax.make_jaxpr(function)(*examples)
+
+
+def _line(equation: Any) -> str:
+    return source_info_util.summarize(equation.source_info)
+
+
+def _alone(equation: Any, jaxpr: Any) -> Callable[..., list[jax.Array]]:
+    """The equation as a function, whatever kind of primitive it has."""
+    slots = {v: i for i, v in enumerate(equation.invars) if not isinstance(v, core.Literal)}
+    single = jaxpr.replace(
+        constvars=[],
+        invars=list(slots),
+        outvars=equation.outvars,
+        eqns=[equation],
+        effects=equation.effects,
+        debug_info=jaxpr.debug_info._replace(arg_names=None, result_paths=None),
+    )
+    run = core.jaxpr_as_fun(core.ClosedJaxpr(single, ()))
+    return lambda *operands: run(*(operands[i] for i in slots.values()))
+
+
+def _sparse_product(equation: Any) -> Callable[..., Any] | None:
+    """The product of a BCOO or BCSR matrix, as a gather and a sum; None for anything else."""
+    if equation.primitive.name not in ("bcoo_dot_general", "bcsr_dot_general"):
+        return None
+    (summed, along), (batch, _) = equation.params["dimension_numbers"]
+    shape, data = equation.params["lhs_spinfo"].shape, equation.invars[0].aval
+    if len(shape) != 2 or data.ndim != 1 or len(summed) != 1 or len(batch):
+        return None
+
+    def product(data: jax.Array, indices: jax.Array, *rest: jax.Array) -> list[jax.Array]:
+        if len(rest) == 1:
+            pairs = indices[:, 0], indices[:, 1]
+        else:
+            pairs = jnp.searchsorted(rest[0], jnp.arange(len(data)), "right") - 1, indices
+        dense, dtype = jnp.moveaxis(rest[-1], along[0], 0), equation.outvars[0].aval.dtype
+        terms = dense.at[pairs[summed[0]]].get(mode="fill", fill_value=0).astype(dtype)
+        terms *= jnp.expand_dims(data, tuple(range(1, dense.ndim))).astype(dtype)
+        return [jax.ops.segment_sum(terms, pairs[1 - summed[0]], shape[1 - summed[0]])]
+
+    return product
