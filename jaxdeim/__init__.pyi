@@ -2,6 +2,7 @@ from . import datasets as datasets
 from . import plot as plot
 from . import rom as rom
 from . import tangents as tangents
+from .core.domain import Domain as Domain
 from .core.sharding import shard as shard
 from .core.status import Status as Status
 from .factor.deim import deim as deim
@@ -14,13 +15,17 @@ from .factor.simpqr import Factorization as Factorization
 from .factor.simpqr import simpqr as simpqr
 from .fitting.front import error_curve as error_curve
 from .fitting.front import fit as fit
+from .fitting.tracking import track as track
 from .io.models import load as load
 from .io.models import save as save
-from .io.snapshots import Snapshots as Snapshots
+from .io.objects import Snapshots as Snapshots
 from .io.snapshots import read_snapshots as read_snapshots
+from .model.faults import Diagnosis as Diagnosis
 from .model.model import Model as Model
 from .model.report import ErrorCurve as ErrorCurve
 from .model.report import Report as Report
+from .model.report import TrackerReport as TrackerReport
+from .model.tracker import Tracker as Tracker
 from .recovery.regression import Regression as Regression
 from .recovery.regression import regress as regress
 from .selection.branches import branch_noise as branch_noise

@@ -20,7 +20,8 @@ FLOORS = [
     ["factor", "tangents"],
     ["selection", "recovery"],
     ["model"],
-    ["fitting", "io", "plot"],
+    ["io"],
+    ["fitting", "plot"],
     ["cli", "rom", "sklearn"],
     ["__init__", "__main__"],
 ]

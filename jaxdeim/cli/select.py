@@ -13,7 +13,8 @@ from jaxdeim.cli.destinations import check_outputs, check_suffix
 from jaxdeim.cli.options import expand, fit_options
 from jaxdeim.core.checks import as_count
 from jaxdeim.core.extras import require
-from jaxdeim.fitting.front import curve_of, finish, prepare
+from jaxdeim.fitting.front import curve_of, finish
+from jaxdeim.fitting.manifold import prepare
 from jaxdeim.io.models import read_header, save
 from jaxdeim.io.snapshots import Snapshots, read_array, read_snapshots
 from jaxdeim.io.writing import atomically

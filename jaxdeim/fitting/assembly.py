@@ -7,15 +7,17 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxdeim.core.compiling import quick_jit
+from jaxdeim.core.status import warn
 from jaxdeim.fitting import errors
-from jaxdeim.fitting.atlas import Atlas
 from jaxdeim.fitting.choice import linear_features
 from jaxdeim.fitting.data import Basis, Features
 from jaxdeim.fitting.geometry import examine
+from jaxdeim.fitting.manifold import Manifold
 from jaxdeim.fitting.splits import Split
 from jaxdeim.fitting.training import Learner
 from jaxdeim.linalg.indexing import take
-from jaxdeim.model.model import Description, Model, Spread
+from jaxdeim.model.model import Model, Spread
+from jaxdeim.model.readings import Description
 from jaxdeim.model.report import Report, lost_coordinates
 from jaxdeim.recovery.learning import Settings
 from jaxdeim.recovery.regression import Regression
@@ -23,17 +25,16 @@ from jaxdeim.recovery.trend import detrend
 
 
 def assemble(
-    features: Features,
-    split: Split,
-    basis: Basis,
-    atlas: Atlas,
-    noise: np.ndarray,
-    sensors: np.ndarray,
-    learner: Learner,
-    names: tuple[str, ...] | None,
-    rng: np.random.Generator,
+    manifold: Manifold, sensors: np.ndarray, learner: Learner, rng: np.random.Generator
 ) -> Model:
     """Measure the errors on the held-out snapshots, and give the recovery all of them."""
+    features, split, basis, atlas = (
+        manifold.features,
+        manifold.split,
+        manifold.basis,
+        manifold.atlas,
+    )
+    noise, names, (share, filling_error) = manifold.noise, manifold.names, manifold.filling
     own = features.of(sensors)
     mean, readings = features.origin + features.scale * basis.mean, features.read(sensors)
     geometry, local = examine(atlas, basis.coordinates, readings, basis.modes_at(own), noise[own])
@@ -41,17 +42,26 @@ def assemble(
     geometry = geometry._replace(closest_distances=(seen * features.unit, apart * features.unit))
     measured = _measure(features, split, basis, noise, len(own), learner)
     notes = _notes(features, split, basis, measured, names)
+    for j in np.intersect1d(sensors, manifold.clocklike):
+        notes.append(
+            f"Sensor {j} rises like a clock or an index. If it is one, this model is useless: leave "
+            "that column out with drop_columns (--drop-columns)."
+        )
+        warn(notes[-1])
+    if share:
+        notes.append(
+            f"{share:.2%} of the values were filled in, with an error of {filling_error:.2g}."
+        )
+        for name in ("heldout_error", "unseen_error"):
+            measured[name] = float(np.hypot(measured[name], filling_error))
+    if manifold.rules.spare and len(split.held):
+        probes = manifold.rules.names[sensors]
+        alive = (probes[:, None] != probes[None]).repeat(features.parts, 1)
+        factors = errors.growth_without(learner, split, alive)
+        measured["errors_without"] = tuple((measured["heldout_error"] * factors).tolist())
     report = Report(*geometry, notes=(*atlas.notes, *notes), **measured)
 
-    settings, pairs = errors.calibrate(learner, split, rng)
-    recovery, margins = _recovery(
-        readings,
-        basis.coordinates,
-        noise[own].astype(features.dtype),
-        split.distinct,
-        settings,
-        pairs,
-    )
+    recovery, margins = conclude(readings, basis, noise[own], split, learner, rng)
     about = Description(
         sensors.astype(np.int64),
         atlas.dim,
@@ -61,10 +71,20 @@ def assemble(
         features.origin[own],
         1 / features.scale[own],
         report,
+        manifold.domain,
     )
     arrays = mean, features.scale, basis.variance, basis.lost, np.asarray(margins) + 5 * noise[own]
-    mean, scale, *spread = (jnp.asarray(x.astype(features.dtype)) for x in arrays)
+    mean, scale, *spread = (jnp.asarray(x.astype(features.dtype)) for x in (*arrays, noise[own]))
     return Model(about, mean, scale, basis.modes, recovery, local, Spread(*spread))
+
+
+def conclude(
+    readings: jax.Array, basis: Basis, noise: np.ndarray, split: Split, learner: Learner, rng: Any
+) -> tuple[Regression, jax.Array]:
+    """The regression on every snapshot, and how far from its nearest a sound reading may lie."""
+    settings, pairs = errors.calibrate(learner, split, rng)
+    noise = noise.astype(readings.dtype)
+    return _recovery(readings, basis.coordinates, noise, split.distinct, settings, pairs)
 
 
 @quick_jit()
@@ -76,7 +96,6 @@ def _recovery(
     settings: Settings,
     pairs: Any,
 ) -> tuple[Regression, jax.Array]:
-    """The regression, and how far from its nearest training reading a sound one may lie."""
     inputs, gaps = take(readings, rows), abs(jnp.subtract(*take(readings, pairs))).max(0)
     settings = settings._replace(metric=settings.metric[: readings.shape[1]])
     margins = jnp.maximum(jnp.ptp(inputs, axis=0) / 2, 2 * gaps)
@@ -93,7 +112,7 @@ def _measure(
     if not len(split.held):
         blank = dict.fromkeys(("heldout_error", "unseen_error", "linear_error"), np.nan)
         return found | blank | {"coordinate_errors": np.full(len(varies), np.nan)}
-    lost, rows = _lost(features, basis), errors.tested_rows(split)
+    lost, rows = lost_error(features, basis), errors.tested_rows(split)
     measured = errors.measure(learner, split, basis, lost)
     picked = linear_features(basis.modes, count)
     readings = features.read_features(picked, rows)
@@ -110,7 +129,7 @@ def _measure(
     }
 
 
-def _lost(features: Features, basis: Basis) -> float:
+def lost_error(features: Features, basis: Basis) -> float:
     """The error that the modes alone leave."""
     return float(
         np.sqrt(basis.lost[features.matters].sum() / basis.variance[features.matters].sum())
@@ -130,7 +149,7 @@ def _notes(
     if not basis.complete:
         notes.append(
             f"Memory limits the model to {len(basis.modes)} POD modes, which alone leave an error "
-            f"of {_lost(features, basis):.2g}. Raise `memory`, or pass fewer snapshots."
+            f"of {lost_error(features, basis):.2g}. Raise `memory`, or pass fewer snapshots."
         )
     lost = lost_coordinates(measured["coordinate_errors"], measured["heldout_error"])
     if len(lost):

@@ -1,5 +1,6 @@
 """The select step: a few sets of sensors, from SimPQR and Q-DEIM, improved by exchange."""
 
+import itertools
 from typing import Any
 
 import jax
@@ -20,6 +21,7 @@ from jaxdeim.linalg.indexing import rows_or_zeros
 from jaxdeim.selection.budget import shared_pivots
 from jaxdeim.selection.rules import Rules
 from jaxdeim.selection.secants import Table, proposals
+from jaxdeim.selection.siting import Impossible
 from jaxdeim.selection.worst_case import WorstAmplification, within_limits
 
 _POOL = 512
@@ -60,22 +62,26 @@ def candidates(
     noise: np.ndarray,
     count: int | None,
     limit: float | None,
+    history: np.ndarray | None,
 ) -> list[tuple[np.ndarray, float]]:
     """Sets of sensors within the budget, each with the price that multiplies its error.
 
     With neither a `count` nor a limit on the cost, they are the smallest found that embed.
-    `limit` bounds the amplification, and `targets` has the distances that matter.
+    `limit` bounds the amplification, and `targets` has the distances that matter. With (m, lags)
+    `history`, a sensor reads those rows for each snapshot.
     """
     parts = features.parts
-    fewest, most = rules.count_range(atlas.dim, parts) if count is None else (count, count)
+    dim, lags = (atlas.dim, 1) if history is None else (1, history.shape[1])
+    fewest, most = rules.count_range(dim, parts) if count is None else (count, count)
     linear = linear_features(basis.modes, fewest * parts) // parts
     energy = (basis.variance * clarity(noise) ** 2).reshape(-1, parts).sum(1)
     pool = rules.pool(np.r_[pivots, linear], energy, max(_POOL, fewest))
     columns, most = features.of(pool.columns), min(most, len(pool))
+    rows = atlas.rows if history is None else history[atlas.rows].ravel()
     table = Table(
         rows_or_zeros(targets, atlas.rows),
-        _by_state(pool.by_probe(features.read(pool.columns, atlas.rows).T)),
-        pool.by_probe(noise[columns].astype(features.dtype)),
+        _by_state(pool.by_probe(_by_column(features.read(pool.columns, rows), lags))),
+        pool.by_probe(noise[columns].repeat(lags).astype(features.dtype)),
         atlas.live,
     )
     starts = [pool.probes(np.r_[pivots, linear]), pool.probes(linear)]
@@ -88,14 +94,25 @@ def candidates(
         bounded = within_limits(worst, starts, (fewest, most), limit)
         fewest, starts = len(bounded), [bounded, *starts]
 
+    refusals: list[Impossible] = []
+
     def found(count: int) -> list[list[int]]:
-        sets = progress(proposals(table, pool, starts, count), f"choosing {count} sensors")
-        distinct = {frozenset(probes): sorted(probes) for probes in sets}.values()
+        sets = progress(
+            proposals(table, pool, starts, count, rules.spare), f"choosing {count} sensors"
+        )
+        try:
+            distinct = {frozenset(probes): sorted(probes) for probes in sets}.values()
+        except Impossible as error:
+            refusals.append(error)
+            return []
         return [probes for probes in distinct if limit is None or worst.value(probes) <= limit]
 
     def embeds(probes: list[int]) -> bool:
-        seen, noises = _read(table, pool.padded(probes))
-        return not np.asarray(branches(atlas, seen, np.asarray(noises)).confused).any()
+        alive = itertools.combinations(probes, len(probes) - rules.spare)
+        views = (_read(table, pool.padded(rest)) for rest in alive)
+        return not any(
+            np.asarray(branches(atlas, x, np.asarray(y)).confused).any() for x, y in views
+        )
 
     if count is not None:
         sets = found(count)
@@ -103,17 +120,26 @@ def candidates(
         counts = np.geomspace(fewest, max(fewest, min(most, _MOST_FOR_A_COST)), 4).round()
         sets = [probes for count in np.unique(counts) for probes in found(int(count))]
     else:
+        tried: list[list[int]] = []
         for count in range(fewest, min(most, max(2 * atlas.dim + 1 + _MOST_EXTRA, fewest)) + 1):
-            tried = found(count)
+            tried = found(count) or tried
             if sets := list(filter(embeds, tried)):
                 break
         else:
             sets = tried
+        if sets and sets is tried:
             warn(
-                f"No embedding was found with up to {count} sensors: the data may be noisy or too "
+                f"No embedding was found with up to {len(sets[0])} sensors: the data may be noisy or too "
                 "sparsely sampled. Give n_sensors, and judge the count by the held-out error."
             )
+    if refusals and not sets:
+        raise refusals[0]
     return [(pool.columns[pool.positions(probes)], pool.price(probes)) for probes in sets]
+
+
+@quick_jit(1)
+def _by_column(readings: jax.Array, lags: int) -> jax.Array:
+    return readings.reshape(-1, lags, readings.shape[1]).T.reshape(lags * readings.shape[1], -1)
 
 
 @quick_jit()

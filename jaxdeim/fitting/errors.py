@@ -16,6 +16,7 @@ from jaxdeim.linalg.indexing import take
 from jaxdeim.linalg.neighbors import squared_distances
 from jaxdeim.linalg.products import matmul
 from jaxdeim.recovery import learning
+from jaxdeim.recovery.missing import substitution
 from jaxdeim.recovery.trend import detrend
 
 _TESTED = 1024  # held-out rows, at most
@@ -33,7 +34,8 @@ class Errors(NamedTuple):
 
 def tested_rows(split: Split) -> np.ndarray:
     """The held-out rows, or an even share of very many."""
-    return split.held[:: -(-len(split.held) // _TESTED)]
+    rows = np.setdiff1d(split.held, split.untested)
+    return rows[:: -(-len(rows) // _TESTED)]
 
 
 def measure(learner: Learner, split: Split, basis: Basis, lost: float) -> Errors:
@@ -69,6 +71,21 @@ def measure(learner: Learner, split: Split, basis: Basis, lost: float) -> Errors
     unseen = error * max(1, farther / (_rms(found.errors) * shrink or 1))
     features = shrink**2 * to_host(_column_squares(residuals, basis.modes)) + basis.lost
     return Errors(float(np.hypot(error, lost)), float(np.hypot(unseen, lost)), features)
+
+
+def growth_without(learner: Learner, split: Split, alive: np.ndarray) -> np.ndarray:
+    """By what factor the error grows when only the readings in each row of a mask are present."""
+    learner, rows = learner.knowing(split.distinct), tested_rows(split)
+    inputs, d = learner.examples.inputs, len(learner.guess.gains)
+    covariance = matmul(inputs[split.distinct].T, inputs[split.distinct])
+
+    def error(present: np.ndarray) -> float:
+        filling = jax.jit(substitution)(covariance, np.pad(present, (0, d - len(present))))
+        examples = learner.examples._replace(inputs=matmul(inputs, filling))
+        guess = learner.guess._replace(kernel=learning.Guess.first(d, inputs.dtype).kernel)
+        return _rms(Learner(guess, examples, learner.places).leave_out(rows, split.units)[0].errors)
+
+    return np.array(list(map(error, alive))) / _rms(learner.leave_out(rows, split.units)[0].errors)
 
 
 def _rms(values: np.ndarray) -> float:
@@ -181,7 +198,7 @@ def calibrate(
     """
     learner = learner.knowing(split.distinct)
     # Selection flatters the training rows, but the held-out ones may be few: half come from each.
-    pools = split.held if len(split.held) else split.train, split.inner(split.train)
+    pools = tested_rows(split) if len(split.held) else split.train, split.inner(split.train)
     rows = np.hstack([np.resize(rng.permutation(pool), (2, _CALIBRATED // 2)) for pool in pools])
     kinds = zip(rows, (split.validation_units()[0], split.novel), strict=True)
     between, novel = (learner.leave_out(these, units)[0] for these, units in kinds)

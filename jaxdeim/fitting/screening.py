@@ -7,7 +7,7 @@ import numpy as np
 from jaxdeim.core.columns import Columns
 from jaxdeim.core.sharding import to_host
 from jaxdeim.core.status import Status, warn
-from jaxdeim.model.model import NEGLIGIBLE_IMAGINARY
+from jaxdeim.model.readings import NEGLIGIBLE_IMAGINARY
 
 _NINES = (999, 999.9, 999.99, 9999, 9999.9, 99999, 999999)
 _SENTINELS = (*_NINES, 2**15 - 1, 2**15, 2**16 - 1, 2**31 - 1, 2**31)
@@ -96,7 +96,7 @@ def _refuse(columns: Columns, suspects: np.ndarray, test: Any, cause: str) -> No
         rows = np.flatnonzero(test(columns.take(np.array([j]))[:, 0]))
         raise ValueError(
             f"Coordinate {j} {cause} in {len(rows)} of the {columns.shape[0]} snapshots, first in "
-            f"snapshot {rows[0]}; {suspects.sum()} coordinates are affected. A mask cannot change "
-            "over time: drop those snapshots, fill the gaps, or set those coordinates to NaN in "
-            "every snapshot."
+            f"snapshot {rows[0]}; {suspects.sum()} coordinates are affected. Gaps that move are "
+            "filled only if they are NaN in a real array that is neither streamed nor sharded. Make "
+            "them so, drop those snapshots, or set those coordinates to NaN in every snapshot."
         )

@@ -30,6 +30,7 @@ class Split(NamedTuple):
     kind: str  # which of those three
     labelled: bool  # whether the user named the runs
     listed: bool  # whether the user listed the held-out snapshots
+    untested: np.ndarray = np.zeros(0, int)  # rows that serve only as examples
 
     @property
     def distinct(self) -> np.ndarray:
@@ -56,6 +57,7 @@ class Split(NamedTuple):
                 np.diff(self.novel[distinct] * (self.kind == "run"), prepend=-1)
             )
             ends = distinct[np.r_[starts, starts - 1]]
+        rows = np.setdiff1d(rows, self.untested)
         inside = np.setdiff1d(rows, ends)
         return inside if self.ordered and len(inside) else rows
 

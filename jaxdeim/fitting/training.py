@@ -21,6 +21,14 @@ _SCREENED = 256  # training rows on which the sets are compared, and four times 
 _FINALISTS = 3
 
 
+class Candidate(NamedTuple):
+    """A set of sensors, as columns of a table of readings."""
+
+    columns: np.ndarray
+    price: float  # multiplies its error
+    reduced: Sequence[np.ndarray]  # what is left after each loss that it must survive
+
+
 class Learner(NamedTuple):
     """A regression in training. Its rows are padded to a common length, that of `places`."""
 
@@ -71,19 +79,19 @@ def _leave_out(
 def train(
     readings: jax.Array,
     noise: np.ndarray,
-    sets: Sequence[tuple[np.ndarray, float]],
+    sets: Sequence[Candidate],
     targets: tuple[jax.Array, jax.Array],
     places: jax.Array,
     split: Split,
     rng: np.random.Generator,
 ) -> tuple[int, Learner]:
-    """The best of some sets of columns of the (m, U) readings, each with its price.
+    """The best of some sets of columns of the (m, U) readings.
 
     `targets` are those of `Examples`, with its probes. Only the training rows are used.
     Returns the set's index, and what was learnt for it.
     """
     length, dtype = len(places), places.dtype
-    d = max(len(columns) for columns, _ in sets)
+    d = max(len(candidate.columns) for candidate in sets)
     d += -d % 4  # so that compiled programs are reused
     known = np.isin(np.arange(length), split.train)
     labels = np.stack([np.resize(units, length) for units in split.validation_units()])
@@ -93,8 +101,8 @@ def train(
         for _ in range(2)
     ]
 
-    def start(index: int) -> Learner:
-        columns = np.pad(sets[index][0], (0, d - len(sets[index][0])), constant_values=len(noise))
+    def start(columns: np.ndarray) -> Learner:
+        columns = np.pad(columns, (0, d - len(columns)), constant_values=len(noise))
         inputs, own = _inputs(readings, columns, length), np.append(noise, 0)[columns].astype(dtype)
         examples = learning.standardize(inputs, own, *targets, known)
         return Learner(Guess.first(d, dtype), examples, places)
@@ -109,10 +117,12 @@ def train(
         errors = np.array([learner.leave_out(tests, units)[0].errors for units in kinds], float)
         # Between the mean, which misses rare confusions, and the RMS, which sees little else.
         error = np.exp(np.log((errors**1.5).mean(1) + 1e-300).mean() / 1.5)
-        return np.nan_to_num(error, nan=np.inf) * sets[index][1]
+        return np.nan_to_num(error, nan=np.inf) * sets[index].price
 
     # Successive halving: every set untrained, the best few half trained, and the winner in full.
-    field = [(index, start(index)) for index in range(len(sets))]
+    field = [(index, start(candidate.columns)) for index, candidate in enumerate(sets)]
+    if len(field) > 1 and sets[0].reduced:
+        field = [min(field, key=lambda x: max(score(x[0], start(c)) for c in sets[x[0]].reduced))]
     finalists = _FINALISTS if d <= LOCAL_INPUTS else 1  # the trend needs no learning to be judged
     if len(field) > finalists:
         scores = [score(*entry) for entry in progress(field, "comparing sets of sensors")]

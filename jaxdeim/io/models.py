@@ -11,12 +11,16 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxdeim.core.checks import as_indices, working_dtype
+from jaxdeim.core.domain import Domain
 from jaxdeim.core.sharding import require_every_process, to_host
-from jaxdeim.io.containers import open_npz, refusing_damage
+from jaxdeim.io.containers import open_npz
+from jaxdeim.io.stored import refusing_damage
 from jaxdeim.io.writing import atomically
 from jaxdeim.model.format_1 import Blend, Kernel, Uncertainty
-from jaxdeim.model.model import Description, Model, Spread
-from jaxdeim.model.report import Report
+from jaxdeim.model.model import Model, Spread
+from jaxdeim.model.readings import Description
+from jaxdeim.model.report import Report, TrackerReport
+from jaxdeim.model.tracker import Tracker
 from jaxdeim.recovery.kriging import Variogram
 from jaxdeim.recovery.learning import Settings
 from jaxdeim.recovery.local import Local
@@ -46,7 +50,7 @@ _PARTS = {
     "regression": _Part(
         Regression, {"inputs": "md", "targets": "mp", "settings": _SETTINGS, "slope": "dp"}
     ),
-    "spread": _Part(Spread, {"variance": "n", "lost": "n", "margins": "d"}),
+    "spread": _Part(Spread, {"variance": "n", "lost": "n", "margins": "d", "noise": "d"}),
     "local": _Part(Local, {"readings": "Kd", "inverses": "Kdr", "centres": "Kp", "bases": "Krp"}),
     "kernel": _Part(
         Kernel, {"metric": "dd", "centres": "Cd", "weights": "Cp", "slope": "dp", "offset": "1p"}
@@ -58,6 +62,7 @@ _PARTS = {
         | dict.fromkeys(["pattern", "variance", "lost"], "n"),
     ),
 }
+_DOMAIN = {"positions": "cx", "points": "P3", "cells": "L", "cell_types": "T"}
 _NAMES = {part.build: name for name, part in _PARTS.items()}
 _MAY_BE_NAN = "mean", "amplification", "coordinate_errors"
 
@@ -71,11 +76,13 @@ def _flat(prefix: str, part: _Part, value: Any) -> dict[str, np.ndarray]:
     return arrays
 
 
-def save(model: Model, path: str | os.PathLike[str]) -> None:
-    """Write a model to exactly `path`. A file already there is replaced only by a complete one.
+def save(model: Model | Tracker, path: str | os.PathLike[str]) -> None:
+    """Write a model or a tracker to exactly `path`. A file already there is replaced only by a complete one.
 
     If the model is sharded over several processes, every one of them must call this.
     """
+    tracker = model if isinstance(model, Tracker) else None
+    model = model.model if isinstance(model, Tracker) else model
     if not isinstance(model, Model):
         raise TypeError(
             "save takes a model and then a path, but its first argument is a "
@@ -94,6 +101,10 @@ def save(model: Model, path: str | os.PathLike[str]) -> None:
     arrays |= {name: to_host(getattr(model, name)) for name in _STATE}
     for value in (model.recovery, model.local, model.uncertainty):
         arrays |= _flat(name := _NAMES[type(value)], _PARTS[name], value)
+    domain = dataclasses.asdict(about.domain)
+    arrays |= {f"domain.{name}": x for name in _DOMAIN if (x := domain.pop(name)) is not None}
+    if tracker is not None and tracker.report.lags[-1]:
+        arrays |= _flat("tracker", _PARTS["regression"], tracker._recovery)
     header = {
         "format": FORMAT,
         "version": VERSION,
@@ -103,13 +114,15 @@ def save(model: Model, path: str | os.PathLike[str]) -> None:
         "names": about.names,
         "recovery": _NAMES[type(model.recovery)],
         "report": report,
+        "domain": domain,
+        "tracker": tracker and dataclasses.asdict(tracker.report),
     }
     with atomically(Path(path)) as draft, draft.open("wb") as stream:
         np.savez(stream, header=np.frombuffer(json.dumps(header).encode(), np.uint8), **arrays)
 
 
-def load(path: str | os.PathLike[str]) -> Model:
-    """Read a model that `save` wrote, in this release or an earlier one. Nothing is unpickled."""
+def load(path: str | os.PathLike[str]) -> Any:
+    """Read the `Model` or `Tracker` that `save` wrote, in this release or an earlier one. Nothing is unpickled."""
     path = Path(path)
     header = read_header(path)
     if header is None:
@@ -139,7 +152,7 @@ def read_header(path: Path) -> dict[str, Any] | None:
     return header if isinstance(header, dict) and header.get("format") == FORMAT else None
 
 
-def _build(header: dict[str, Any], stored: Any) -> Model:
+def _build(header: dict[str, Any], stored: Any) -> Model | Tracker:
     shape, parts = tuple(map(int, header["shape"])), 2 if header["complex"] else 1
     count = stored["sensors"].shape[0]
     lengths = {
@@ -165,14 +178,17 @@ def _build(header: dict[str, Any], stored: Any) -> Model:
         return jnp.asarray(array, working_dtype(array.dtype, name))
 
     def part(name: str, axes: Any) -> Any:
-        if name == "regression.slope" and lengths["d"] <= lengths["z"]:
+        if name.endswith(("regression.slope", "tracker.slope")) and lengths["d"] <= lengths["z"]:
             return None
         if not isinstance(axes, _Part):
             return on_device(name, axes)
         return axes.build(**{key: part(f"{name}.{key}", axes.fields[key]) for key in axes.fields})
 
     sensors, origin, gains, amplification = (read(*item) for item in _HOST.items())
-    fields: Any = {k: tuple(v) if isinstance(v, list) else v for k, v in header["report"].items()}
+    fields = _tuples(header["report"])
+    mesh: Any = {
+        k: read(f"domain.{k}", axes) for k, axes in _DOMAIN.items() if f"domain.{k}" in stored
+    }
     if header["version"] == 1:  # which measured neither of these
         fields |= {"unseen_error": np.nan, "coordinate_errors": np.full(lengths["c"], np.nan)}
     else:
@@ -186,8 +202,22 @@ def _build(header: dict[str, Any], stored: Any) -> Model:
         origin,
         gains,
         Report(amplification=amplification, **fields),
+        Domain(**mesh, **_tuples(header.get("domain", {}))),
     )
     mean, scale, modes = (on_device(*item) for item in _STATE.items())
     kind = header["recovery"]
     names = kind, "local", "spread" if kind == "regression" else "uncertainty"
-    return Model(about, mean, scale, modes, *(part(name, _PARTS[name]) for name in names))
+    model = Model(about, mean, scale, modes, *(part(name, _PARTS[name]) for name in names))
+    if not header.get("tracker"):
+        return model
+    report = TrackerReport(**_tuples(header["tracker"]))
+    lengths["d"] *= len(report.lags)
+    del lengths["z"]
+    return Tracker(model, part("tracker" if report.lags[-1] else kind, _PARTS[kind]), report)
+
+
+def _tuples(value: Any) -> Any:
+    """JSON's lists as tuples, at any depth."""
+    if isinstance(value, dict):
+        return {key: _tuples(item) for key, item in value.items()}
+    return tuple(map(_tuples, value)) if isinstance(value, list) else value

@@ -1,16 +1,26 @@
 """Delimited text: its encoding, separator, header and rows."""
 
+import bz2
 import codecs
+import contextlib
 import csv
+import gzip
+import itertools
+import lzma
 import re
+import zipfile
 from collections import Counter
+from collections.abc import Iterator
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxdeim.core.domain import Domain
 from jaxdeim.core.streaming import memory_budget, require_memory
+from jaxdeim.io.dialects import plain
 from jaxdeim.io.numbers import is_missing, is_number, to_array
+from jaxdeim.io.stored import refusing_damage
 
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
@@ -21,56 +31,116 @@ _MARKS = {
 _SEPARATORS = ("\t", ";", "|")  # unlike a comma or a space, these occur in no number
 _CELL_ERROR = r"N/A|DIV/0!|VALUE!|REF!|NUM!|NULL!|NAME\?"  # of a spreadsheet, after its #
 _COMMENT = re.compile(rf'\s*"?(?:#(?!{_CELL_ERROR})|%|!|//|```)+\s*')
-_TIME = re.compile(
-    r"(t|time|timestamp|step|timestep|iter|iteration|index|id|frame|unnamed: 0|)(\W.*|_m?s)?", re.I
-)
+_OPEN_QUOTE = re.compile(r'(?:^|[,;\t|])"(?:[^"]|"")*$')
+_PACKERS = {b"\x1f\x8b": gzip.open, b"BZh": bz2.open, b"\xfd7zXZ": lzma.open}
+_LONGEST_CELL = 10  # lines
 
 Row = tuple[int, list[str]]  # a line's number, from 1, and its cells
 
 
 class Table(NamedTuple):
-    """The numbers in a text file."""
+    """The numbers in a text file or a sheet."""
 
     values: np.ndarray  # (rows, columns); NaN in the columns of `words`
     names: list[str] | None
     words: dict[int, list[str]]  # columns of dates or labels
     notes: list[str]
+    numbered: bool = False  # whether the names only count the columns
+    domain: Domain | None = None  # of the columns after the first, if the header describes them
+    labels: Any = None  # the xarray DataArray, for an array that has one
 
 
 def read_table(path: Path) -> Table:
-    """Read a table, or say where and why it is not one."""
-    job = f"Reading {path.name} as text"
-    require_memory(12 * path.stat().st_size, memory_budget(None), job, "Convert it to .npy.")
+    """Read a table, which may be compressed, or say where and why it is not one."""
     text, notes = _decode(path)
-    numbered = enumerate(re.split(r"\r\n|\r|\n", text.replace("\u2212", "-").rstrip("\x1a")), 1)
+    return parse_table(text, path.name, notes)
+
+
+def parse_table(text: str, file: str, notes: list[str]) -> Table:
+    """The table in some text, below any title and comments."""
+    if re.match(r'\s*(\{\s*"|\[\s*[\[{])', text):
+        raise ValueError(f"{file} cannot be read, because it is JSON. Save it as CSV or .npy.")
+    if re.search(r"^FoamFile\s*\{", text[:4096], re.M):
+        raise ValueError(f"{file} is one file of an OpenFOAM case. Pass the folder of the case.")
+    split = re.split(r"\r\n|\r|\n", text.replace("\u2212", "-").rstrip("\x1a"))
+    rewritten, domain = plain(split, file)
     lines = [
         (i, line.partition(" #")[0] if line.lstrip()[:1] in "+-.0123456789" else line)
-        for i, line in numbered
+        for i, line in _records(rewritten)
     ]
     content = [
         (i, line) for i, line in lines if line.strip(' \t,;|"\u00a0') and not _COMMENT.match(line)
     ]
     if not content:
-        raise ValueError(f"{path.name} holds no numbers, only blank lines or comments.")
+        raise ValueError(f"{file} holds no numbers, only blank lines or comments.")
     separator = _separator([line for _, line in content[-20:]])
     rows = [(i, _cells(line, separator)) for i, line in content]
-    start, width = _first_data_row(rows, path.name)
+    start, width = _first_data_row(rows, file)
     comments = [
         (i, _cells(_COMMENT.sub("", line, 1), separator))
-        for i, line in lines[: rows[start][0]]
-        if _COMMENT.match(line)
+        for i, line in lines
+        if i < rows[start][0] and _COMMENT.match(line)
     ]
     slots = width if separator == " " else content[start][1].count(separator) + 1
     names = _header(rows[:start], width, slots) or _header(comments[-1:], width, slots)
-    body = [row for row in rows[start:] if row[1] != names]
-    if names is None and _counts_columns(body):
+    # Empty cells at the end of a row count, if their separators are there.
+    body = [
+        (
+            i,
+            cells
+            + [""]
+            * (width - len(cells))
+            * (separator != " " and line.count(separator) + 1 >= width),
+        )
+        for (i, cells), (_, line) in zip(rows[start:], content[start:], strict=True)
+        if cells != names
+    ]
+    if numbered := names is None and _counts_columns(body):
         notes.append(f"Line {body[0][0]} only numbers the columns, and was taken as a header.")
-        body = body[1:]
-    return _parse(body, width, names, notes, path.name)
+        names, body = body[0][1], body[1:]
+    used = {i for i, _ in body}
+    skipped = [i for i, _ in lines if body[0][0] < i < body[-1][0] and i not in used]
+    if skipped and rewritten is split:
+        listing = ", ".join(map(str, skipped[:8])) + f" and {len(skipped) - 8} more" * (
+            len(skipped) > 8
+        )
+        notes.append(
+            f"Left out, as empty, a comment or the header again: line {listing} of {file}."
+        )
+    return _parse(body, width, names, notes, file)._replace(numbered=numbered, domain=domain)
+
+
+def _records(lines: list[str]) -> Iterator[tuple[int, str]]:
+    """Each line with its number, joined to the next while a quoted cell is open (RFC 4180)."""
+    numbered = enumerate(lines, 1)
+    for i, line in numbered:
+        if line.count('"') % 2 and _OPEN_QUOTE.search(line):
+            following = lines[i : i + _LONGEST_CELL]
+            count = next((k for k, x in enumerate(following, 1) if x.count('"') % 2), 0)
+            line = "\n".join([line, *(x for _, x in itertools.islice(numbered, count))])
+        yield i, line
+
+
+def _unpacked(path: Path) -> bytes:
+    with contextlib.ExitStack() as files:
+        stream: Any = files.enter_context(path.open("rb"))
+        start, most = stream.peek(8), memory_budget(None) // 12
+        with refusing_damage(path):
+            if start.startswith(b"PK\x03\x04"):
+                archive = files.enter_context(zipfile.ZipFile(stream))
+                stream = files.enter_context(archive.open(archive.namelist()[0]))
+            for signature, opener in _PACKERS.items():
+                stream = (
+                    files.enter_context(opener(stream)) if start.startswith(signature) else stream
+                )
+            blocks = itertools.islice(iter(lambda: stream.read(1 << 20), b""), (most >> 20) + 1)
+            raw = b"".join(blocks)
+    require_memory(12 * len(raw), 12 * most, f"Reading {path.name} as text", "Convert it to .npy.")
+    return raw
 
 
 def _decode(path: Path) -> tuple[str, list[str]]:
-    raw = path.read_bytes()
+    raw = _unpacked(path)
     encoding = next((name for mark, name in _MARKS.items() if raw.startswith(mark)), "utf-8-sig")
     if encoding == "utf-8-sig" and raw[:400].count(0) > len(raw[:400]) // 3:
         encoding = "utf-16-le" if raw[1:400:2].count(0) > raw[:400:2].count(0) else "utf-16-be"
@@ -194,21 +264,6 @@ def _parse(
 
     values = to_array([cell or "nan" for cell in cells], locate).reshape(len(body), width)
     gaps = np.isnan(values) & ~np.isnan(values).all(0)
-    for position in np.flatnonzero(gaps):
-        if not cells[position]:
-            raise ValueError(
-                f"{locate(int(position))}: the value is missing. Fill it in, or remove the line."
-            )
+    if gaps.any():
+        notes.append(f"{gaps.sum()} values are missing, the first at {locate(int(gaps.argmax()))}.")
     return Table(values, names, words, notes)
-
-
-def time_columns(table: Table) -> list[int]:
-    """Columns that look like time or a row index: rising, and named so or first."""
-    if len(table.values) < 3:
-        return []
-    steps = np.diff(table.values.real, axis=0)
-    rising = np.flatnonzero((steps > 0).all(0)).tolist()
-    even = np.ptp(steps[:, 0]) <= 0.02 * abs(steps[:, 0].mean())
-    return [
-        j for j in rising if (j == 0 and even) or (table.names and _TIME.fullmatch(table.names[j]))
-    ]

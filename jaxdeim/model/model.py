@@ -2,7 +2,7 @@
 
 import functools
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, cast
 
 import jax
 import jax.numpy as jnp
@@ -11,33 +11,21 @@ import numpy as np
 from jaxdeim.core import checks
 from jaxdeim.core.blocks import block_length, map_blocks, sizes
 from jaxdeim.core.compiling import quick_jit
+from jaxdeim.core.domain import Domain
 from jaxdeim.core.placement import any_placement
 from jaxdeim.core.status import concrete, warn
 from jaxdeim.linalg.neighbors import nearest_among
 from jaxdeim.linalg.products import matmul, safe_sqrt
+from jaxdeim.model import faults, labels
+from jaxdeim.model.faults import Diagnosis
 from jaxdeim.model.format_1 import Blend, Kernel, Uncertainty
+from jaxdeim.model.readings import Description
 from jaxdeim.model.report import Report
 from jaxdeim.recovery.local import Local
+from jaxdeim.recovery.missing import from_present
 from jaxdeim.recovery.regression import Regression, estimates, variances
 
-NEGLIGIBLE_IMAGINARY = 1e-5  # of the largest real part
-
-
-@dataclass(frozen=True, eq=False)
-class Description:
-    """The part of a model that is constant under `jit`.
-
-    Here and in `Model`, a complex coordinate counts as two real ones, side by side.
-    """
-
-    sensors: np.ndarray
-    dim: int
-    shape: tuple[int, ...]
-    is_complex: bool
-    names: tuple[str, ...] | None  # of every coordinate
-    origin: np.ndarray  # what is taken from the readings, in double precision
-    gains: np.ndarray  # and what then scales them
-    report: Report
+_FEW = 8  # readings on which a sensor's fault is looked for without being asked
 
 
 @jax.tree_util.register_dataclass
@@ -48,6 +36,7 @@ class Spread:
     variance: jax.Array  # (n,) of each coordinate
     lost: jax.Array  # (n,) the part of it that the modes leave out
     margins: jax.Array  # (d,) how far a sound reading may lie from the nearest training one
+    noise: jax.Array  # (d,) of the readings
 
 
 @jax.tree_util.register_dataclass
@@ -74,6 +63,17 @@ class Model:
         return np.stack(np.unravel_index(self.sensors, self.shape), 1)
 
     @property
+    def sensor_positions(self) -> np.ndarray | None:
+        """(d, axes) where the sensors physically are, if the coordinates had positions."""
+        positions = self.domain.positions
+        return None if positions is None else positions[self.sensors]
+
+    @property
+    def domain(self) -> Domain:
+        """The positions, fields, units and mesh of all the coordinates."""
+        return self.description.domain
+
+    @property
     def sensor_names(self) -> tuple[str, ...] | None:
         """The sensors' labels, if the coordinates had names."""
         names = self.description.names
@@ -98,108 +98,140 @@ class Model:
         return f"Model(sensors={self.sensors.tolist()}, dim={self.dim}, shape={self.shape})"
 
     @any_placement("self")
-    def reconstruct(self, readings: Any, *, method: str = "smooth") -> jax.Array:
-        """(..., d) readings -> (..., *shape) states, with NaN in masked cells.
+    def reconstruct(
+        self,
+        readings: Any,
+        *,
+        method: str = "smooth",
+        missing: str = "raise",
+        labelled: bool = False,
+    ) -> Any:
+        """The states for some readings.
 
-        `method="local"` is the paper's reconstruction on the nearest tangent patch, which jumps
-        between patches. A reading that is not finite raises an error; under `jit` it gives NaN.
-        One that is far from all training readings gives a warning; under `jit`, `std` shows it.
+        Args:
+            readings: (..., d). A pandas table is matched by name, if it has the sensors' names.
+            method: "local" is the paper's reconstruction on the nearest tangent patch, which jumps
+                between patches.
+            missing: "skip" uses the readings in each row that are not NaN.
+            labelled: return a pandas or xarray object, like the one that was fitted.
+
+        Returns:
+            (..., *shape) states, with NaN in masked cells.
+
+        Raises:
+            ValueError: if a reading is not finite; under `jit` that state is NaN. Readings that
+                are far from all training ones, or show a faulty sensor, give a warning.
         """
-        if method not in ("smooth", "local"):
-            raise ValueError(f'method must be "smooth" or "local", but is {method!r}.')
-        scaled, batch = self._scaled(readings)
-        self._warn_if_far(scaled)
-        recovery = self.local if method == "local" else self.recovery
-        states = _decode(recovery, scaled, self.mean, self.scale, self.modes)
-        return self._joined(states).reshape(*batch, *self.shape)
+        if method not in ("smooth", "local") or (method, missing) == ("local", "skip"):
+            raise ValueError(
+                f'method must be "smooth" or, with no missing readings, "local", but is {method!r}.'
+            )
+        skip = self._skips(missing)
+        scaled, batch = self.description.scaled(readings, skip)
+        self._warn_if_strange(scaled)
+        states = self._states(
+            self.local if method == "local" else self.recovery, scaled, batch, skip
+        )
+        return labels.labelled(self.description, states, readings) if labelled else states
 
     @any_placement("self")
-    def std(self, readings: Any) -> jax.Array:
+    def std(self, readings: Any, *, missing: str = "raise", labelled: bool = False) -> Any:
         """(..., d) readings -> (..., *shape) standard deviations of the error of `reconstruct`.
 
         They are kriging's, scaled to cover the errors made in validation. They are large where
         readings are ambiguous, and they grow with the distance from the training readings.
         """
-        scaled, batch = self._scaled(readings)
-        spread = _deviations(
-            self.recovery, self.uncertainty, scaled, self.mean, self.scale, self.modes
-        )
-        spread = jnp.abs(self._joined(spread)) if self.description.is_complex else spread
-        return spread.reshape(*batch, *self.shape)
+        skip = self._skips(missing)
+        spreads = self._spreads(self.recovery, *self.description.scaled(readings, skip), skip)
+        return labels.labelled(self.description, spreads, readings) if labelled else spreads
 
     @any_placement("self")
     def decode(self, readings: Any, indices: Any) -> jax.Array:
         """`reconstruct` at flat `indices` only, at a cost independent of n: a decoder for `rom`."""
-        scaled, batch = self._scaled(readings)
+        scaled, batch = self.description.scaled(readings, False)
         indices = jnp.asarray(indices)
         flat = indices.ravel()
         if self.description.is_complex:
             flat = jnp.stack([2 * flat, 2 * flat + 1], 1).ravel()
         columns = (jnp.take(x, flat, axis=-1) for x in (self.mean, self.scale, self.modes))
-        values = self._joined(_decode(self.recovery, scaled, *columns))
+        values = self.description.joined(_decode(False, self.recovery, scaled, *columns))
         return values.reshape((*batch, *indices.shape))
 
-    def _joined(self, parts: jax.Array) -> jax.Array:
-        if not self.description.is_complex:
-            return parts
-        return jax.lax.complex(parts[:, ::2], parts[:, 1::2])
+    @any_placement()
+    def complete(self, states: Any) -> jax.Array:
+        """(..., *shape) states with NaN anywhere -> the same, filled from what is present.
 
-    def _scaled(self, readings: Any) -> tuple[jax.Array, tuple[int, ...]]:
-        """Checked (B, d) real readings as the recovery takes them, and the shape of the batch."""
-        about = self.description
-        if np.ma.is_masked(readings):
-            readings = np.ma.filled(readings * 1.0, np.nan)
-        on_host = not any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(readings))
-        xp: Any = np if on_host else jnp
-        readings = xp.asarray(readings)
-        real = jnp.finfo(checks.working_dtype(readings.dtype, "readings")).dtype
-        if readings.shape[-1:] != about.sensors.shape:
-            raise ValueError(
-                f"readings has shape {readings.shape}, but its last axis must hold the model's "
-                f"{len(about.sensors)} sensors. From flat states, take states[..., model.sensors]."
-            )
-        batch, readings = readings.shape[:-1], readings.reshape(-1, len(about.sensors))
-        self._check_values(concrete(readings))
-        parts = xp.stack([readings.real, readings.imag], 2) if about.is_complex else readings.real
-        # Host readings are centred in double precision, before a large offset can cost digits.
-        origin, gains = (
-            xp.asarray(x[None], float if on_host else real) for x in (about.origin, about.gains)
+        Each is kriged from the snapshots most like it. Masked cells stay NaN.
+        """
+        about, recovery = self.description, self._regression("complete")
+        states = checks.as_floats(
+            np.ma.filled(states, np.nan) if np.ma.is_masked(states) else states, "states"
         )
-        parts = parts.reshape(len(readings), origin.size).astype(origin.dtype)
-        return jnp.asarray((parts - origin) * gains, real), batch
+        if states.shape[-len(self.shape) :] != self.shape:
+            raise ValueError(f"states has shape {states.shape}, but must end in {self.shape}.")
+        checks.check_finite(jnp.where(jnp.isnan(states), 0, states), "states")
+        flat = about.split(states.reshape(-1, int(np.prod(self.shape))))
+        filled = _complete(recovery, flat, self.mean, self.scale, self.modes)
+        return about.joined(filled).reshape(states.shape)
 
-    def _warn_if_far(self, scaled: jax.Array) -> None:
-        recovery, spread = self.recovery, self.uncertainty
+    @any_placement()
+    def diagnose(self, readings: Any) -> Diagnosis:
+        """Whether (..., d) readings agree with each other, and which sensor is at fault if not.
+
+        To notice a stuck or drifting sensor takes one more sensor than the dimension, and to name
+        it two more. NaN readings are left out.
+        """
+        scaled, batch = self.description.scaled(readings, True)
+        return jax.tree.map(lambda x: x.reshape(*batch, *x.shape[1:]), self._diagnose(scaled))
+
+    def _diagnose(self, scaled: jax.Array) -> Diagnosis:
+        recovery, spread = self._regression("diagnose"), cast(Spread, self.uncertainty)
+        return faults.diagnose(recovery, spread.noise, self.sensors, scaled, self.dim)
+
+    def _regression(self, purpose: str) -> Regression:
+        if not isinstance(self.recovery, Regression):
+            raise ValueError(f"A model of format 1 lacks what {purpose} needs. Fit it again.")
+        return self.recovery
+
+    def _skips(self, missing: str) -> bool:
+        if missing not in ("raise", "skip"):
+            raise ValueError(f'missing must be "raise" or "skip", but is {missing!r}.')
+        return missing == "skip" and self._regression('missing="skip"') is not None
+
+    def _states(self, recovery: Any, scaled: jax.Array, batch: Any, skip: bool) -> jax.Array:
+        states = _decode(skip, recovery, scaled, self.mean, self.scale, self.modes)
+        return self.description.joined(states).reshape(*batch, *self.shape)
+
+    def _spreads(self, recovery: Any, scaled: jax.Array, batch: Any, skip: bool) -> jax.Array:
+        state = self.mean, self.scale, self.modes
+        spreads = _deviations(skip, recovery, self.uncertainty, scaled, *state)
+        return jnp.abs(self.description.joined(spreads)).reshape(*batch, *self.shape)
+
+    def _warn_if_strange(self, scaled: jax.Array) -> None:
+        recovery, spread, label = self.recovery, self.uncertainty, self.description.label
         if not (isinstance(recovery, Regression) and isinstance(spread, Spread) and len(scaled)):
             return
         if any(isinstance(x, jax.core.Tracer) for x in (scaled, spread.margins)):
             return
-        excess = concrete(_excess(recovery.inputs, spread.margins, scaled))
-        if excess is not None and len(rows := np.flatnonzero(excess.max(1) > 1)):
+        excess, gaps = map(concrete, _excess(recovery, spread.margins, scaled))
+        if excess is None or gaps is None:
+            return
+        if len(rows := np.flatnonzero(excess.max(1) > 1)):
             slots = np.unique(excess[rows].argmax(1) * len(self.sensors) // excess.shape[1])
-            names = self.sensor_names
-            labels = (f"{self.sensors[i]}" + (f" ({names[i]})" if names else "") for i in slots)
             warn(
                 f"{len(rows)} of {len(scaled)} readings, first reading {rows[0]}, lie far from all "
-                f"training ones at sensor {', '.join(labels)}. Do not trust those states: check "
-                "the sensor, its units and any marker for missing values."
+                f"training ones at sensor {', '.join(map(label, self.sensors[slots]))}. Do not "
+                "trust those states: check the sensor, its units and any marker for missing values."
             )
-
-    def _check_values(self, readings: np.ndarray | None) -> None:
-        if readings is None:
-            return
-        dead = np.argwhere(~np.isfinite(readings))
-        if len(dead):
-            alive = np.delete(self.sensors, dead[:, 1]).tolist()
-            raise ValueError(
-                f"Reading {dead[0, 0]} is NaN or infinite at sensor {self.sensors[dead[0, 1]]}. "
-                "Leave that reading out or, if the sensor is dead, fit a model to the others, "
-                f"{alive}."
-            )
-        if np.iscomplexobj(readings) and not self.description.is_complex:
-            size = np.linalg.norm(np.abs(self.description.origin) + 1 / self.description.gains)
-            if np.abs(readings.imag).max(initial=0) > 100 * NEGLIGIBLE_IMAGINARY * size:
-                raise ValueError("readings is complex, but the model was fitted to real states.")
+        elif self.dim + 2 <= scaled.shape[1] <= 4 * _FEW and np.sum(gaps > 3) >= _FEW:
+            rows = np.flatnonzero(gaps > 3)
+            rows = rows[np.linspace(0, len(rows) - 1, _FEW).astype(int)]
+            suspects, votes = np.unique(self._diagnose(scaled[rows]).suspect, return_counts=True)
+            for sensor in suspects[(suspects >= 0) & (2 * votes > _FEW)]:
+                warn(
+                    f"Sensor {label(sensor)} disagrees with the others, so it may be stuck or "
+                    'drifting. See `diagnose`; to do without it, make it NaN and pass missing="skip".'
+                )
 
 
 def _in_blocks(method: Any, parameters: Any, scaled: jax.Array, work: int) -> jax.Array:
@@ -213,39 +245,66 @@ def _in_blocks(method: Any, parameters: Any, scaled: jax.Array, work: int) -> ja
 
 
 @quick_jit()
-def _excess(inputs: jax.Array, margins: jax.Array, scaled: jax.Array) -> jax.Array:
-    """(B, d) how many margins each reading lies from the nearest training one."""
-    margins = margins[None] + 1e-6
-    points, scaled = inputs / margins, scaled.astype(inputs.dtype) / margins
+def _excess(recovery: Regression, margins: jax.Array, scaled: jax.Array) -> Any:
+    """How far each of (B, d) readings lies from the nearest training one.
+
+    That is (B, d) in margins, and (B,) in the distances that are usual between snapshots.
+    """
+    margins, settings = margins[None] + 1e-6, recovery.settings
+    points, scaled = recovery.inputs / margins, scaled.astype(margins.dtype) / margins
 
     def block(queries: jax.Array) -> jax.Array:
         within = jnp.clip(queries, points.min(0)[None], points.max(0)[None])
-        return abs(queries - points[nearest_among(points, within, 1, True)[0][:, 0]])
+        return queries - points[nearest_among(points, within, 1, True)[0][:, 0]]
 
-    return map_blocks(block, scaled, sizes().queries)
+    offsets = map_blocks(block, scaled, sizes().queries)
+    gaps = jnp.linalg.norm(matmul(offsets * margins, settings.metric), axis=1)
+    return abs(offsets), gaps / jnp.exp(settings.knots[1])
 
 
-@quick_jit()
+@quick_jit(0)
 def _decode(
-    recovery: Any, scaled: jax.Array, mean: jax.Array, scale: jax.Array, modes: jax.Array
+    skip: bool,
+    recovery: Any,
+    scaled: jax.Array,
+    mean: jax.Array,
+    scale: jax.Array,
+    modes: jax.Array,
 ) -> jax.Array:
     if isinstance(recovery, Regression):
-        coordinates = estimates(recovery, scaled)
+        coordinates = estimates(recovery, scaled, skip)
+        coordinates = jnp.where(_unread(scaled, skip), 0, coordinates)
     else:
         coordinates = _in_blocks(type(recovery).predict, recovery, scaled, recovery.work)
     states = mean[None] + scale[None] * matmul(coordinates.astype(modes.dtype), modes)
     return states.astype(scaled.dtype)
 
 
-@quick_jit()
+def _unread(scaled: jax.Array, skip: bool) -> jax.Array:
+    """With no reading at all, the state is the snapshots' mean, with their variance."""
+    return skip & jnp.isnan(scaled).all(1, keepdims=True)
+
+
+@quick_jit(0)
 def _deviations(
-    recovery: Any, errors: Any, scaled: jax.Array, mean: jax.Array, scale: jax.Array, modes: Any
+    skip: bool, recovery: Any, errors: Any, scaled: jax.Array, mean: Any, scale: Any, modes: Any
 ) -> jax.Array:
     if isinstance(recovery, Regression):
-        squares = variances(recovery, scaled, modes).astype(modes.dtype) + errors.lost[None]
+        squares = variances(recovery, scaled, modes, skip).astype(modes.dtype) + errors.lost[None]
+        squares = jnp.where(_unread(scaled, skip), errors.variance[None], squares)
     else:
         method = functools.partial(Uncertainty.variances, modes=modes)
         squares = _in_blocks(method, errors, scaled, len(mean) // 16)
     spread = scale[None] * safe_sqrt(squares).astype(scale.dtype)
     unknown = jnp.isnan(mean[None]) | jnp.isnan(squares)
     return jnp.where(unknown, jnp.nan, spread).astype(scaled.dtype)
+
+
+@quick_jit()
+def _complete(recovery: Regression, states: jax.Array, mean: Any, scale: Any, modes: Any) -> Any:
+    known = recovery.targets
+    known = known if recovery.slope is None else known + matmul(recovery.inputs, recovery.slope)
+    centred = (states.astype(mean.dtype) - mean[None]) / scale[None]
+    found = from_present(centred, known, modes, jnp.full(len(states), -1, jnp.int32))
+    filled = (mean[None] + scale[None] * matmul(found, modes)).astype(states.dtype)
+    return jnp.where(jnp.isnan(states), filled, states)

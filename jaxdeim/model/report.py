@@ -33,6 +33,7 @@ class Report:
         coordinate_errors: (n,) each coordinate's held-out error over its own spread; 0 for a
             constant one, and NaN for a masked one.
         unseen_kind: "run", "stretch" or "region": what was left out whole for `unseen_error`.
+        errors_without: with `spare`, the held-out error when each sensor's probe is missing.
     """
 
     immersed: bool
@@ -47,6 +48,7 @@ class Report:
     unseen_error: float = np.nan
     coordinate_errors: np.ndarray = field(default_factory=lambda: np.zeros(0))
     unseen_kind: str = "region"
+    errors_without: tuple[float, ...] = ()
 
     @property
     def verdict(self) -> str:
@@ -94,10 +96,41 @@ class Report:
             "amplification": f"median {median:.3g}, worst {worst:.3g}, over {len(gains)} patches",
             "least separated": f"snapshots {i} and {j}: {apart:.3g} apart, read {seen:.3g} apart",
         }
+        if self.errors_without:
+            lines["without each"] = ", ".join(f"{error:.3g}" for error in self.errors_without)
         rows = [*lines.items(), *(("note", note) for note in self.notes)]
         return "\n".join(f"{name + ':':<17}{text}" for name, text in rows)
 
     __repr__ = __str__
+
+
+@dataclass(frozen=True)
+class TrackerReport:
+    """What the past is worth. Errors are as in `Report`, on whole held-out runs or stretches.
+
+    Attributes:
+        heldout_error: once the readings of all the lags are at hand.
+        instant_error: from the present reading alone.
+        lags: how many steps back the readings that are used lie.
+        unseen_kind: "run" or "stretch".
+    """
+
+    heldout_error: float
+    instant_error: float
+    lags: tuple[int, ...]
+    unseen_kind: str
+
+    def __str__(self) -> str:
+        error = f"expect errors of {_percent(self.heldout_error)} of the data's variation"
+        verdict = (
+            "Trust this tracker" if self.heldout_error <= _POOR else "Do not rely on this tracker"
+        )
+        past = f"the last {self.lags[-1]} steps; without them the error is {self.instant_error:.3g}"
+        lines = {
+            "verdict": f"{verdict}: {error} on a new {self.unseen_kind}.",
+            "past": past if self.lags[-1] else "it does not help, so only the present is used",
+        }
+        return "\n".join(f"{name + ':':<17}{text}" for name, text in lines.items())
 
 
 def lost_coordinates(coordinate_errors: np.ndarray, error: float) -> np.ndarray:

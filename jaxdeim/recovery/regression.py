@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import jax
@@ -158,23 +158,26 @@ def _map_neighbourhoods(
     """
     dtype = np.result_type(regression.inputs.dtype, queries.dtype)
     regression = jax.tree.map(lambda x: x.astype(dtype), regression)
-    metric, noise, variogram, *_ = regression.settings
+    metric, noise, *_ = settings = regression.settings
     centre = jax.lax.stop_gradient(regression.inputs.mean(0, keepdims=True))
     inputs, targets = regression.inputs - centre, regression.targets
     points, present = matmul(inputs, metric), jnp.isfinite(queries)
 
-    def apply(points: jax.Array, queries: jax.Array, metric: jax.Array) -> jax.Array:
-        hoods = krige(variogram, points, targets, matmul(queries, metric), noise, True)
-        return jax.vmap(function, (None, 0, 0))(regression, hoods, queries + centre)
+    def apply(own: Regression, points: jax.Array, queries: jax.Array) -> jax.Array:
+        hoods = krige(own.settings.variogram, points, targets, matmul(queries, metric), noise, True)
+        return jax.vmap(function, (None, 0, 0))(own, hoods, queries + centre)
 
     def partial(query: jax.Array, present: jax.Array) -> jax.Array:
+        # What was learnt says how well all the inputs determine the target, and not how some do.
+        first = jax.tree.map(jnp.asarray, Guess.first(1, dtype).variogram())
+        wary = settings._replace(variogram=first, corrections=jnp.zeros_like(settings.corrections))
+        own = jax.tree.map(functools.partial(jnp.where, present.all()), settings, wary)
         filling = substitution(covariance, present)
-        return apply(matmul(inputs, matmul(filling, metric)), matmul(query[None], filling), metric)[
-            0
-        ]
+        seen = matmul(inputs, matmul(filling, metric))
+        return apply(replace(regression, settings=own), seen, matmul(query[None], filling))[0]
 
     def block(rows: tuple[jax.Array, jax.Array]) -> jax.Array:
-        whole = functools.partial(apply, points, rows[0], metric)
+        whole = functools.partial(apply, regression, points, rows[0])
         if not skip:
             return whole()
         return jax.lax.cond(rows[1].all(), whole, lambda: jax.vmap(partial)(*rows))

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxdeim.fitting.data import Basis, Features, compress
-from jaxdeim.fitting.front import prepare
+from jaxdeim.fitting.manifold import prepare
 from jaxdeim.recovery.regression import Regression, regress
 from jaxdeim.rom.decoders import Decoder, Given, Modes, Regressed
 

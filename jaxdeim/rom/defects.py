@@ -6,6 +6,7 @@ sensors are chosen by that error itself, on states between the snapshots.
 """
 
 from collections.abc import Sequence
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import jax
@@ -30,7 +31,8 @@ _SWEEPS = 3
 _STARTS = 2
 
 
-class RateError(NamedTuple):
+@dataclass(frozen=True)
+class RateError(search.Scored):
     """An objective for `search`: the RMS error of the state's velocity, over K states."""
 
     slopes: jax.Array  # (K, r, P) of each candidate, in units in which every rate is about 1
@@ -38,16 +40,10 @@ class RateError(NamedTuple):
     surprises: jax.Array  # (K, r) the true rates less their mean, in those units
     pool: Pool
 
-    def value(self, probes: Sequence[int]) -> float:
-        return float(self._with_each(probes[:-1])[probes[-1]])
-
-    def best(self, probes: Sequence[int], factors: np.ndarray) -> tuple[int, float]:
-        values = self._with_each(probes)[: len(factors)]
-        probe = int(np.argmin(values * factors))
-        return probe, float(values[probe])
-
-    def _with_each(self, probes: Sequence[int]) -> np.ndarray:
-        return np.asarray(_errors(*self[:3], self.pool.padded(probes)), float)
+    def with_each(self, probes: Sequence[int]) -> np.ndarray:
+        return np.asarray(
+            _errors(self.slopes, self.defects, self.surprises, self.pool.padded(probes)), float
+        )
 
 
 class Defects(NamedTuple):

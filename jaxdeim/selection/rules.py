@@ -10,6 +10,7 @@ import numpy as np
 from jaxdeim.core.blocks import bucket
 from jaxdeim.core.checks import as_count, as_indices, per_coordinate
 from jaxdeim.linalg.indexing import rows_or_zeros
+from jaxdeim.selection.siting import Siting
 
 
 def check_unmasked(coordinates: np.ndarray, name: str, masked: np.ndarray) -> None:
@@ -30,6 +31,7 @@ class Pool:
     required: list[int]
     costs: np.ndarray | None
     max_cost: float
+    siting: Siting
 
     def __len__(self) -> int:
         return int(self.owners[-1]) + 1
@@ -65,14 +67,18 @@ class Pool:
         return len(probes) if self.costs is None else float(self.costs[list(probes)].sum())
 
     def open_to(self, chosen: Sequence[int], count: int) -> np.ndarray:
-        """Which probes can join `chosen` and still leave a set of `count` affordable."""
-        free = np.ones(len(self), bool)
+        """Which probes can join `chosen` and still leave a set of `count` within the rules."""
+        free = self.siting.open_to(chosen, count)
         free[list(chosen)] = False
         if self.costs is None or not free.any():
             return free
         cheapest = np.sort(self.costs[free])[: max(count - len(chosen), 1)]
         least = self.cost(chosen) + cheapest[:-1].sum() + np.maximum(self.costs, cheapest[-1])
         return free & (least <= self.max_cost * (1 + 1e-12))
+
+    def completed(self, chosen: Sequence[int], count: int) -> list[int]:
+        """`count` probes within the rules, with as many of `chosen` as those allow."""
+        return self.siting.solve(count, self.required, chosen, self.costs, self.max_cost)
 
     def price(self, probes: Sequence[int]) -> float:
         """What multiplies an error: with costs but no limit on them, a set's total cost."""
@@ -98,10 +104,16 @@ class Rules:
         max_cost: float | None = None,
         groups: Any = None,
         masked: np.ndarray | None = None,
+        positions: np.ndarray | None = None,
+        min_distance: float | None = None,
+        quotas: Any = None,
+        spare: int = 0,
     ) -> None:
         """`useful` has the shape of one state, and marks the coordinates that vary."""
         shape, n = useful.shape, useful.size
         self.names = _probe_names(groups, n)
+        self.siting = Siting.of(n, positions, min_distance, quotas)
+        self.spare = as_count(spare, "spare", 0, 1)
         needed = as_indices([] if required is None else required, "required", n, empty=True)
         barred = as_indices([] if forbidden is None else forbidden, "forbidden", n, empty=True)
         self._readable = np.ones(n, bool) if masked is None else ~masked
@@ -140,6 +152,7 @@ class Rules:
                 f"dimension, {dim}."
             )
         fewest = len(self.required) + int(np.searchsorted(seen, dim))
+        fewest = max(fewest, int(np.searchsorted(seen, dim)) + self.spare)
         if self.costs is None:
             return fewest, int(self.allowed.sum())
         spent = self.costs[self.required].sum() + np.cumsum(np.r_[0, np.sort(self.costs[optional])])
@@ -159,8 +172,9 @@ class Rules:
                 f"n_sensors is {count}, but {len(self.required)} are required. Raise it."
             )
         if count < fewest:
+            spare = " with a spare" * self.spare
             raise ValueError(
-                f"n_sensors is {count}, but dimension {dim} needs at least {fewest}. Raise it."
+                f"n_sensors is {count}, but dimension {dim}{spare} needs at least {fewest}. Raise it."
             )
         if count > self.allowed.sum():
             raise ValueError(
@@ -183,6 +197,8 @@ class Rules:
             picks = [probes[np.searchsorted(running, (np.arange(size) + 0.5) * 2 / size)]]
             if self.costs is not None:
                 picks.append(probes[np.argsort(self.costs[probes], kind="stable")[: size // 2]])
+            for region in self.siting.regions[:, probes]:
+                picks.append(probes[region][:: max(8 * region.sum() // size, 1)])
             liked = self.names[np.asarray(favourites, int)]
             probes = np.unique(np.concatenate([*picks, self.required, liked[self.allowed[liked]]]))
         columns = np.flatnonzero(np.isin(self.names, probes) & self._readable)
@@ -193,6 +209,7 @@ class Rules:
             np.searchsorted(probes, self.required).tolist(),
             None if self.costs is None else self.costs[probes],
             self.max_cost,
+            self.siting.at(probes),
         )
 
 

@@ -3,8 +3,10 @@
 An objective scores every candidate on the device. Only the order of the swaps is decided here.
 """
 
+import abc
 import itertools
 from collections.abc import Sequence
+from dataclasses import dataclass
 from typing import Protocol
 
 import numpy as np
@@ -21,6 +23,35 @@ class Objective(Protocol):
         """The probe to add that gives the lowest value times its factor, and that value."""
 
 
+class Scored(abc.ABC):
+    """An objective that scores every probe at once."""
+
+    @abc.abstractmethod
+    def with_each(self, probes: Sequence[int]) -> np.ndarray:
+        """The value with each probe added; the last is that of adding none."""
+
+    def value(self, probes: Sequence[int]) -> float:
+        return float(self.with_each(probes[:-1])[probes[-1]])
+
+    def best(self, probes: Sequence[int], factors: np.ndarray) -> tuple[int, float]:
+        values = self.with_each(probes)[: len(factors)]
+        probe = int(np.argmin(values * factors))
+        return probe, float(values[probe])
+
+
+@dataclass(frozen=True)
+class WithSpare(Scored):
+    """The RMS of an objective over the loss of each probe in turn."""
+
+    whole: Scored
+
+    def with_each(self, probes: Sequence[int]) -> np.ndarray:
+        rests = ([*probes[:i], *probes[i + 1 :]] for i in range(len(probes)))
+        values = self.whole.with_each(probes)
+        squares = sum((self.whole.with_each(x) ** 2 for x in rests), 0 * values + values[-1] ** 2)
+        return np.sqrt(squares / (len(probes) + 1)) + 1e-3 * values  # which ranks the first probe
+
+
 def _factors(pool: Pool, chosen: Sequence[int], count: int) -> np.ndarray:
     """What multiplies the loss of adding each probe; infinite where the rules forbid it."""
     return np.where(pool.open_to(chosen, count), pool.prices(chosen), np.inf)
@@ -28,12 +59,19 @@ def _factors(pool: Pool, chosen: Sequence[int], count: int) -> np.ndarray:
 
 def grow(objective: Objective, pool: Pool, start: Sequence[int], count: int) -> list[int]:
     """`count` probes: the required ones, as much of `start` as the rules allow, then the best."""
-    chosen = list(pool.required)
+    chosen: list[int] = []
+    for probe in pool.required:
+        if not pool.siting.open_to(chosen, count)[probe]:
+            return pool.completed(start, count)
+        chosen.append(probe)
     for probe in start:
         if len(chosen) < count and pool.open_to(chosen, count)[probe]:
             chosen.append(probe)
     while len(chosen) < count:
-        chosen.append(objective.best(chosen, _factors(pool, chosen, count))[0])
+        factors = _factors(pool, chosen, count)
+        if np.isinf(factors).all():
+            return pool.completed(chosen, count)
+        chosen.append(objective.best(chosen, factors)[0])
     return chosen
 
 

@@ -10,6 +10,7 @@ A sensor changes Y Y^T by rank one, so one batched product scores every candidat
 """
 
 from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import jax
@@ -41,22 +42,15 @@ class Table(NamedTuple):
     live: Any  # (M,) false for padding
 
 
-class ExpectedError(NamedTuple):
+@dataclass(frozen=True)
+class ExpectedError(search.Scored):
     """The root of the objective, on fixed secants."""
 
     gram: jax.Array  # (A, k, k) X X^T
     seen: jax.Array  # (g, A, k, P) every candidate's columns of Y, over the root of k
     pool: Pool
 
-    def value(self, probes: Sequence[int]) -> float:
-        return float(self._with_each(probes[:-1])[probes[-1]])
-
-    def best(self, probes: Sequence[int], factors: np.ndarray) -> tuple[int, float]:
-        values = self._with_each(probes)[: len(factors)]
-        probe = int(np.argmin(values * factors))
-        return probe, float(values[probe])
-
-    def _with_each(self, probes: Sequence[int]) -> np.ndarray:
+    def with_each(self, probes: Sequence[int]) -> np.ndarray:
         return np.asarray(_errors(self.gram, self.seen, self.pool.padded(probes)), float)
 
 
@@ -67,24 +61,28 @@ def expected_error(table: Table, partners: Any, resolution: float, pool: Pool) -
 
 
 def proposals(
-    table: Table, pool: Pool, starts: Sequence[Sequence[int]], count: int
+    table: Table, pool: Pool, starts: Sequence[Sequence[int]], count: int, spare: int
 ) -> Iterator[list[int]]:
     """Sets of `count` probes: each start, and what exchange makes of it at several resolutions.
 
     Far secants are too many to weigh, so each search first adds those that its start confuses.
     """
     partners, turn = np.array(_nearest(table)), 0
-    objective = expected_error(table, partners, _RESOLUTIONS[1], pool)
-    grown = [search.grow(objective, pool, start, count) for start in starts]
+
+    def objective(resolution: float) -> search.Scored:
+        whole = expected_error(table, partners, resolution, pool)
+        return search.WithSpare(whole) if spare else whole
+
+    grown = [search.grow(objective(_RESOLUTIONS[1]), pool, start, count) for start in starts]
     yield from grown
     few = count <= 2 * _SWAPS
     for resolution in _RESOLUTIONS if few else _RESOLUTIONS[1:2]:
         for probes in grown:
             for _ in range(_ROUNDS if few else 1):
                 slot, turn = _NEAR + turn % (_SECANTS - _NEAR), turn + 1
-                partners[:, slot] = _most_confused(table, pool.padded(probes), resolution)
-                objective = expected_error(table, partners, resolution, pool)
-                probes = search.exchange(objective, pool, probes, count, _SWAPS)
+                alive = np.roll(probes, turn)[spare:].tolist()
+                partners[:, slot] = _most_confused(table, pool.padded(alive), resolution)
+                probes = search.exchange(objective(resolution), pool, probes, count, _SWAPS)
                 yield probes
 
 

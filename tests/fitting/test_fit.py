@@ -247,7 +247,7 @@ def with_entry(value):
 @pytest.mark.parametrize(
     ("states", "options", "words"),
     [
-        (with_entry(np.nan), {}, "Coordinate 7 is NaN .* snapshot 5"),
+        (with_entry(np.nan) * (1 + 1j), {}, "Coordinate 7 is NaN .* snapshot 5"),
         (with_entry(np.inf), {}, "Coordinate 7 is infinite"),
         (with_entry(1e20), {}, "1e\\+20, which looks like an undeclared marker"),
         (with_entry(-9999), {}, "undeclared marker"),

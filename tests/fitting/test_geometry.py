@@ -4,8 +4,8 @@ from scipy.spatial.distance import cdist
 
 import jaxdeim as jd
 from experiments.benchmarks import public_data
-from jaxdeim.fitting.front import prepare
 from jaxdeim.fitting.geometry import branches
+from jaxdeim.fitting.manifold import prepare
 from jaxdeim.linalg.sampling import thin
 
 

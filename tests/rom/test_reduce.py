@@ -42,7 +42,7 @@ def test_a_model_on_latents(rom):
     assert error < 2 * rom.report.trajectory_error < 0.01
     assert relative_error(rom.solve(truth[0], TIMES, 0.5), run(0.105, TIMES / 2)) < 0.005
     term, start = diffrax.ODETerm(rom.field), jnp.array([0.105, 0])
-    end = diffrax.diffeqsolve(term, diffrax.Euler(), 0, 0.2, 0.05, start, 1.0).ys[0]
+    end = diffrax.diffeqsolve(term, diffrax.Euler(), 0, 0.2, 0.004, start, 1.0).ys[0]
     np.testing.assert_allclose(end, [0.105, 0.2], atol=1e-3)
 
     with pytest.raises(ValueError, match=r"times\[11\].*outside the region"):

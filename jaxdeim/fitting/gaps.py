@@ -1,0 +1,107 @@
+"""Snapshots with gaps that move, such as clouds, filled from each other."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxdeim.core.checks import working_dtype
+from jaxdeim.core.compiling import quick_jit
+from jaxdeim.core.progress import progress
+from jaxdeim.linalg.products import matmul, safe_divide
+from jaxdeim.linalg.sketch import random_rows
+from jaxdeim.recovery.missing import from_present
+
+MOST_MISSING = 0.5  # of all values, and of no coordinate over 0.9
+_HIDDEN = 0.03  # of the known values, on which each round is judged
+_RANKS = 1, 2, 4, 8, 16, 32, 64
+_SWEEPS = 12
+_ROUNDS = 3
+
+
+class Filling(NamedTuple):
+    """How much was filled, and the error of those values over the data's spread."""
+
+    share: float = 0.0
+    error: float = 0.0
+
+
+def fill(array: Any, weights: np.ndarray) -> tuple[Any, Filling]:
+    """The array with its moving gaps filled. One that is streamed or sharded is left as it is.
+
+    First come modes of rising rank (Beckers and Rixen's DINEOF), then kriging from each snapshot's
+    neighbours. Each goes on for as long as it restores some hidden values better.
+    """
+    local = isinstance(array, jax.Array) and len(array.devices()) == 1
+    if not (local or type(array) in (np.ndarray, np.ma.MaskedArray)) or array.dtype.kind != "f":
+        return array, Filling()
+    values = np.ma.filled(array if not local else np.asarray(array), np.nan).reshape(len(array), -1)
+    columns = np.flatnonzero(np.isnan(values.min(0)))
+    gaps = np.isnan(values[:, columns])
+    if gaps.all() or np.isinf(values).any():
+        return array, Filling()
+    live = np.setdiff1d(np.arange(values.shape[1]), columns[gaps.all(0)])
+    x = values[:, live]
+    gaps = np.isnan(x)
+    _check(gaps, live)
+    mean, scale = np.nanmean(x, 0, keepdims=True), weights[None, live]
+    scale = np.where(scale > 0, scale, scale.max() or 1)
+    scale = scale / (np.nanstd((x - mean) * scale) or 1)
+    known = jnp.asarray((x - mean) * scale, working_dtype(x.dtype, "snapshots"))
+    # Gaps come in patches, so the hidden values take the shapes of other snapshots' gaps.
+    rng = np.random.default_rng(0)
+    hidden = gaps[rng.permutation(len(x))] & (rng.random((len(x), 1)) < _HIDDEN / gaps.mean())
+    hidden = (hidden | (rng.random(x.shape) < _HIDDEN / 3)) & ~gaps
+    shown = jnp.where(hidden, jnp.nan, known)
+
+    def miss(estimate: jax.Array) -> float:
+        return float(jnp.sqrt((jnp.where(hidden, estimate - known, 0) ** 2).sum() / hidden.sum()))
+
+    best = jnp.nan_to_num(shown)
+    width = min(_RANKS[-1], *x.shape)
+    modes = random_rows(0, width, x.shape[1], known.dtype)
+    for rank in (rank for rank in _RANKS if rank < min(x.shape)):
+        estimate, modes = _low_rank(shown, best, modes, rank)
+        best = min(best, estimate, key=miss)
+    own = np.arange(len(x), dtype=np.int32)
+    for _ in progress(range(_ROUNDS), "filling gaps"):
+        coordinates = matmul(best, (modes := _low_rank(best, best, modes, width)[1]).T)
+        found = matmul(from_present(shown, coordinates, modes, own), modes)
+        if not miss(estimate := jnp.where(jnp.isnan(shown), found, shown)) < miss(best):
+            break
+        best = estimate
+    filled = np.array(values)
+    filled[:, live] = np.where(gaps, np.asarray(best) / scale + mean, x)
+    return filled.reshape(array.shape), Filling(float(gaps.mean()), miss(best))
+
+
+def _check(gaps: np.ndarray, columns: np.ndarray) -> None:
+    if gaps.mean() > MOST_MISSING:
+        raise ValueError(
+            f"{gaps.mean():.0%} of the values are NaN or masked, but at most {MOST_MISSING:.0%} can "
+            "be filled. Drop the emptiest snapshots or coordinates."
+        )
+    for axis, kind, numbers in [(0, "Coordinate", columns), (1, "Snapshot", range(len(gaps)))]:
+        shares = gaps.mean(axis)
+        if shares.max() > 0.9:
+            raise ValueError(
+                f"{kind} {numbers[shares.argmax()]} is {shares.max():.0%} NaN or masked, too much to "
+                f"fill; {np.sum(shares > 0.9)} are over 90%. Drop such snapshots, and set such "
+                "coordinates to NaN in every snapshot."
+            )
+
+
+@quick_jit()
+def _low_rank(known: jax.Array, filled: jax.Array, modes: jax.Array, rank: Any) -> Any:
+    """Alternate a step of subspace iteration with refilling the gaps from `rank` modes."""
+
+    def sweep(_: Any, carry: Any) -> Any:
+        filled, modes = carry
+        coordinates = matmul(filled, modes.T)
+        coordinates *= safe_divide(1, jnp.linalg.norm(coordinates, axis=0, keepdims=True))
+        modes = jnp.linalg.qr(matmul(filled.T, coordinates))[0].T
+        kept = jnp.where(jnp.arange(len(modes))[:, None] < rank, modes, 0)
+        return jnp.where(jnp.isnan(known), matmul(matmul(filled, kept.T), kept), known), modes
+
+    return jax.lax.fori_loop(0, _SWEEPS, sweep, (filled, modes))

@@ -1,0 +1,146 @@
+"""`track`: the steps of `fit`, with each sensor's history as its reading."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxdeim.core.checks import as_runs
+from jaxdeim.core.placement import any_placement
+from jaxdeim.fitting import errors
+from jaxdeim.fitting.assembly import conclude, lost_error
+from jaxdeim.fitting.data import as_array
+from jaxdeim.fitting.front import check_budget, finish, proposals
+from jaxdeim.fitting.manifold import Manifold, prepare
+from jaxdeim.fitting.splits import Split
+from jaxdeim.fitting.training import Candidate, Learner, train
+from jaxdeim.model.report import TrackerReport
+from jaxdeim.model.tracker import Tracker
+from jaxdeim.recovery.trend import LOCAL_INPUTS
+
+_SPANS = 1, 3, 7, 14, 28, 56, 112, 224  # steps of the past
+_TAPS = 8  # readings of each sensor in a window
+_SEARCHED_TAPS = 3
+_STRETCHES = 10  # into which runs are cut, if they are too few to hold one out
+_WORTHWHILE = 0.9  # of the error without the past
+
+
+class _Trained(NamedTuple):
+    sensors: np.ndarray
+    lags: np.ndarray
+    learner: Learner
+
+
+@any_placement()
+def track(
+    runs: Any,
+    *,
+    n_sensors: int | None = None,
+    sensors: Any = None,
+    noise: Any = None,
+    seed: int = 0,
+    **options: Any,
+) -> Tracker:
+    """Choose sensors for their histories, and learn to rebuild the state from their recent past.
+
+    Args:
+        runs: (runs, times, *shape); a list of (times, *shape) runs of any lengths; one (times, n)
+            run; or the result of `read_snapshots`. All have the same even interval.
+        n_sensors, sensors, noise, seed, options: as for `fit`. There may be fewer sensors than
+            the manifold has dimensions.
+
+    How much past to use is found by validation on whole runs, or on stretches of a few long ones.
+    """
+    check_budget(n_sensors, sensors, options)
+    limit = options.pop("max_amplification", None)
+    snapshots, labels = _joined(runs, options.pop("trajectories", None))
+    starts = np.flatnonzero(np.diff(labels, prepend=-1))
+    first = starts[np.searchsorted(starts, np.arange(len(labels)), "right") - 1]
+    whole = len(starts) >= _STRETCHES // 2
+    units = labels if whole else np.arange(len(labels)) * _STRETCHES // len(labels)
+    manifold = prepare(
+        snapshots, noise=noise, sensors=sensors, trajectories=units, seed=seed, **options
+    )
+    if not len(manifold.split.held):
+        raise ValueError(
+            "A tracker needs held-out runs to know what the past is worth. Raise holdout."
+        )
+    manifold = manifold._replace(least_dim=1)
+    longest = np.median(np.unique(units, return_counts=True)[1]) / 2
+
+    # The span is found on sensors that suit the present; the search then knows what they will read.
+    present = proposals(manifold, n_sensors, limit)
+    spans = [span for span in _SPANS if span <= longest] or [1]
+    best = _best(manifold, [(present[-1][0], span) for span in spans], first)
+    if manifold.given is None:
+        history = _earlier(first, _lags(best.lags[-1], _SEARCHED_TAPS))
+        sets = proposals(manifold, n_sensors, limit, history)
+        best = _best(manifold, [(x, best.lags[-1]) for x, _ in [present[-1], *sets]], first)
+
+    features, basis = manifold.features, manifold.basis
+    split = _after(manifold.split, first, best.lags[-1])
+    model = finish(manifold._replace(given=best.sensors))
+    error = errors.measure(best.learner, split, basis, lost_error(features, basis)).heldout
+    instant, kind = model.report.heldout_error, "run" if whole else "stretch"
+    if not error < _WORTHWHILE * instant:
+        if manifold.given is None:
+            model = min(
+                model, finish(manifold, n_sensors, limit), key=lambda x: x.report.heldout_error
+            )
+        instant = model.report.heldout_error
+        return Tracker(model, model.recovery, TrackerReport(instant, instant, (0,), kind))  # type: ignore[arg-type]
+    windows = _windows(features.read(best.sensors), _earlier(first, best.lags))
+    noises = manifold.noise[features.of(best.sensors)].repeat(len(best.lags))
+    recovery, _ = conclude(windows, basis, noises, split, best.learner, np.random.default_rng(seed))
+    return Tracker(model, recovery, TrackerReport(error, instant, tuple(best.lags.tolist()), kind))
+
+
+def _joined(runs: Any, trajectories: Any) -> tuple[Any, np.ndarray]:
+    """Snapshots as `fit` takes them, and the run of each."""
+    trajectories = getattr(runs, "trajectories", None) if trajectories is None else trajectories
+    if trajectories is not None or hasattr(runs, "gridded") or hasattr(runs, "columns"):
+        m = getattr(runs, "gridded", runs).shape[0]
+        return runs, np.zeros(m, int) if trajectories is None else as_runs(trajectories, m)
+    if not isinstance(runs, list | tuple) and np.ndim(runs) == 2:
+        return runs, np.zeros(len(runs), int)
+    parts = [as_array(run) for run in runs]
+    if len({part.shape[1:] for part in parts}) != 1:
+        raise ValueError(f"Runs must have states of one shape, but are {[x.shape for x in parts]}.")
+    return np.ma.concatenate(parts), np.arange(len(parts)).repeat([len(part) for part in parts])
+
+
+def _lags(span: int, taps: int) -> np.ndarray:
+    return np.unique(np.linspace(0, span, taps).round().astype(int))
+
+
+def _earlier(first: np.ndarray, lags: np.ndarray) -> np.ndarray:
+    """(m, lags) rows, given the `first` of each row's run, which stands in for what came before."""
+    return np.maximum(np.arange(len(first))[:, None] - lags[None], first[:, None])
+
+
+def _after(split: Split, first: np.ndarray, span: int) -> Split:
+    """The split, with no test on a row whose past is shorter than `span`."""
+    early = np.flatnonzero(np.arange(len(first)) - first < span)
+    return split if np.isin(split.held, early).all() else split._replace(untested=early)
+
+
+@jax.jit
+def _windows(readings: jax.Array, earlier: jax.Array) -> jax.Array:
+    """(m, d lags) with each reading's lags side by side."""
+    return readings[earlier].swapaxes(1, 2).reshape(len(readings), -1)
+
+
+def _best(manifold: Manifold, entries: list[tuple[np.ndarray, int]], first: np.ndarray) -> _Trained:
+    """The sensors and span that validate best."""
+    features, tables, noises, sets, lags = manifold.features, [], [], [], []
+    for sensors, span in entries:
+        own = features.of(sensors)
+        lags.append(_lags(span, int(np.clip(LOCAL_INPUTS // len(own), 2, _TAPS))))
+        tables.append(_windows(features.read(sensors), _earlier(first, lags[-1])))
+        sets.append(Candidate(sum(map(len, noises)) + np.arange(tables[-1].shape[1]), 1.0, ()))
+        noises.append(manifold.noise[own].repeat(len(lags[-1])))
+    split = _after(manifold.split, first, max(span for _, span in entries))
+    known = manifold.targets, manifold.places, split, np.random.default_rng(manifold.seed)
+    index, learner = train(jnp.hstack(tables), np.concatenate(noises), sets, *known)
+    return _Trained(entries[index][0], lags[index], learner)

@@ -1,0 +1,110 @@
+"""The numeric datasets in HDF5 and MAT 7.3 files."""
+
+import contextlib
+import functools
+import math
+from dataclasses import replace
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from jaxdeim.core.extras import require
+from jaxdeim.io.containers import MAT_NUMBERS, gathered
+from jaxdeim.io.stored import Index, Stored
+
+if TYPE_CHECKING:
+    from h5py import Dataset, Group
+
+_PACKING = "_FillValue", "missing_value", "_Unsigned", "scale_factor", "add_offset"
+
+
+def open_hdf5(path: Path, files: contextlib.ExitStack) -> dict[str, Stored]:
+    """Soft and external links are followed. A dataset with several names counts once."""
+    h5py = require("h5py", "hdf5", "Reading HDF5 and MAT v7.3 files")
+    with path.open("rb") as stream:
+        matlab = stream.read(6) == b"MATLAB"
+    file, seen = files.enter_context(h5py.File(path, "r")), set()
+
+    def contents(name: str, item: "Dataset | Group", above: tuple[int, ...]) -> dict[str, Stored]:
+        if hash(item.id) in above or isinstance(item, h5py.Datatype):
+            return {}
+        above = *above, hash(item.id)
+        if isinstance(item, h5py.Group):
+            found: dict[str, Stored] = {}
+            for key in (key for key in item if not key.startswith("#")):
+                inner, child = f"{name}/{key}".lstrip("/"), item.get(key)
+                broken = {
+                    inner: Stored((0, 0), functools.partial(_missing, item.get(key, getlink=True)))
+                }
+                found |= broken if child is None else contents(inner, child, above)
+            return found
+        if matlab and h5py.check_ref_dtype(item.dtype):
+            return gathered([contents(name, file[x], above) for x in item[()].ravel()])
+        stored, repeated = _stored(item, matlab), above[-1] in seen
+        seen.add(above[-1])
+        return {} if stored is None else {name: replace(stored, auxiliary=repeated)}
+
+    return contents("", file, ())
+
+
+def _missing(link: object, _: Index) -> np.ndarray:
+    raise FileNotFoundError(f"A link leads nowhere: {link}. Put its target beside the file.")
+
+
+def _stored(dataset: "Dataset", matlab: bool) -> Stored | None:
+    kind = dataset.attrs.get("MATLAB_class", "double")
+    numeric = dataset.dtype.kind in "iufc" or dataset.dtype.names == ("real", "imag")
+    if not (
+        dataset.shape
+        and numeric
+        and (kind.decode() if isinstance(kind, bytes) else kind) in MAT_NUMBERS
+    ):
+        return None
+    order = slice(None, None, -1 if matlab else 1)  # MATLAB reverses the axes
+    check = functools.cache(lambda: _check_storage(dataset))
+
+    def read(index: Index) -> np.ndarray:
+        check()
+        raw = dataset[index[order]].T if matlab else dataset[index]
+        return _unpack(raw["real"] + 1j * raw["imag"] if raw.dtype.names else raw, dataset)
+
+    warning = ""
+    if dataset.chunks and not dataset.is_virtual:
+        total = math.prod(-(-a // b) for a, b in zip(dataset.shape, dataset.chunks, strict=True))
+        if unwritten := total - dataset.id.get_num_chunks():
+            warning = (
+                f"{unwritten} of the {total} chunks of {dataset.name} were never written, and hold "
+                f"its fill value, {dataset.fillvalue}. If the run stopped early, cut those off."
+            )
+    packed = dataset.chunks[order] if dataset.compression else None
+    return Stored(dataset.shape[order], read, True, packed, warning=warning)
+
+
+def _check_storage(dataset: "Dataset") -> None:
+    """HDF5 would give fill values for all of these, without a word."""
+    if not dataset.is_virtual and not dataset.id.get_storage_size():
+        raise ValueError(f"{dataset.name} claims shape {dataset.shape}, but none of it was written")
+    folder = Path(dataset.file.filename).parent
+    for name in {x.file_name for x in dataset.virtual_sources()} if dataset.is_virtual else ():
+        places = folder / name, folder / Path(name).name, Path(name)
+        if "%b" not in name and not any(place.exists() for place in places):
+            raise FileNotFoundError(
+                f"The virtual dataset {dataset.name} needs {name}. Put that file in {folder}."
+            )
+
+
+def _unpack(raw: np.ndarray, dataset: "Dataset") -> np.ndarray:
+    """Apply the fill value, signedness, scale and offset that a dataset declares."""
+    about = {key: np.ravel(dataset.attrs[key]) for key in _PACKING if key in dataset.attrs}
+    fills = [about[key] for key in ("_FillValue", "missing_value") if key in about]
+    if dataset.dtype.kind in "iuf" and dataset.fillvalue != 0:
+        fills.append(np.ravel(dataset.fillvalue))
+    missing = np.isin(raw, np.concatenate(fills).astype(raw.dtype)) if fills else None
+    if raw.dtype.kind == "i" and "true" in str(about.get("_Unsigned")).lower():
+        raw = raw.astype(f"u{raw.dtype.itemsize}")
+    if "scale_factor" in about or "add_offset" in about:
+        raw = raw * float(about.get("scale_factor", [1])[0]) + float(
+            about.get("add_offset", [0])[0]
+        )
+    return raw if missing is None else np.where(missing, np.nan, raw)

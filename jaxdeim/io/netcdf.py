@@ -1,0 +1,104 @@
+"""The variables in NetCDF files and Zarr stores, through xarray."""
+
+import contextlib
+import functools
+import warnings
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import numpy as np
+import scipy.io
+
+from jaxdeim.core.extras import require
+from jaxdeim.io.stored import Index, Stored
+
+if TYPE_CHECKING:
+    from xarray import DataArray, Dataset
+
+_COMPRESSORS = "zlib", "szip", "zstd", "bzip2", "blosc", "compressors"
+
+
+def open_netcdf(path: Path, files: contextlib.ExitStack) -> dict[str, Stored]:
+    fills = require("netCDF4", "netcdf", "Reading NetCDF files").default_fillvals
+    groups = _groups(path, files, engine="netcdf4")
+    variables = [variable for group in groups.values() for variable in group.variables.values()]
+    with path.open("rb") as stream:
+        start = stream.read(4)
+        if start.startswith(b"CDF"):
+            # The library pads a truncated classic file with zeros, without a word.
+            if (claimed := sum(variable.nbytes for variable in variables)) > path.stat().st_size:
+                raise ValueError(f"its header claims {claimed} bytes, more than it holds")
+            if start[3] < 5:
+                stream.seek(0)
+                scipy.io.netcdf_file(stream, mmap=True).close()
+    for variable in variables:  # what was never written holds a default, which xarray would keep
+        if variable.ndim > 1 and variable.dtype.kind in "iuf" and variable.dtype.itemsize > 1:
+            default = variable.dtype.type(fills[variable.dtype.str[1:]])
+            variable.attrs.setdefault("_FillValue", variable.encoding.pop("_FillValue", default))
+    return _variables(groups)
+
+
+def open_zarr(path: Path, files: contextlib.ExitStack) -> dict[str, Stored]:
+    zarr = require("zarr", "zarr", "Reading Zarr stores")
+    root = zarr.open(path, mode="r")
+    if isinstance(root, zarr.Group):
+        with contextlib.suppress(KeyError):  # its arrays do not name their axes
+            return _variables(_groups(path, files, engine="zarr", consolidated=False))
+    members = root.members(None) if isinstance(root, zarr.Group) else [(path.stem, root)]
+    numeric = ((k, x) for k, x in members if isinstance(x, zarr.Array) and x.dtype.kind in "iufc")
+    return {name: Stored(x.shape, x.__getitem__, True, x.chunks) for name, x in numeric}
+
+
+def _groups(path: Path, files: contextlib.ExitStack, **options: object) -> dict[str, "Dataset"]:
+    xarray = require("xarray", "netcdf", "Reading NetCDF and Zarr")
+    with warnings.catch_warnings(action="ignore"):  # about metadata that is of no use here
+        groups = xarray.open_groups(path.resolve(), decode_cf=False, cache=False, **options)
+    for group in groups.values():
+        files.callback(group.close)
+    return groups
+
+
+def _variables(groups: dict[str, "Dataset"]) -> dict[str, Stored]:
+    xarray, arrays = require("xarray", "netcdf", "Reading NetCDF and Zarr"), {}
+    for prefix, raw in groups.items():
+        with warnings.catch_warnings(action="ignore"):
+            variables = {name: x.copy(deep=False) for name, x in raw.variables.items()}
+            for x in variables.values():  # NetCDF lets an axis occur twice, and xarray does not
+                if len(set(x.dims)) < x.ndim:
+                    x.dims = [dim + "_" * x.dims[:i].count(dim) for i, dim in enumerate(x.dims)]
+            decode = functools.partial(
+                xarray.decode_cf, xarray.Dataset(variables), decode_coords="all"
+            )
+            try:
+                group = decode(decode_timedelta=False)
+            except ValueError:  # such as "months since", which has no fixed length
+                group = decode(decode_times=False)
+        for name in group.variables:
+            array = group[name]
+            if array.dtype.kind in "iufc" and array.ndim:
+                about = array.encoding
+                chunks = about.get("chunksizes") or about.get("chunks")
+                packed = tuple(chunks) if chunks and any(map(about.get, _COMPRESSORS)) else None
+                read = functools.partial(_read, array)
+                stored = Stored(array.shape, read, True, packed, name in group.coords, array)
+                arrays[f"{prefix}/{name}".lstrip("/")] = stored
+    return arrays
+
+
+def _read(array: "DataArray", index: Index) -> np.ndarray:
+    """With NaN outside the valid range (CF 2.5.1), which is declared in the stored numbers."""
+    values, about = array.variable[index].values, array.attrs | array.encoding
+    if np.dtype(about.get("dtype", float)).kind in "iu" and "scale_factor" not in about:
+        values = values.astype(float)
+    limits = about.get("valid_min", -np.inf), about.get("valid_max", np.inf)
+    limits = np.asarray(about.get("valid_range", limits))
+    if limits.dtype.kind not in "iuf" or np.isinf(limits).all():
+        return values
+    if limits.dtype.kind == "i" and str(about.get("_Unsigned")).lower() == "true":
+        limits = limits.astype(f"u{limits.dtype.itemsize}")
+    stored = values
+    if "scale_factor" in about or "add_offset" in about:
+        if np.dtype(about["dtype"]).kind == "f" or (limits[np.isfinite(limits)] % 1 == 0).all():
+            stored = (values - about.get("add_offset", 0)) / about.get("scale_factor", 1)
+            stored = stored if np.dtype(about["dtype"]).kind == "f" else stored.round()
+    return np.where((stored < limits[0]) | (stored > limits[1]), np.nan, values)

@@ -1,0 +1,176 @@
+"""`Snapshots`: states with their times, runs and positions, from arrays, pandas or xarray."""
+
+import math
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+
+from jaxdeim.core.domain import Domain
+
+
+@dataclass(frozen=True, eq=False)
+class Snapshots:
+    """The result of `read_snapshots`. `fit` and `track` take it whole.
+
+    Attributes:
+        gridded: (m, *grid_shape), with NaN in masked cells.
+        names: a label for each coordinate, if the file has them.
+        numbers: each coordinate's index in the file, if columns were left out.
+        fields: the variables that were stacked, each with its number of coordinates.
+        notes: how the file was understood.
+        times: (m,) numbers, dates or, where dates could be read in two ways, their text.
+        trajectories: (m,) the run of each snapshot.
+        domain: the positions, units and mesh.
+        clocklike: coordinates that rise like a clock, though nothing says that they are one.
+    """
+
+    gridded: Any  # an array, or a dataset that stays on disk
+    names: tuple[str, ...] | None = None
+    numbers: np.ndarray | None = None
+    fields: tuple[tuple[str, int], ...] = ()
+    notes: tuple[str, ...] = ()
+    times: np.ndarray | None = None
+    trajectories: np.ndarray | None = None
+    domain: Domain = field(default_factory=Domain)
+    clocklike: tuple[int, ...] = ()
+
+    def __post_init__(self) -> None:
+        if len(self.domain.fields) > 1:
+            object.__setattr__(self, "fields", self.domain.fields)
+        elif self.fields:
+            object.__setattr__(self, "domain", replace(self.domain, fields=self.fields))
+
+    @property
+    def values(self) -> np.ndarray:
+        """(m, n) flat snapshots, in C order."""
+        return self.gridded[:, :].reshape(self.gridded.shape[0], -1)
+
+    @property
+    def grid_shape(self) -> tuple[int, ...]:
+        """The shape of one snapshot."""
+        return tuple(self.gridded.shape[1:])
+
+    @property
+    def positions(self) -> np.ndarray | None:
+        """(n, axes) where each coordinate is, if the file says."""
+        return self.domain.positions
+
+    @property
+    def units(self) -> dict[str, str]:
+        """The unit of each field and axis that has one."""
+        domain = self.domain
+        named = zip((name for name, _ in domain.fields), domain.units, strict=False)
+        return {k: v for k, v in (*named, *zip(domain.axes, domain.axis_units, strict=False)) if v}
+
+
+def as_snapshots(data: Any) -> Snapshots:
+    """Whatever `fit` takes, with the labels that it carries."""
+    if isinstance(data, Snapshots):
+        return data
+    if hasattr(data, "data_vars"):
+        timed = [x for x in data.data_vars.values() if time_axis(x) is not None and x.ndim > 1]
+        return stack([as_snapshots(x) for x in timed or data.data_vars.values()])
+    if hasattr(data, "dims") and hasattr(data, "coords"):
+        data = data.transpose(data.dims[time_axis(data) or 0], ...)
+        return Snapshots(
+            data.values, times=times_of(data, 0), domain=domain_of(data, data.dims[1:])
+        )
+    columns = getattr(data, "columns", None)
+    named = columns is not None and all(isinstance(name, str) for name in columns)
+    return Snapshots(data, tuple(data.columns) if named else None)
+
+
+def time_axis(array: Any) -> int | None:
+    """Of an xarray DataArray, by section 4.4 of the CF conventions or, failing that, by name."""
+
+    def is_time(name: str) -> bool:
+        values = array[name]
+        about = values.encoding | values.attrs
+        marked = about.get("axis") == "T" or about.get("standard_name") == "time"
+        return marked or values.dtype.kind in "Mm" or " since " in str(about.get("units", ""))
+
+    marked = {array[x].dims[0] for x in array.coords if array[x].ndim == 1 and is_time(x)}
+    named = {x for x in array.dims if re.fullmatch(r"t|(.*_)?times?(_.*)?", str(x).lower())}
+    axes = [i for i, name in enumerate(array.dims) if name in marked | named]
+    return max(axes, key=lambda i: (array.shape[i] > 1, array.dims[i] in marked), default=None)
+
+
+def times_of(array: Any, axis: int) -> np.ndarray | None:
+    """The coordinate along an axis of a DataArray."""
+    dim = array.dims[axis]
+    along = [x for x in array.coords if array[x].dims == (dim,)]
+    name = max(along, key=lambda x: (array[x].dtype.kind in "MO", x == dim), default=None)
+    return None if name is None else array[name].values
+
+
+def domain_of(array: Any, dims: Sequence[str]) -> Domain:
+    """The numeric coordinates of a DataArray that lie along `dims`."""
+    sizes = {dim: array.sizes[dim] for dim in dims}
+    axes = [x for x in array.coords.values() if x.dtype.kind in "iuf" and x.size > 1]
+    axes = [x for x in axes if set(x.dims) <= set(dims) and np.isfinite(x.values).all()]
+    # A curvilinear grid or a set of stations has both indices and true positions.
+    placed = {dim for x in axes if x.name not in dims for dim in x.dims}
+    axes = [x for x in axes if x.name not in placed or x.dtype.kind == "f"]
+    axes = sorted(axes, key=lambda x: (list(dims).index(x.dims[0]), x.name not in dims))[:3]
+    columns = [x.variable.set_dims(sizes).values.ravel() for x in axes]
+    return Domain(
+        np.stack(columns, 1).astype(float) if columns else None,
+        tuple(str(x.name) for x in axes),
+        tuple(str(x.attrs.get("units", "")) for x in axes),
+        ((str(array.name or ""), math.prod(sizes.values())),),
+        (str(array.attrs.get("units", "")),),
+        tuple(map(str, dims)),
+    )
+
+
+def stack(parts: Sequence[Snapshots]) -> Snapshots:
+    """Fields of the same snapshots, one after the other."""
+    if len(parts) == 1:
+        return parts[0]
+    spans = [part.domain.spans(math.prod(part.grid_shape)) for part in parts]
+    if len({len(part.gridded) for part in parts}) != 1:
+        shapes = ", ".join(
+            f"{s[0][0]} {p.gridded.shape}" for s, p in zip(spans, parts, strict=True)
+        )
+        raise ValueError(f"Stacked fields need the same number of snapshots, but are {shapes}.")
+    # The components of a vector are already stacked.
+    arrays = [
+        p.gridded if len(s) > 1 else p.gridded[:, None] for s, p in zip(spans, parts, strict=True)
+    ]
+    alike = len({array.shape[2:] for array in arrays}) == 1
+    first, fields = parts[0].domain, [span for own in spans for span in own]
+    placed = all(p.positions is not None and p.domain.axes == first.axes for p in parts)
+    domain = replace(
+        first if placed else Domain(dims=first.dims * alike),
+        positions=np.concatenate([part.positions for part in parts]) if placed else None,
+        fields=tuple((name, span.stop - span.start) for name, _, span in fields),
+        units=tuple(unit for _, unit, _ in fields),
+    )
+    return Snapshots(
+        np.concatenate(arrays, 1) if alike else np.hstack([part.values for part in parts]),
+        notes=tuple(dict.fromkeys(note for part in parts for note in part.notes)),
+        times=parts[0].times,
+        trajectories=parts[0].trajectories,
+        domain=domain,
+    )
+
+
+def only_fields(data: Snapshots, names: Sequence[str], source: str) -> Snapshots:
+    """Some of the fields of a table."""
+    spans = {name: (unit, span) for name, unit, span in data.domain.spans(0) if name}
+    if missing := [name for name in names if name not in spans]:
+        remedy = f"Choose among: {', '.join(spans)}." if spans else "Leave out var (--var)."
+        raise ValueError(f"{source} has no variable {missing[0]!r}. {remedy}")
+
+    def part(name: str, unit: str, span: slice) -> Snapshots:
+        at = None if data.positions is None else data.positions[span]
+        domain = replace(
+            data.domain, positions=at, fields=((name, span.stop - span.start),), units=(unit,)
+        )
+        labels = data.names and data.names[span]
+        return replace(data, gridded=data.values[:, span], names=labels, fields=(), domain=domain)
+
+    return stack([part(name, *spans[name]) for name in names])

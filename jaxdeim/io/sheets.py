@@ -1,0 +1,40 @@
+"""Excel and Parquet tables, through pandas."""
+
+from pathlib import Path
+
+import numpy as np
+
+from jaxdeim.core.extras import require
+from jaxdeim.io.stored import refusing_damage
+from jaxdeim.io.text import Table, parse_table
+
+
+def read_excel(path: Path, sheet: str | None) -> Table:
+    """A sheet may have titles, units and blank rows, so it is parsed as text is."""
+    pandas, _ = (require(name, "tables", "Reading Excel") for name in ("pandas", "openpyxl"))
+    with refusing_damage(path):
+        sheets = pandas.read_excel(
+            path, None, header=None, dtype=object, na_filter=False, engine="openpyxl"
+        )
+    sheets = {name: cells for name, cells in sheets.items() if cells.size}
+    if sheet not in sheets and (sheet is not None or len(sheets) != 1):
+        raise ValueError(
+            f"Choose a sheet of {path.name} with var (--var) among: {', '.join(sheets) or 'none'}."
+        )
+    cells = sheets[sheet or next(iter(sheets))]
+    cells = cells.loc[:, (cells != "").any().cummax()]
+    return parse_table(cells.to_csv(sep="\t", header=False, index=False), path.name, [])
+
+
+def read_parquet(path: Path) -> Table:
+    pandas, _ = (require(name, "tables", "Reading Parquet") for name in ("pandas", "pyarrow"))
+    with refusing_damage(path):
+        frame = pandas.read_parquet(path)
+        frame = frame if isinstance(frame.index, pandas.RangeIndex) else frame.reset_index()
+        values, words = np.full(frame.shape, np.nan), {}
+        for j, (_, column) in enumerate(frame.items()):
+            if column.dtype.kind in "biuf":
+                values[:, j] = column.to_numpy(float, na_value=np.nan)
+            else:
+                words[j] = list(map(str, column))
+    return Table(values, list(map(str, frame.columns)), words, [])

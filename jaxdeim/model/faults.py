@@ -1,0 +1,57 @@
+"""Sensors that disagree: each reading is predicted from the others."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from jaxdeim.core.compiling import quick_jit
+from jaxdeim.linalg.indexing import take
+from jaxdeim.recovery.regression import Regression, estimates, variances
+
+_LIMIT = 5  # standard deviations
+_RESOLUTION = 0.01  # of a sensor's spread: no smaller disagreement counts
+_SUSPECTS = 3  # sensors that are examined further
+
+
+class Diagnosis(NamedTuple):
+    """The result of `Model.diagnose`.
+
+    Attributes:
+        consistent: (...) whether the readings fit a state like the snapshots.
+        suspect: (...) the one sensor without which they do; -1 if the others cannot tell.
+        scores: (..., d) by how many standard deviations each reading misses the others' prediction.
+    """
+
+    consistent: jax.Array
+    suspect: jax.Array
+    scores: jax.Array
+
+
+@quick_jit(4)
+def diagnose(
+    recovery: Regression, noise: jax.Array, sensors: jax.Array, readings: jax.Array, dim: int
+) -> Diagnosis:
+    """For (B, d) scaled readings, of which NaN ones are dead. A complex one counts as two."""
+    inputs, d = recovery.inputs, len(sensors)
+    echo, parts = Regression(inputs, inputs, recovery.settings), inputs.shape[1] // d
+    floor = noise**2 + _RESOLUTION**2 * inputs.var(0)
+    own = jnp.eye(d, dtype=bool).repeat(parts, 1)
+
+    def scores(rows: jax.Array) -> jax.Array:
+        queries = jnp.where(own[None], jnp.nan, rows[:, None]).reshape(-1, d * parts)
+        misses = estimates(echo, queries, True) - rows.repeat(d, 0)
+        ratios = misses**2 / (variances(echo, queries, None, True) + floor[None])
+        squares = jnp.where(own[None], ratios.reshape(len(rows), d, -1), 0).sum(2)
+        return jnp.sqrt(squares).astype(readings.dtype)
+
+    first = scores(readings)
+    worst, slots = jax.lax.top_k(jnp.nan_to_num(first), min(_SUSPECTS, d))
+    without = jnp.where(take(own, slots), jnp.nan, readings[:, None]).reshape(-1, d * parts)
+    rest = jnp.nan_to_num(scores(without)).max(1).reshape(worst.shape)
+    explains = (worst > _LIMIT) & (rest <= _LIMIT)
+    # The others must still check each other: one more than the dimension.
+    witnessed = jnp.isfinite(readings).sum(1) - parts > dim
+    slot = jnp.take_along_axis(slots, explains.argmax(1)[:, None], 1)[:, 0]
+    suspect = jnp.where(witnessed & (explains.sum(1) == 1), take(sensors, slot), -1)
+    return Diagnosis(worst[:, 0] <= _LIMIT, suspect, first)

@@ -1,0 +1,99 @@
+"""What a model knows of its sensors, and readings as its recovery takes them."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxdeim.core import checks
+from jaxdeim.core.domain import Domain
+from jaxdeim.core.status import concrete
+from jaxdeim.model.report import Report
+
+NEGLIGIBLE_IMAGINARY = 1e-5  # of the largest real part
+
+
+@dataclass(frozen=True, eq=False)
+class Description:
+    """The part of a model that is constant under `jit`.
+
+    Here and in `Model`, a complex coordinate counts as two real ones, side by side.
+    """
+
+    sensors: np.ndarray
+    dim: int
+    shape: tuple[int, ...]
+    is_complex: bool
+    names: tuple[str, ...] | None  # of every coordinate
+    origin: np.ndarray  # what is taken from the readings, in double precision
+    gains: np.ndarray  # and what then scales them
+    report: Report
+    domain: Domain = Domain()
+
+    def label(self, sensor: int) -> str:
+        """Its number, with its name, field and position where those are known."""
+        name = "".join(filter(str.isprintable, self.names[sensor])) if self.names else ""
+        known = ", ".join(filter(None, [name, self.domain.describe(sensor)]))
+        return f"{sensor} ({known})" if known else str(sensor)
+
+    def scaled(self, readings: Any, skip: bool) -> tuple[jax.Array, tuple[int, ...]]:
+        """Checked (B, d) real readings, and the shape of the batch. With `skip`, NaN is allowed."""
+        readings = self._by_name(readings)
+        if np.ma.is_masked(readings):
+            readings = np.ma.filled(readings * 1.0, np.nan)
+        on_host = not any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(readings))
+        xp: Any = np if on_host else jnp
+        readings = xp.asarray(readings)
+        real = jnp.finfo(checks.working_dtype(readings.dtype, "readings")).dtype
+        if readings.shape[-1:] != self.sensors.shape:
+            raise ValueError(
+                f"readings has shape {readings.shape}, but its last axis must hold the model's "
+                f"{len(self.sensors)} sensors. From flat states, take states[..., model.sensors]."
+            )
+        batch, readings = readings.shape[:-1], readings.reshape(-1, len(self.sensors))
+        self._check_values(concrete(readings), skip)
+        # Host readings are centred in double precision, before a large offset can cost digits.
+        origin, gains = (
+            xp.asarray(x[None], float if on_host else real) for x in (self.origin, self.gains)
+        )
+        return jnp.asarray(
+            (self.split(readings).astype(origin.dtype) - origin) * gains, real
+        ), batch
+
+    def split(self, values: Any) -> Any:
+        """(B, n) values as real ones. Both parts of a complex NaN are NaN."""
+        if not self.is_complex:
+            return values.real
+        xp = values.__array_namespace__()
+        parts = xp.stack([values.real, values.imag], 2)
+        return xp.where(xp.isnan(values)[..., None], np.nan, parts).reshape(len(values), -1)
+
+    def joined(self, parts: jax.Array) -> jax.Array:
+        """The inverse of `split`."""
+        return jax.lax.complex(parts[:, ::2], parts[:, 1::2]) if self.is_complex else parts
+
+    def _by_name(self, readings: Any) -> Any:
+        """A table's columns in the sensors' order, if it has them all by name."""
+        if self.names is None or not hasattr(readings, "columns"):
+            return readings
+        labels = {str(label).casefold(): label for label in readings.columns}
+        wanted = [self.names[j].casefold() for j in self.sensors]
+        named = len(labels) == len(readings.columns) and set(wanted) <= set(labels)
+        return readings[[labels[name] for name in wanted]] if named else readings
+
+    def _check_values(self, readings: np.ndarray | None, skip: bool) -> None:
+        if readings is None:
+            return
+        dead = np.argwhere(np.isinf(readings) if skip else ~np.isfinite(readings))
+        if len(dead):
+            alive = np.delete(self.sensors, dead[:, 1]).tolist()
+            raise ValueError(
+                f"Reading {dead[0, 0]} is NaN or infinite at sensor {self.sensors[dead[0, 1]]}. "
+                f'Make it NaN and pass missing="skip" (--missing skip) to use the others, {alive}.'
+            )
+        if np.iscomplexobj(readings) and not self.is_complex:
+            size = np.linalg.norm(np.abs(self.origin) + 1 / self.gains)
+            if np.nanmax(np.abs(readings.imag), initial=0) > 100 * NEGLIGIBLE_IMAGINARY * size:
+                raise ValueError("readings is complex, but the model was fitted to real states.")

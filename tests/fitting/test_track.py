@@ -1,0 +1,71 @@
+"""One sensor sees a travelling wave only through its past."""
+
+import jax
+import numpy as np
+import pytest
+
+import jaxdeim as jd
+from tests.references import pulse
+
+X, NOISE = np.linspace(0, 2 * np.pi, 24, endpoint=False), 0.01
+
+
+def wave(rng, steps):
+    phase, height = rng.uniform([0, 0.6], [2 * np.pi, 1.4])
+    angle = X[None] - 0.2 * np.arange(steps)[:, None] - phase
+    return height * np.sin(angle) + 0.3 * height**2 * np.cos(2 * angle)
+
+
+@pytest.fixture(scope="module")
+def case():
+    rng = np.random.default_rng(0)
+    tracker = jd.track([wave(rng, 28 + i % 5) for i in range(16)], n_sensors=1, noise=NOISE)
+    truth = np.stack([wave(rng, 48) for _ in range(4)])
+    return tracker, truth, truth[..., tracker.sensors] + NOISE * rng.normal(size=(4, 48, 1))
+
+
+def error(found, truth):
+    return np.linalg.norm(found - truth) / np.linalg.norm(truth)
+
+
+def test_the_past_fixes_what_one_reading_cannot(case):
+    tracker, truth, series = case
+    report, states, spread = tracker.report, tracker.reconstruct(series), tracker.std(series)
+    late = np.s_[:, report.lags[-1] :]
+    assert error(states[late], truth[late]) < min(0.1, 2 * report.heldout_error)
+    assert error(tracker.model.reconstruct(series), truth) > 0.5
+    assert report.instant_error > 5 * report.heldout_error
+    assert "a new run" in str(report)
+    inside = abs(states - truth) <= 2 * spread
+    assert min(inside[late].mean(), inside[:, :3].mean()) > 0.85
+    assert spread[:, 0].mean() > 5 * spread[late].mean()
+
+
+def test_steps_use_only_the_past_and_survive_gaps(case, tmp_path):
+    tracker, truth, series = case
+    series = np.where((np.arange(48) % 9 == 4)[None, :, None], np.nan, series)
+    states = tracker.reconstruct(series)
+    assert error(states[:, 24:], truth[:, 24:]) < 0.2
+    scan = jax.jit(jax.vmap(lambda y: jax.lax.scan(tracker.step, tracker.start(), y)[1]))
+    np.testing.assert_allclose(scan(series), states, atol=1e-6)
+    jd.save(tracker, tmp_path / "tracker.npz")
+    loaded = jd.load(tmp_path / "tracker.npz")
+    assert loaded.report == tracker.report
+    np.testing.assert_array_equal(loaded.reconstruct(series), states)
+    with pytest.raises(ValueError, match="use `step`"):
+        tracker.reconstruct(series[0, 0])
+
+
+def test_where_the_past_is_useless_the_report_says_so():
+    rng = np.random.default_rng(0)
+    tracker = jd.track(pulse(rng.random(240)), sensors=[10, 20, 30, 40])
+    assert tracker.report.lags == (0,)
+    assert tracker.report.unseen_kind == "stretch"
+    assert "does not help" in str(tracker.report)
+    series = pulse(rng.random(6))[:, tracker.sensors]
+    np.testing.assert_allclose(tracker.reconstruct(series), tracker.model.reconstruct(series))
+
+
+def test_runs_of_different_states_are_refused():
+    with pytest.raises(ValueError, match="one shape"):
+        jd.track([np.ones((9, 4)), np.ones((9, 5))])
