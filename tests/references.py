@@ -85,3 +85,10 @@ def true_error(model, states, noise=0.0):
     readings = readings + noise * np.random.default_rng(1).normal(size=readings.shape)
     miss = jax.jit(type(model).reconstruct)(model, readings) - states  # under jit nothing warns
     return np.sqrt(np.nansum(abs(miss) ** 2) / np.nansum(abs(states - states.mean(0)) ** 2))
+
+
+def wave(rng, steps):
+    """A run of a travelling wave with a harmonic, of random phase and height."""
+    phase, height = rng.uniform([0, 0.6], [2 * np.pi, 1.4])
+    angle = np.arange(24)[None] * np.pi / 12 - 0.2 * np.arange(steps)[:, None] - phase
+    return height * np.sin(angle) + 0.3 * height**2 * np.cos(2 * angle)

@@ -3,13 +3,18 @@ import os
 import subprocess
 import sys
 from pathlib import Path
+from xml.etree import ElementTree
 
+import meshio
+import netCDF4
 import numpy as np
+import pandas as pd
 import pytest
+import xarray as xr
 
 import jaxdeim as jd
 from jaxdeim.cli import main
-from tests.references import pulse
+from tests.references import pulse, wave
 
 NAMES = ["=1+1", r"$\frac{$", *(f"p{j}" for j in range(2, 12))]
 STATES = pulse(np.linspace(0, 1, 80), 0.3)[:, ::4]
@@ -146,3 +151,54 @@ def test_compiled_programs_are_kept_unless_that_is_turned_off(tmp_path):
     for flags in (["--no-cache"], []):
         subprocess.run([*command, *flags], cwd=tmp_path, env=env, check=True)
         assert any(tmp_path.glob("jaxdeim/compiled/*")) == (not flags)
+
+
+def test_inspect_says_how_a_file_is_understood(run, table):
+    code, out, _ = run("inspect", table)
+    assert code == 0
+    assert "times:           0.0 to 79.0" in out
+    assert "Column 0 (t) is a clock" in out
+    assert json.loads(run("inspect", table, "--json")[1])["shape"] == [12]
+
+
+def test_from_netcdf_to_positions_and_back_to_netcdf_and_vtk(run, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    states, days = pulse(np.linspace(0, 1, 120)), pd.date_range("2001-01-01", periods=120)
+    axes = {"time": days, "lat": 5.0 * np.arange(6), "lon": 2.0 * np.arange(8)}
+    field = xr.DataArray(states.reshape(-1, 6, 8), axes, name="t2m", attrs={"units": "K"})
+    field.to_netcdf("in.nc")
+    probes = [word for at in ("5,4", "10,8", "15,12", "25,0") for word in ("--at", at)]
+    code, out, _ = run(
+        "select", "in.nc", *probes, "--out", "m", "--csv", "s.csv", "--plot", "p.png"
+    )
+    assert (code, "10: t2m at 5 N, 4 E" in out) == (0, True)
+    assert pd.read_csv("s.csv").iloc[1].dropna().tolist() == [20, "t2m", "K", 10, 8]
+
+    readings = pd.DataFrame(states[:6, [10, 20, 30, 40]], days[:6], [10, 20, 30, 40])
+    readings.iloc[2], readings.iloc[4, 0] = np.nan, np.nan
+    readings.to_csv("y.csv")
+    assert "--missing skip" in run("reconstruct", "m", "y.csv", "--out", "x.nc")[2]
+    for name in ("x.nc", "x.pvd"):
+        assert run("reconstruct", "m", "y.csv", "--missing", "skip", "--out", name)[0] == 0
+    with netCDF4.Dataset("x.nc") as file:
+        found = file["t2m"][:].filled(np.nan)
+        assert (file["t2m"].units, file["lon"][3]) == ("K", 6)
+        assert str(netCDF4.num2date(file["time"][5], file["time"].units)) == str(days[5])
+    assert np.isnan(found[2]).all()
+    np.testing.assert_allclose(found[[0, 1, 3, 4, 5]], field[[0, 1, 3, 4, 5]], atol=0.02)
+    step = ElementTree.parse("x.pvd").findall(".//DataSet")[5]
+    mesh = meshio.read(step.get("file"))
+    np.testing.assert_array_equal(mesh.point_data["t2m"], found[5].ravel())
+    assert (float(step.get("timestep")), mesh.points[10].tolist()) == (5 * 86400, [4, 5, 0])
+
+
+def test_a_tracker_with_siting_rules(run, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    runs = np.stack([wave(np.random.default_rng(i), 30) for i in range(17)])
+    np.savez("runs.npz", u=runs[1:], x=np.arange(24) / 24)
+    options = ["--runs", "--sensors", 1, "--noise", 0.01, "--quota", "x>0.5,x<0.7:1:", "--json"]
+    result = json.loads(run("track", "runs.npz", *options, "--out", "t")[1])
+    assert 0.5 < result["sensor_positions"][0][0] < 0.7
+    np.save("y.npy", runs[0][:, result["sensors"]])
+    assert run("reconstruct", "t", "y.npy", "--out", "x.npy")[0] == 0
+    np.testing.assert_allclose(np.load("x.npy")[15:], runs[0, 15:], atol=0.15)

@@ -23,7 +23,7 @@ def windows(series):
 
 def main(source, target):
     case = np.load(source)
-    train, sensors, rng = case["train"], case["sensors"], np.random.default_rng(case["seed"])
+    train, sensors, rng = case["train"], case["sensors"], np.random.default_rng(int(case["seed"]))
     torch.manual_seed(int(case["seed"]))
     start, flat = time.process_time(), train.reshape(-1, train.shape[2])
     mean, size = flat.mean(0), flat[:, sensors].std(0)

@@ -2,6 +2,7 @@
 
 import argparse
 from pathlib import Path
+from typing import Any
 
 from jaxdeim import __version__
 
@@ -17,14 +18,17 @@ def parser() -> argparse.ArgumentParser:
     )
     top.add_argument("--version", action="version", version=f"jaxdeim {__version__}")
     commands = top.add_subparsers(dest="command", required=True)
-    commands.add_parser("demo", help="solve Burgers' equation and choose its sensors")
-    _select(
-        commands.add_parser("select", help="choose sensors for a snapshot file", allow_abbrev=False)
-    )
-    _reconstruct(
-        commands.add_parser("reconstruct", help="rebuild states from readings", allow_abbrev=False)
-    )
-    commands.add_parser("bench", help="check and time the library on the device that is present")
+
+    def add(name: str, purpose: str) -> argparse.ArgumentParser:
+        return commands.add_parser(name, help=purpose, description=purpose, allow_abbrev=False)
+
+    add("demo", "solve Burgers' equation and choose its sensors")
+    _input(inspect := add("inspect", "show how a snapshot file is understood, without fitting"))
+    inspect.add_argument("--json", action="store_true", help="print one JSON object")
+    _fitting(add("select", "choose sensors for a snapshot file"), picture=True)
+    _fitting(add("track", "choose sensors whose recent past is used too"), picture=False)
+    _reconstruct(add("reconstruct", "rebuild states from readings"))
+    add("bench", "check and time the library on the device that is present")
     for command in commands.choices.values():
         command.add_argument(
             "--no-cache", action="store_true", help="keep no compiled programs between runs"
@@ -36,22 +40,42 @@ def _list(text: str) -> list[str]:
     return [item.strip() for item in text.split(",") if item.strip()]
 
 
-def _select(command: argparse.ArgumentParser) -> None:
-    command.description = (
+def _point(text: str) -> list[float]:
+    return [float(item) for item in _list(text)]
+
+
+def _listed() -> dict[str, Any]:
+    return {"type": _list, "action": "extend", "default": [], "metavar": "LIST"}
+
+
+def _input(command: argparse.ArgumentParser) -> None:
+    command.epilog = (
         "Coordinates are numbered from 0, as in the file. A LIST is like 0,3,10-20 or has names."
     )
-    listed = {"type": _list, "action": "extend", "default": [], "metavar": "LIST"}
     add = command.add_argument_group("input").add_argument
-    add("file", help=".npy, .npz, MAT, HDF5, NetCDF, text, or a folder or quoted glob of snapshots")
-    add("--var", help="the array to read; several are stacked as fields", **listed)  # type: ignore[arg-type]
+    add("file", help="an array, table or mesh file, or a folder or quoted glob of them")
+    add("--var", help="the array, field or sheet to read; several are stacked", **_listed())
     add("--transpose", action="store_true", help="snapshots lie along the last axis, not the first")
-    add("--drop-columns", help="columns of the file to leave out", **listed)  # type: ignore[arg-type]
+    add("--runs", action="store_true", help="each file, cell or leading index is a run")
+    add("--drop-columns", help="columns of the file to leave out", **_listed())
+    add("--keep-columns", help="columns that are state, whatever their names", **_listed())
     add("--fields", type=int, metavar="F", help="a snapshot is F fields of equal size, end to end")
-    add("--weights", help=f"'balance' for fields of equal variance, or {_EACH}")
-    add("--dim", type=int, metavar="R", help="the manifold's dimension (default: estimated)")
+    add("--positions", type=Path, metavar="FILE", help="each coordinate's x, y and z")
 
+
+def _fitting(command: argparse.ArgumentParser, picture: bool) -> None:
+    _input(command)
     add = command.add_argument_group("sensors").add_argument
     add("--sensors", type=int, metavar="D", help="how many (default: as few as embed the data)")
+    add("--installed", help="use these sensors, and fit only the recovery", **_listed())
+    add(
+        "--at",
+        type=_point,
+        action="append",
+        default=[],
+        metavar="X,Y",
+        help="an installed probe's position; repeat it",
+    )
     add("--noise", help=f"a reading's standard deviation: {_EACH}")
     add(
         "--max-amplification",
@@ -59,16 +83,27 @@ def _select(command: argparse.ArgumentParser) -> None:
         metavar="A",
         help="the most that a patch may magnify noise",
     )
-    add("--required", help="coordinates that must be sensors", **listed)  # type: ignore[arg-type]
-    add("--forbidden", help="coordinates that cannot be", **listed)  # type: ignore[arg-type]
+    add("--required", help="coordinates that must be sensors", **_listed())
+    add("--forbidden", help="coordinates that cannot be", **_listed())
     add("--costs", help=_EACH)
     add("--max-cost", type=float, metavar="C", help="a limit on the total cost")
     add(
         "--groups",
         help="what one probe reads, like '0,400;1,401'; 'fields' for all fields at a point",
     )
+    add("--min-distance", type=float, metavar="L", help="between any two probes")
+    add(
+        "--quota",
+        action="append",
+        default=[],
+        metavar="REGION:LEAST:MOST",
+        help="probes in a LIST or a box, like '0-40::1' or 'x>0,y<2:3:'; repeat it",
+    )
+    add("--spare", type=int, default=0, metavar="1", help="still work when any one probe is lost")
 
     add = command.add_argument_group("method").add_argument
+    add("--weights", help=f"'balance' for fields of equal variance, or {_EACH}")
+    add("--dim", type=int, metavar="R", help="the manifold's dimension (default: estimated)")
     add(
         "--holdout",
         type=float,
@@ -83,24 +118,15 @@ def _select(command: argparse.ArgumentParser) -> None:
 
     add = command.add_argument_group("output").add_argument
     add("--out", type=Path, metavar="MODEL", help="save the model")
-    add(
-        "--plot",
-        type=Path,
-        metavar="PNG",
-        help="draw the sensors, and the error against their number",
-    )
-    add(
-        "--positions",
-        type=Path,
-        metavar="FILE",
-        help="each coordinate's x, or x and y, for the plot",
-    )
+    add("--csv", type=Path, metavar="FILE", help="list the sensors with their fields and positions")
+    if picture:
+        add("--plot", type=Path, metavar="PNG", help="draw a held-out state and its reconstruction")
     add("--json", action="store_true", help="print one JSON object")
 
 
 def _reconstruct(command: argparse.ArgumentParser) -> None:
     add = command.add_argument
-    add("model", type=Path, help="from `jaxdeim select --out`")
+    add("model", type=Path, help="from `select --out` or `track --out`")
     add(
         "readings",
         type=Path,
@@ -111,8 +137,14 @@ def _reconstruct(command: argparse.ArgumentParser) -> None:
         type=Path,
         required=True,
         metavar="FILE",
-        help=".npy, .npz, .mat, .csv, .tsv, .txt or .dat",
+        help=".npy, .npz, .mat, .nc, .pvd, .csv, .tsv, .txt or .dat",
     )
     add("--std", type=Path, metavar="FILE", help="also write the standard deviations")
+    add(
+        "--missing",
+        choices=["raise", "skip"],
+        default="raise",
+        help="skip: use the readings that are present",
+    )
     add("--var", metavar="NAME", help="the array to read")
     add("--transpose", action="store_true", help="a column for each state")

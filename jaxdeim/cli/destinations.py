@@ -1,9 +1,30 @@
 """Checks on output paths, made before any work so that none is lost."""
 
+import argparse
 from collections.abc import Sequence
 from pathlib import Path
 
+from jaxdeim.core.extras import require
+from jaxdeim.io.formats import entry_point
+from jaxdeim.io.models import read_header
+from jaxdeim.io.series import list_series
 from jaxdeim.io.writing import check_destination
+
+
+def check_results(args: argparse.Namespace, picture: Path | None) -> None:
+    """For the commands that fit."""
+    source = Path(args.file).expanduser()
+    inputs = list_series(source)[0] if entry_point(source) is None else [source]
+    check_outputs([args.out, args.csv, picture], [*inputs, args.positions])
+    check_suffix(picture, (".png", ".pdf", ".svg", ".jpg"))
+    check_suffix(args.csv, (".csv",))
+    occupied = args.out is not None and args.out.exists() and args.out.stat().st_size
+    if occupied and read_header(args.out) is None:
+        raise ValueError(
+            f"{args.out} exists and is not a jaxdeim model, so it is left alone. Choose another name."
+        )
+    if picture is not None:
+        require("matplotlib", "plot", "--plot")
 
 
 def check_outputs(outputs: Sequence[Path | None], inputs: Sequence[Path | None]) -> None:

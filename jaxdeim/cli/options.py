@@ -1,16 +1,22 @@
-"""From the options of `jaxdeim select` to the arguments of `fit`."""
+"""From the command line's options to the arguments of `read_snapshots` and `fit`."""
 
 import argparse
+import contextlib
 import math
 import re
+from collections.abc import Iterator
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from jaxdeim.core.checks import as_count
 from jaxdeim.core.columns import Columns
+from jaxdeim.core.domain import locate
 from jaxdeim.core.streaming import memory_budget
-from jaxdeim.io.snapshots import Snapshots, read_array
+from jaxdeim.io.objects import Snapshots
+from jaxdeim.io.snapshots import read_array, read_snapshots
 
 
 def expand(items: list[str]) -> list[int | str]:
@@ -26,14 +32,45 @@ def expand(items: list[str]) -> list[int | str]:
     return result
 
 
+def read_input(args: argparse.Namespace) -> Snapshots:
+    """The snapshots that the input options describe."""
+    data = read_snapshots(
+        args.file,
+        var=args.var,
+        transpose=args.transpose,
+        drop_columns=expand(args.drop_columns),
+        stream=True,
+        runs=args.runs,
+        keep_columns=expand(args.keep_columns),
+        fields=args.fields,
+    )
+    if args.positions is None:
+        return data
+    table = read_array(args.positions)
+    at = np.delete(table.values, list(table.words), -1)
+    return replace(data, domain=data.domain.placed(at, math.prod(data.grid_shape)))
+
+
+@contextlib.contextmanager
+def naming_the_input(data: Snapshots) -> Iterator[None]:
+    """Add to a refusal how the file was read, since that is often its cause."""
+    try:
+        yield
+    except ValueError as error:
+        raise ValueError(f"{error} ({data.notes[0]})") from None
+
+
 def fit_options(args: argparse.Namespace, data: Snapshots) -> dict[str, Any]:
-    """Every argument of `fit` but the budget."""
+    """Every argument of `fit` but the count and the amplification."""
     m, n = data.gridded.shape[0], math.prod(data.grid_shape)
     sizes = [size for _, size in data.fields] or [n]
-    if args.fields is not None:
-        if args.fields < 1 or n % args.fields:
-            raise ValueError(f"--fields must divide the {n} coordinates, but is {args.fields}.")
-        sizes = [n // args.fields] * args.fields
+    if args.sensors is not None:
+        as_count(args.sensors, "--sensors")
+    installed = _coordinates(args.installed, "--installed", data)
+    for point in args.at:
+        if data.positions is None:
+            raise ValueError("--at needs positions, and the file has none. Give --positions.")
+        installed += locate([point], "--at", None, data.positions)
     length = args.trajectory_length
     if length is not None and (length < 1 or m % length):
         raise ValueError(f"--trajectory-length must divide the {m} snapshots, but is {length}.")
@@ -42,7 +79,11 @@ def fit_options(args: argparse.Namespace, data: Snapshots) -> dict[str, Any]:
         names = tuple(f"column_{j}" for j in data.numbers)
     return {
         "dim": args.dim,
-        "noise": _values(args.noise, "--noise", sizes),
+        "sensors": installed or None,
+        "noise": _values(args.noise, "--noise", sizes, len(installed)),
+        "min_distance": args.min_distance,
+        "quotas": [_quota(text, data) for text in args.quota] or None,
+        "spare": args.spare,
         "required": _coordinates(args.required, "--required", data) or None,
         "forbidden": _coordinates(args.forbidden, "--forbidden", data) or None,
         "costs": _values(args.costs, "--costs", sizes),
@@ -60,20 +101,50 @@ def fit_options(args: argparse.Namespace, data: Snapshots) -> dict[str, Any]:
 
 def _coordinates(items: list[str], option: str, data: Snapshots) -> list[int]:
     """Positions in the snapshots of coordinates that are named or numbered as in the file."""
-    lookup: dict[Any, int] = {name: j for j, name in enumerate(data.names or ())} if items else {}
-    if data.numbers is not None and items:
-        lookup |= {number: j for j, number in enumerate(data.numbers.tolist())}
+    numbers = [] if data.numbers is None or not items else data.numbers.tolist()
+    lookup = {number: j for j, number in enumerate(numbers)}
     found = []
     for item in expand(items):
-        if item not in lookup and (isinstance(item, str) or data.numbers is not None):
+        if isinstance(item, str):
+            found += locate([item], option, data.names, None)
+        elif lookup and item not in lookup:
             raise ValueError(
-                f"{option} lists {item!r}, which is not among the file's columns, or was dropped."
+                f"{option} lists {item}, which is not among the file's columns, or was left out."
             )
-        found.append(lookup[item] if item in lookup else int(item))
+        else:
+            found.append(lookup.get(item, item))
     return found
 
 
-def _values(text: str | None, option: str, sizes: list[int]) -> np.ndarray | None:
+def _quota(text: str, data: Snapshots) -> tuple[np.ndarray | list[int], int | None, int | None]:
+    """From REGION:LEAST:MOST. A region is a list of coordinates, or bounds like x>0.2,x<0.5."""
+    parts = re.fullmatch(r"(.+):(\d*):(\d*)", text)
+    if parts is None:
+        raise ValueError(
+            f"--quota is REGION:LEAST:MOST, like 'x<0.5:2:' or '0-40::1', but is {text!r}."
+        )
+    items = [item.strip() for item in parts[1].split(",")]
+    least, most = (int(limit) if limit else None for limit in parts.groups()[1:])
+    if not re.search("[<>]", parts[1]):
+        return _coordinates(items, "--quota", data), least, most
+    inside = np.ones(math.prod(data.grid_shape), bool)
+    for item in items:
+        bound = re.fullmatch(r"(.+?) *([<>]=?) *([-+.\de]+)", item)
+        if bound is None or data.positions is None or bound[1] not in data.domain.axes:
+            axes = ", ".join(data.domain.axes) or "none, so give --positions"
+            raise ValueError(
+                f"--quota has {item!r}, which is no bound on an axis. The axes are: {axes}."
+            )
+        compare = {"<": np.less, "<=": np.less_equal, ">": np.greater, ">=": np.greater_equal}[
+            bound[2]
+        ]
+        inside &= compare(data.positions[:, data.domain.axes.index(bound[1])], float(bound[3]))
+    return inside, least, most
+
+
+def _values(
+    text: str | None, option: str, sizes: list[int], installed: int = 0
+) -> np.ndarray | None:
     if text is None:
         return None
     try:
@@ -84,6 +155,8 @@ def _values(text: str | None, option: str, sizes: list[int]) -> np.ndarray | Non
                 f"{option} is {text!r}, which is neither numbers nor a file."
             ) from None
         values = read_array(Path(text)).values.ravel()
+    if len(values) == installed != len(sizes):
+        return values
     if len(values) not in (1, len(sizes), sum(sizes)):
         raise ValueError(
             f"{option} has {len(values)} values, but there are {len(sizes)} fields and "

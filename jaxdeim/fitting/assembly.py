@@ -17,7 +17,7 @@ from jaxdeim.fitting.splits import Split
 from jaxdeim.fitting.training import Learner
 from jaxdeim.linalg.indexing import take
 from jaxdeim.model.model import Model, Spread
-from jaxdeim.model.readings import Description
+from jaxdeim.model.readings import Description, Example
 from jaxdeim.model.report import Report, lost_coordinates
 from jaxdeim.recovery.learning import Settings
 from jaxdeim.recovery.regression import Regression
@@ -41,6 +41,9 @@ def assemble(
     seen, apart = geometry.closest_distances
     geometry = geometry._replace(closest_distances=(seen * features.unit, apart * features.unit))
     measured = _measure(features, split, basis, noise, len(own), learner)
+    example = measured.pop("example", None)
+    if example is not None:
+        example = Example(example[0], np.asarray(readings)[example[0]], example[1])
     notes = _notes(features, split, basis, measured, names)
     for j in np.intersect1d(sensors, manifold.clocklike):
         notes.append(
@@ -72,6 +75,7 @@ def assemble(
         1 / features.scale[own],
         report,
         manifold.domain,
+        example,
     )
     arrays = mean, features.scale, basis.variance, basis.lost, np.asarray(margins) + 5 * noise[own]
     mean, scale, *spread = (jnp.asarray(x.astype(features.dtype)) for x in (*arrays, noise[own]))
@@ -122,6 +126,7 @@ def _measure(
     )
     shares = np.sqrt(squares / np.where(variance > 0, variance, np.inf))
     return found | {
+        "example": measured.example,
         "heldout_error": measured.heldout,
         "unseen_error": measured.unseen,
         "linear_error": float(np.hypot(linear, lost)),

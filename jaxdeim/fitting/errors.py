@@ -30,6 +30,7 @@ class Errors(NamedTuple):
     heldout: float
     unseen: float
     features: np.ndarray
+    example: tuple[int, np.ndarray]  # the held-out row of median error, and its estimate
 
 
 def tested_rows(split: Split) -> np.ndarray:
@@ -70,7 +71,12 @@ def measure(learner: Learner, split: Split, basis: Basis, lost: float) -> Errors
         farther = _rms(learner.leave_out(rows, split.novel)[0].errors)
     unseen = error * max(1, farther / (_rms(found.errors) * shrink or 1))
     features = shrink**2 * to_host(_column_squares(residuals, basis.modes)) + basis.lost
-    return Errors(float(np.hypot(error, lost)), float(np.hypot(unseen, lost)), features)
+    median = np.argsort(squares[: len(held)])[len(held) // 2]
+    example = (
+        int(rows[median]),
+        to_host(basis.coordinates)[rows[median]] + to_host(residuals)[median],
+    )
+    return Errors(float(np.hypot(error, lost)), float(np.hypot(unseen, lost)), features, example)
 
 
 def growth_without(learner: Learner, split: Split, alive: np.ndarray) -> np.ndarray:

@@ -9,6 +9,7 @@ from jaxdeim.core.sharding import to_host
 from jaxdeim.core.status import Status, warn
 from jaxdeim.model.readings import NEGLIGIBLE_IMAGINARY
 
+_ROUND_OFF = 2e-15
 _NINES = (999, 999.9, 999.99, 9999, 9999.9, 99999, 999999)
 _SENTINELS = (*_NINES, 2**15 - 1, 2**15, 2**16 - 1, 2**31 - 1, 2**31)
 
@@ -46,6 +47,7 @@ def screen(columns: Columns) -> Screening:
     extremes = np.maximum(np.abs(low), np.abs(high)).max(0)
     _refuse(columns, np.isinf(extremes), np.isinf, "is infinite")
     reach = high / 2 - low / 2
+    reach[reach < _ROUND_OFF * extremes[None]] = 0  # as on a boundary that a solver holds fixed
     marker = _marker(low[0], high[0])
     if marker is not None:
         holds = extremes == marker

@@ -65,7 +65,7 @@ def kind_of(path: Path) -> str:
             signature == b"<?xml" or not start.isascii() or b"\0" in start
         ):
             raise ValueError(f"{path.name} cannot be read, because it is {what}.")
-    if suffix in _BINARY or start.startswith(b"MATLAB") and suffix == ".mat":
+    if suffix in _BINARY or (start.startswith(b"MATLAB") and suffix == ".mat"):
         raise ValueError(
             f"{path.name} is truncated, or is not a {suffix} file: it does not start as one does. "
             "Write or copy it again. Pickles are never opened."

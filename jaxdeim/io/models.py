@@ -18,7 +18,7 @@ from jaxdeim.io.stored import refusing_damage
 from jaxdeim.io.writing import atomically
 from jaxdeim.model.format_1 import Blend, Kernel, Uncertainty
 from jaxdeim.model.model import Model, Spread
-from jaxdeim.model.readings import Description
+from jaxdeim.model.readings import Description, Example
 from jaxdeim.model.report import Report, TrackerReport
 from jaxdeim.model.tracker import Tracker
 from jaxdeim.recovery.kriging import Variogram
@@ -63,6 +63,7 @@ _PARTS = {
     ),
 }
 _DOMAIN = {"positions": "cx", "points": "P3", "cells": "L", "cell_types": "T"}
+_EXAMPLE = {"readings": "d", "coordinates": "p"}
 _NAMES = {part.build: name for name, part in _PARTS.items()}
 _MAY_BE_NAN = "mean", "amplification", "coordinate_errors"
 
@@ -103,6 +104,8 @@ def save(model: Model | Tracker, path: str | os.PathLike[str]) -> None:
         arrays |= _flat(name := _NAMES[type(value)], _PARTS[name], value)
     domain = dataclasses.asdict(about.domain)
     arrays |= {f"domain.{name}": x for name in _DOMAIN if (x := domain.pop(name)) is not None}
+    if about.example is not None:
+        arrays |= {f"example.{name}": getattr(about.example, name) for name in _EXAMPLE}
     if tracker is not None and tracker.report.lags[-1]:
         arrays |= _flat("tracker", _PARTS["regression"], tracker._recovery)
     header = {
@@ -115,6 +118,7 @@ def save(model: Model | Tracker, path: str | os.PathLike[str]) -> None:
         "recovery": _NAMES[type(model.recovery)],
         "report": report,
         "domain": domain,
+        "example": about.example and about.example.row,
         "tracker": tracker and dataclasses.asdict(tracker.report),
     }
     with atomically(Path(path)) as draft, draft.open("wb") as stream:
@@ -193,6 +197,7 @@ def _build(header: dict[str, Any], stored: Any) -> Model | Tracker:
         fields |= {"unseen_error": np.nan, "coordinate_errors": np.full(lengths["c"], np.nan)}
     else:
         fields["coordinate_errors"] = read("coordinate_errors", "c")
+    example = (read(f"example.{name}", axes) for name, axes in _EXAMPLE.items())
     about = Description(
         as_indices(sensors, "sensors", lengths["n"] // parts),
         header["dim"],
@@ -203,6 +208,7 @@ def _build(header: dict[str, Any], stored: Any) -> Model | Tracker:
         gains,
         Report(amplification=amplification, **fields),
         Domain(**mesh, **_tuples(header.get("domain", {}))),
+        None if header.get("example") is None else Example(header["example"], *example),
     )
     mean, scale, modes = (on_device(*item) for item in _STATE.items())
     kind = header["recovery"]

@@ -34,7 +34,7 @@ def open_netcdf(path: Path, files: contextlib.ExitStack) -> dict[str, Stored]:
     for variable in variables:  # what was never written holds a default, which xarray would keep
         if variable.ndim > 1 and variable.dtype.kind in "iuf" and variable.dtype.itemsize > 1:
             default = variable.dtype.type(fills[variable.dtype.str[1:]])
-            variable.attrs.setdefault("_FillValue", variable.encoding.pop("_FillValue", default))
+            variable.attrs.setdefault("_FillValue", default)
     return _variables(groups)
 
 
@@ -51,8 +51,11 @@ def open_zarr(path: Path, files: contextlib.ExitStack) -> dict[str, Stored]:
 
 def _groups(path: Path, files: contextlib.ExitStack, **options: object) -> dict[str, "Dataset"]:
     xarray = require("xarray", "netcdf", "Reading NetCDF and Zarr")
+    undecoded = dict.fromkeys(
+        ("mask_and_scale", "decode_times", "decode_timedelta", "decode_coords"), False
+    )
     with warnings.catch_warnings(action="ignore"):  # about metadata that is of no use here
-        groups = xarray.open_groups(path.resolve(), decode_cf=False, cache=False, **options)
+        groups = xarray.open_groups(path.resolve(), cache=False, **undecoded, **options)
     for group in groups.values():
         files.callback(group.close)
     return groups
@@ -96,9 +99,6 @@ def _read(array: "DataArray", index: Index) -> np.ndarray:
         return values
     if limits.dtype.kind == "i" and str(about.get("_Unsigned")).lower() == "true":
         limits = limits.astype(f"u{limits.dtype.itemsize}")
-    stored = values
-    if "scale_factor" in about or "add_offset" in about:
-        if np.dtype(about["dtype"]).kind == "f" or (limits[np.isfinite(limits)] % 1 == 0).all():
-            stored = (values - about.get("add_offset", 0)) / about.get("scale_factor", 1)
-            stored = stored if np.dtype(about["dtype"]).kind == "f" else stored.round()
+    stored = (values - about.get("add_offset", 0)) / about.get("scale_factor", 1)
+    stored = stored.round() if np.dtype(about.get("dtype", float)).kind in "iu" else stored
     return np.where((stored < limits[0]) | (stored > limits[1]), np.nan, values)

@@ -2,13 +2,14 @@
 
 import math
 import re
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 
 from jaxdeim.core.domain import Domain
+from jaxdeim.core.streaming import Sliceable
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,6 +65,9 @@ class Snapshots:
         domain = self.domain
         named = zip((name for name, _ in domain.fields), domain.units, strict=False)
         return {k: v for k, v in (*named, *zip(domain.axes, domain.axis_units, strict=False)) if v}
+
+
+Data = Snapshots | Sliceable | Collection  # the last for lists, and pandas' and xarray's objects
 
 
 def as_snapshots(data: Any) -> Snapshots:

@@ -11,8 +11,11 @@ from typing import Any
 
 import numpy as np
 
+from jaxdeim.core.status import warn
+from jaxdeim.io.formats import entry_point
 from jaxdeim.io.objects import Snapshots
-from jaxdeim.io.stored import Stored, View, joined
+from jaxdeim.io.stored import FEWEST_STEPS, Stored, View, joined
+from jaxdeim.io.tables import HEADED
 
 _MOST_NOTES = 12
 
@@ -21,6 +24,12 @@ def list_series(path: Path) -> tuple[list[Path], list[str]]:
     """The files in natural order, and a note on those that were left out."""
     found = path.iterdir() if path.is_dir() else map(Path, glob.glob(str(path), recursive=True))
     files = [file for file in found if file.is_file() and not file.name.startswith(".")]
+    if not files or all(file.suffix == ".txt" and file.stem.isalpha() for file in files):
+        inner = [x for x in path.glob("*/") if entry_point(x)] if path.is_dir() else []
+        if inner:
+            raise ValueError(
+                f"{path} holds data sets in folders. Pass one: {', '.join(map(str, inner))}."
+            )
     if not files:
         raise FileNotFoundError(f"{path} is no file, and no folder or glob that holds any.")
 
@@ -50,6 +59,8 @@ def _natural(file: Path) -> list[Any]:
 def join(files: list[Path], parts: list[Snapshots], notes: list[str], runs: bool) -> Snapshots:
     """The snapshots of several files: one in each, a stretch of time in each, or a run in each."""
     first, lengths = parts[0], [len(part.gridded) for part in parts]
+    if len(parts) == 1 and lengths[0] > 1:
+        return first
     for file, part in zip(files, parts, strict=True):
         if (part.grid_shape, part.names, part.fields) != (
             first.grid_shape,
@@ -91,6 +102,8 @@ def join(files: list[Path], parts: list[Snapshots], notes: list[str], runs: bool
     note = f"Read {len(files)} files, {files[0].name} to {files[-1].name}, each as {each}."
     if not runs and max(lengths) == 1 and len(first.grid_shape) > 1 and first.positions is None:
         note += f" If each {first.grid_shape} array is a run of snapshots, pass runs=True (--runs)."
+        if len(files) < FEWEST_STEPS or first.notes[0].endswith(HEADED):
+            warn(note)
     if any(isinstance(part.gridded, View) for part in parts):
         array: Any = View(joined([Stored.of(x.gridded) for x in parts]), files[0], ExitStack())
     else:

@@ -12,6 +12,7 @@ from jaxdeim.io.objects import Snapshots
 from jaxdeim.io.request import Request, column_mask
 from jaxdeim.io.text import Table
 
+HEADED = "as one snapshot, though its columns have names."
 _UNIT = re.compile(
     r"(.*?)\s*(?:[\[(](.*)[\])]|[_/ ](m|cm|mm|px|s|ms|us|sec|min|h|utc))?", re.I | re.S
 )
@@ -193,7 +194,7 @@ def _by_row(table: Table, columns: list[Column], read: str, request: Request) ->
         return Snapshots(
             values.reshape(1, *(s for s in values.shape if s > 1)),
             times=None if times is None else times[:1],
-            notes=(f"{read} as one snapshot.",),
+            notes=(f"{read} {HEADED if names else 'as one snapshot.'}",),
         )
     notes = [f"{read}, with each row (axis 0) as a snapshot."]
     suspects = (

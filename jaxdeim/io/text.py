@@ -31,6 +31,7 @@ _MARKS = {
 _SEPARATORS = ("\t", ";", "|")  # unlike a comma or a space, these occur in no number
 _CELL_ERROR = r"N/A|DIV/0!|VALUE!|REF!|NUM!|NULL!|NAME\?"  # of a spreadsheet, after its #
 _COMMENT = re.compile(rf'\s*"?(?:#(?!{_CELL_ERROR})|%|!|//|```)+\s*')
+_TOTAL = re.compile(r"((grand |sub)?totals?|sum|mean|average|avg|min|max|std):?", re.I)
 _OPEN_QUOTE = re.compile(r'(?:^|[,;\t|])"(?:[^"]|"")*$')
 _PACKERS = {b"\x1f\x8b": gzip.open, b"BZh": bz2.open, b"\xfd7zXZ": lzma.open}
 _LONGEST_CELL = 10  # lines
@@ -98,6 +99,10 @@ def parse_table(text: str, file: str, notes: list[str]) -> Table:
     if numbered := names is None and _counts_columns(body):
         notes.append(f"Line {body[0][0]} only numbers the columns, and was taken as a header.")
         names, body = body[0][1], body[1:]
+    while len(body) > 1 and _TOTAL.fullmatch(body[-1][1][0]):
+        notes.append(f"Line {body.pop()[0]} sums up the others, and was left out.")
+    unused = [x for _, cells in rows[:start] if cells[:width] == names for x in cells[width:]]
+    notes += [f"Column {name!r} holds no values, and was left out." for name in unused]
     used = {i for i, _ in body}
     skipped = [i for i, _ in lines if body[0][0] < i < body[-1][0] and i not in used]
     if skipped and rewritten is split:
@@ -160,7 +165,9 @@ def _decode(path: Path) -> tuple[str, list[str]]:
 def _cells(line: str, separator: str) -> list[str]:
     if '"' in line:
         line = line.strip().replace("\t", " ") if separator == " " else line
-        cells = next(csv.reader([line], delimiter=separator, skipinitialspace=True))
+        cells = next(
+            csv.reader(re.split("(?<=\n)", line), delimiter=separator, skipinitialspace=True)
+        )
     else:
         cells = line.split() if separator == " " else line.split(separator)
     cells = [cell.strip().lstrip("\ufeff") for cell in cells]

@@ -1,17 +1,11 @@
 """Writing files whole or not at all."""
 
 import contextlib
-import csv
 import os
+import tempfile
 import uuid
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from pathlib import Path
-
-import numpy as np
-import scipy.io
-
-_SEPARATORS = {".csv": ",", ".tsv": "\t", ".txt": "\t", ".dat": "\t"}
-STATE_SUFFIXES = (".npy", ".npz", ".mat", *_SEPARATORS)
 
 
 def check_destination(path: Path) -> None:
@@ -22,6 +16,12 @@ def check_destination(path: Path) -> None:
         raise FileNotFoundError(
             f"Cannot write {path}: the folder {path.parent} does not exist. Create it."
         )
+    try:
+        tempfile.TemporaryFile(dir=path.parent).close()
+    except OSError as error:
+        raise type(error)(
+            f"Cannot write {path}: {error.strerror}. Choose another folder."
+        ) from None
 
 
 @contextlib.contextmanager
@@ -36,26 +36,6 @@ def atomically(path: Path) -> Iterator[Path]:
         draft.replace(path)
     finally:
         draft.unlink(missing_ok=True)
-
-
-def write_states(path: Path, states: np.ndarray, names: Sequence[str] | None) -> None:
-    """Write (m, *grid) states as one of `STATE_SUFFIXES`; text gets a flat row for each."""
-    suffix = path.suffix.lower()
-    with atomically(path) as draft:
-        if suffix in _SEPARATORS:
-            with draft.open("w", encoding="utf-8", newline="") as text:
-                writer = csv.writer(text, delimiter=_SEPARATORS[suffix], lineterminator="\n")
-                if names is not None:
-                    writer.writerow(map(as_text, names))
-                writer.writerows(row.ravel().tolist() for row in states)
-            return
-        with draft.open("wb") as stream:
-            if suffix == ".mat":
-                scipy.io.savemat(stream, {"states": states})
-            elif suffix == ".npz":
-                np.savez(stream, states=states)
-            else:
-                np.save(stream, states)
 
 
 def as_text(name: str) -> str:

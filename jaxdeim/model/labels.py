@@ -39,7 +39,11 @@ def as_dataset(domain: Domain, shape: tuple[int, ...], states: np.ndarray, times
     for name, unit, span in spans:
         own = dims if alike else [f"{name}_point"]
         values = flat[:, span].reshape(len(flat), *grid)
-        data[name or "states"] = [clock, *own], values, {"units": unit} if unit else {}
+        data[name.replace("/", "_") or "states"] = (
+            [clock, *own],
+            values,
+            {"units": unit} if unit else {},
+        )
     coordinates: dict[str, Any] = {} if times is None else {clock: np.asarray(times)}
     for i, axis in enumerate(domain.axes if domain.positions is not None and alike else ()):
         values, own = np.asarray(domain.positions)[spans[0][2], i].reshape(grid), dims

@@ -1,7 +1,7 @@
 """What a model knows of its sensors, and readings as its recovery takes them."""
 
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -13,6 +13,14 @@ from jaxdeim.core.status import concrete
 from jaxdeim.model.report import Report
 
 NEGLIGIBLE_IMAGINARY = 1e-5  # of the largest real part
+
+
+class Example(NamedTuple):
+    """The held-out snapshot of median error, as it was rebuilt without itself or its run."""
+
+    row: int
+    readings: np.ndarray  # (d,) scaled
+    coordinates: np.ndarray  # (p,) of the estimate
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,7 +38,8 @@ class Description:
     origin: np.ndarray  # what is taken from the readings, in double precision
     gains: np.ndarray  # and what then scales them
     report: Report
-    domain: Domain = Domain()
+    domain: Domain = field(default_factory=Domain)
+    example: Example | None = None
 
     def label(self, sensor: int) -> str:
         """Its number, with its name, field and position where those are known."""

@@ -150,6 +150,7 @@ def _map_neighbourhoods(
     queries: jax.Array,
     width: int,
     skip: bool,
+    wary: bool = False,
 ) -> jax.Array:
     """`function` of each of (q, d) queries' neighbourhoods, and of the query.
 
@@ -168,10 +169,12 @@ def _map_neighbourhoods(
         return jax.vmap(function, (None, 0, 0))(own, hoods, queries + centre)
 
     def partial(query: jax.Array, present: jax.Array) -> jax.Array:
-        # What was learnt says how well all the inputs determine the target, and not how some do.
-        first = jax.tree.map(jnp.asarray, Guess.first(1, dtype).variogram())
-        wary = settings._replace(variogram=first, corrections=jnp.zeros_like(settings.corrections))
-        own = jax.tree.map(functools.partial(jnp.where, present.all()), settings, wary)
+        # What was learnt says how well all the inputs determine the target. The fewer are left, the
+        # less it is trusted: over the variogram that learning starts from, and for a variance never.
+        lost = 1 - present.mean(dtype=dtype)
+        doubt = (lost > 0).astype(dtype) if wary else jnp.clip(2 * lost - 0.5, 0, 1)
+        first = settings._replace(variogram=Guess.first(1, dtype).variogram(), corrections=0)
+        own = jax.tree.map(lambda x, y: x + doubt * (y - x), settings, first)
         filling = substitution(covariance, present)
         seen = matmul(inputs, matmul(filling, metric))
         return apply(replace(regression, settings=own), seen, matmul(query[None], filling))[0]
@@ -213,7 +216,7 @@ def variances(
         return ((errors if lift is None else matmul(errors.astype(lift.dtype), lift)) ** 2).sum(0)
 
     width = (regression.targets if lift is None else lift).shape[1]
-    return _map_neighbourhoods(variance, regression, queries, width, skip)
+    return _map_neighbourhoods(variance, regression, queries, width, skip, wary=True)
 
 
 _estimates = jax.jit(estimates)

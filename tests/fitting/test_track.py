@@ -5,15 +5,9 @@ import numpy as np
 import pytest
 
 import jaxdeim as jd
-from tests.references import pulse
+from tests.references import pulse, wave
 
-X, NOISE = np.linspace(0, 2 * np.pi, 24, endpoint=False), 0.01
-
-
-def wave(rng, steps):
-    phase, height = rng.uniform([0, 0.6], [2 * np.pi, 1.4])
-    angle = X[None] - 0.2 * np.arange(steps)[:, None] - phase
-    return height * np.sin(angle) + 0.3 * height**2 * np.cos(2 * angle)
+NOISE = 0.01
 
 
 @pytest.fixture(scope="module")

@@ -39,6 +39,7 @@ def read(tmp_path, content, **options):
         (HEADED.replace("\n", ",\r\n,,,\r\n\r\n"), NAMES),
         (HEADED.replace("\n", "\r").replace("-0", "\u22120"), NAMES),
         ("0,1,2\n" + BODY, None),
+        (HEADED + "Total,2000.25,7.5\n", NAMES),
         ("p,Tü,u x,remarks\n" + BODY.replace("\n", ",\n"), NAMES),
         ("```csv\n" + HEADED + "```\n", NAMES),
     ],
@@ -56,7 +57,6 @@ def test_every_spelling_gives_the_same_numbers(tmp_path, content, names):
         ("1.5;2\n3;4,5\n", "line 2, column 2: .* different decimal marks"),
         (BODY.replace("2000.5", "2O00.5"), "line 2, column 2: '2O00.5' is not a number"),
         (BODY.replace("1.5", "1.5x"), "line 1, column 1"),
-        (BODY.replace("2000.5", ""), "line 2, column 2: the value is missing"),
         (BODY.replace("0.125", "#DIV/0!"), "line 2, column 1: '#DIV/0!' is not a number"),
         (HEADED.replace("1.5", "#REF!"), "line 2, column 1: '#REF!' is not a number"),
         (HEADED.replace("1.5", "high"), "line 2, column 1: 'high' is not a number"),
@@ -71,11 +71,10 @@ def test_what_is_ambiguous_or_broken_is_located(tmp_path, content, words):
         read(tmp_path, content)
 
 
-def test_time_is_pointed_out_and_dates_are_left_out(tmp_path):
-    content = "day,time,a,b\n" + "".join(
-        f"0{i + 1}.02.2024,{i * i},{-i},{i % 2}\n" for i in range(4)
-    )
-    data = read(tmp_path, content)
-    assert data.names == ("time", "a", "b")
-    assert "Column 1 looks like time" in " ".join(data.notes)
-    assert read(tmp_path, content, drop_columns=["time"]).numbers.tolist() == [2, 3]
+def test_clocks_and_dates_are_left_out(tmp_path):
+    rows = (f"0{i + 1}.02.2024,{i * i},{-i},{i % 2}\n" for i in range(4))
+    content = "day,time,a,b\n" + "".join(rows)
+    for options in ({}, {"drop_columns": ["time"]}):
+        data = read(tmp_path, content, **options)
+        assert (data.names, data.numbers.tolist()) == (("a", "b"), [2, 3])
+        assert data.times.tolist() == [0, 1, 4, 9]
