@@ -4,11 +4,13 @@ BIN := $(VENV)/bin
 PINS ?=
 PYTEST_ARGS ?= -n 2 --dist worksteal
 COMPILER_FLAGS ?= --xla_backend_optimization_level=0 --xla_llvm_disable_expensive_passes=true
-STUDIES := surface cylinder spiral burgers wake tune_tangents design_gradient neural_decoder \
+STUDIES := surface cylinder spiral burgers wake tune_tangents neural_decoder \
 	inverse_problem
-BENCHMARKS := simpqr waits tangents league fit scaling rom
+BENCHMARKS := simpqr waits tangents league fit tracking failures scaling rom
+QUICK := tests/io tests/linalg tests/selection/test_secants.py tests/factor/test_linear.py \
+	tests/factor/test_path.py tests/test_package.py
 
-.PHONY: demo test test-exact test-accelerator-sizes lint experiments benchmarks test-newest test-oldest
+.PHONY: demo docs pictures test test-quick test-exact test-accelerator-sizes lint experiments benchmarks test-newest test-oldest
 
 demo: $(VENV)/.package
 	$(BIN)/jaxdeim demo
@@ -19,6 +21,9 @@ test: $(VENV)/.dev
 	OPENBLAS_NUM_THREADS=1 JAX_COMPILATION_CACHE_DIR=$(abspath $(VENV))/compiled \
 	JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS=0 \
 	XLA_FLAGS="$(strip $(COMPILER_FLAGS) $(XLA_FLAGS))" $(BIN)/pytest $(PYTEST_ARGS)
+
+test-quick:
+	$(MAKE) test PYTEST_ARGS="$(PYTEST_ARGS) $(QUICK)"
 
 # Optimised code rounds differently, which exact pivots must survive.
 test-exact:
@@ -31,6 +36,12 @@ lint: $(VENV)/.dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+
+docs: $(VENV)/.dev
+	NO_MKDOCS_2_WARNING=1 $(BIN)/mkdocs build --strict
+
+pictures: $(VENV)/.dev
+	$(BIN)/pytest tests/test_docs.py -k "idea or tutorials" --pictures docs/images
 
 experiments: $(VENV)/.dev
 	set -e; for name in $(STUDIES); do $(BIN)/python -m experiments.$$name; done

@@ -3,8 +3,10 @@
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from jaxdeim.core.extras import require
+from jaxdeim.core.types import PerCoordinate
 from jaxdeim.fitting.front import fit
 
 require("sklearn", "sklearn", "jaxdeim.sklearn")
@@ -28,18 +30,20 @@ class SensorSelector(SelectorMixin, BaseEstimator):
         n_sensors: int | None = None,
         *,
         dim: int | None = None,
-        noise: Any = None,
+        noise: PerCoordinate | None = None,
         seed: int = 0,
         options: dict[str, Any] | None = None,
     ) -> None:
         self.n_sensors, self.dim, self.noise = n_sensors, dim, noise
         self.seed, self.options = seed, options
 
-    def fit(self, X: Any, y: Any = None) -> "SensorSelector":
+    def fit(self, X: ArrayLike, y: None = None) -> "SensorSelector":
         """Choose sensors for the snapshots in the rows of X."""
-        X = validate_data(self, X, ensure_min_samples=2, ensure_min_features=self.n_sensors or 1)
+        states = validate_data(
+            self, X, ensure_min_samples=2, ensure_min_features=self.n_sensors or 1
+        )
         named = {name: value for name, value in self.get_params().items() if name != "options"}
-        self.model_ = fit(X, **named, **self.options or {})
+        self.model_ = fit(states, **named, **self.options or {})
         return self
 
     @property
@@ -47,7 +51,7 @@ class SensorSelector(SelectorMixin, BaseEstimator):
         """The sensors, in the order that `transform` gives and `predict` takes."""
         return self.get_support(indices=True)
 
-    def inverse_transform(self, X: Any) -> np.ndarray:
+    def inverse_transform(self, X: ArrayLike) -> np.ndarray:
         """States from rows of readings."""
         count, readings = len(self.selected_sensors), check_array(X)
         if readings.shape[1] != count:
@@ -57,21 +61,21 @@ class SensorSelector(SelectorMixin, BaseEstimator):
         order = np.argsort(np.argsort(self.model_.sensors))
         return np.array(self.model_.reconstruct(readings[:, order]))
 
-    def predict(self, X: Any) -> np.ndarray:
+    def predict(self, X: ArrayLike) -> np.ndarray:
         """States from readings, as in PySensors; given whole states, from their sensors."""
         count = len(self.selected_sensors)
         if (X if hasattr(X, "shape") else np.asarray(X)).shape == (count,):
-            return self.inverse_transform([X])[0]
+            return self.inverse_transform(np.asarray(X)[None])[0]
         readings = check_array(X)
         whole = readings.shape[1] != count or count == self.n_features_in_
         return self.inverse_transform(self._read(X) if whole else readings)
 
-    def score(self, X: Any, y: Any = None) -> float:
+    def score(self, X: ArrayLike, y: None = None) -> float:
         """Minus the RMS error of the states rebuilt from their sensors, as in PySensors."""
         rebuilt = self.inverse_transform(self._read(X))
         return -float(np.sqrt(np.mean((rebuilt - check_array(X)) ** 2)))
 
-    def _read(self, X: Any) -> np.ndarray:
+    def _read(self, X: ArrayLike) -> np.ndarray:
         return validate_data(self, X, reset=False)[:, self.selected_sensors]
 
     def _get_support_mask(self) -> np.ndarray:

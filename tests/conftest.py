@@ -15,6 +15,7 @@ hypothesis.settings.load_profile("quick")
 
 
 def pytest_addoption(parser):
+    parser.addoption("--pictures", type=Path, help="a folder for those that the manual draws")
     parser.addoption("--accelerator-sizes", action="store_true", help="use a GPU's block sizes")
 
 

@@ -8,8 +8,6 @@ import inspect
 import re
 from pathlib import Path
 
-import pytest
-
 import jaxdeim as jd
 from jaxdeim.cli.arguments import parser
 
@@ -25,7 +23,6 @@ FLOORS = [
     ["cli", "rom", "sklearn"],
     ["__init__", "__main__"],
 ]
-PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 
 def signature(function):
@@ -70,17 +67,6 @@ def test_public_names_and_signatures_are_pinned():
     assert list(public_api()) == (ROOT / "tests/public_api.txt").read_text().splitlines()
 
 
-def test_the_api_page_names_everything():
-    page = (ROOT / "docs/api.md").read_text()
-    modules = jd, jd.tangents, jd.rom, jd.plot, jd.datasets
-    assert not [
-        name
-        for module in modules
-        for name in module.__all__
-        if not re.search(rf"[`.]{name}\b", page)
-    ]
-
-
 def test_imports_only_go_down():
     floor = {name: level for level, names in enumerate(FLOORS) for name in names}
     for path in (ROOT / "jaxdeim").rglob("*.py"):
@@ -94,13 +80,6 @@ def test_imports_only_go_down():
                         assert floor[rest[0]] < floor[own], f"{path} imports {rest[0]}"
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
-def test_examples_run_and_links_resolve(page, tmp_path, monkeypatch):
-    text, scope = page.read_text(), {}
-    monkeypatch.chdir(tmp_path)
-    for target in re.findall(r"\]\((?!http)([^)#]+)", text):
-        assert (page.parent / target).exists()
-    for command in re.findall(r"^jaxdeim (.* --.*)", text, re.M):
-        assert parser().parse_args(command.partition(" #")[0].split()).command
-    for code in re.findall(r"^```python\n(.*?)^```", text, re.S | re.M):
-        exec(code, scope)
+def test_experiments_use_only_the_public_names():
+    text = "".join(path.read_text() for path in (ROOT / "experiments").rglob("*.py"))
+    assert set(re.findall(r"^(?:from|import) (jaxdeim\.\w+)", text, re.M)) <= {"jaxdeim.cli"}

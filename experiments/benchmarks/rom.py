@@ -14,7 +14,6 @@ import jaxdeim as jd
 from experiments import solvers
 from experiments.common import best_time, best_times, hardware, header, row, timed
 from experiments.solvers import grid, relative_error, runge_kutta
-from jaxdeim.rom.elimination import minimize
 
 
 def pod_deim(f, runs, arguments, count, times, substeps):
@@ -179,7 +178,7 @@ def libraries():
     field, solver = jd.rom.galerkin(bump, rhs, sensors, stencil), optimistix.GaussNewton(1e-8, 1e-8)
 
     def residual(y, _=None):
-        return bump(y, sensors) - bump(z + 0.01, sensors)
+        return bump(y, sensors) - 0.002 * rhs(0.002, bump(y, stencil)) - bump(z, sensors)
 
     def stepped(z):
         term, steps = diffrax.ODETerm(field), diffrax.StepTo(times)
@@ -189,8 +188,8 @@ def libraries():
 
     tasks = {
         "100 steps: RK4, diffrax's Bosh3": (lambda z: field.integrate(z, times).z, stepped),
-        "Gauss-Newton: optimistix": (
-            lambda z: minimize(residual, z, 1.0, 30)[0],
+        "an implicit step: LSPG, optimistix": (
+            lambda z: jd.rom.lspg(bump, rhs, sensors, stencil)(0, z, 0.002),
             lambda z: optimistix.least_squares(residual, solver, z).value,
         ),
     }

@@ -1,4 +1,4 @@
-"""How often a GPU would wait for its host. The CPU counts it, with the accelerator's block sizes."""
+"""How often a GPU would wait for its host. The CPU counts it, with a GPU's block sizes."""
 
 import collections
 import cProfile
@@ -11,7 +11,6 @@ import jax.numpy as jnp
 import jaxdeim as jd
 from experiments.benchmarks.simpqr import GAMMAS, WORKLOADS, settings
 from experiments.common import header, row
-from jaxdeim.core import blocks
 
 TESTS = collections.Counter()
 
@@ -42,11 +41,10 @@ def waits(bases, gamma):
 
 
 def main():
-    blocks.CPU = blocks.ACCELERATOR
     header("stages / tests / transfers", *(gamma or "1/K" for gamma in GAMMAS))
     for name, make in WORKLOADS.items():
         bases = jnp.asarray(make(), jnp.float32)
-        with watching():
+        with watching(), mock.patch("jax.default_backend", return_value="gpu"):
             row(name, *(waits(bases, gamma) for gamma in GAMMAS))
 
 

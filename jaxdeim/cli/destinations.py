@@ -21,7 +21,8 @@ def check_results(args: argparse.Namespace, picture: Path | None) -> None:
     occupied = args.out is not None and args.out.exists() and args.out.stat().st_size
     if occupied and read_header(args.out) is None:
         raise ValueError(
-            f"{args.out} exists and is not a jaxdeim model, so it is left alone. Choose another name."
+            f"{args.out} exists and is not a jaxdeim model, so it is left alone. Choose another "
+            "name."
         )
     if picture is not None:
         require("matplotlib", "plot", "--plot")

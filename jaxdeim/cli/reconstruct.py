@@ -26,7 +26,8 @@ def run(args: argparse.Namespace) -> None:
         raise ValueError(f"{args.readings.name} holds no readings of the sensors.")
     if empty.any():
         notes.append(
-            f"{empty.sum()} rows have no readings, first row {empty.argmax()}. Their states are NaN."
+            f"{empty.sum()} rows have no readings, first row {empty.argmax()}. Their states are "
+            "NaN."
         )
     readings[empty] = readings[empty.argmin()]
     options = {} if tracks else {"missing": args.missing}

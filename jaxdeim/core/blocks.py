@@ -2,11 +2,13 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import PyTree
+
+from jaxdeim.core.types import Array
 
 
 @dataclass(frozen=True)
@@ -69,7 +71,7 @@ def block_length(elements: int, each: int, total: int) -> int:
     return max(1, min(total, elements // max(each, 1)))
 
 
-def map_blocks(function: Callable[[Any], Any], rows: Any, length: int) -> Any:
+def map_blocks(function: Callable[[PyTree], PyTree], rows: PyTree, length: int) -> PyTree:
     """Apply `function` to blocks of `length` rows of a pytree, and join the results.
 
     The backward pass recomputes each block, so it too holds one block at a time.
@@ -88,7 +90,7 @@ def map_blocks(function: Callable[[Any], Any], rows: Any, length: int) -> Any:
     return jax.tree.map(lambda y: y.reshape(count * length, *y.shape[2:])[:total], blocks)
 
 
-def map_rows(function: Callable[[Any], Any], rows: Any, each: int) -> Any:
+def map_rows(function: Callable[[PyTree], PyTree], rows: PyTree, each: int) -> PyTree:
     """`vmap` in blocks, for a function whose largest temporary has `each` elements."""
     total = jax.tree.leaves(rows)[0].shape[0]
     # In the backward pass each block adds to the whole gradient, so their number is bounded.
@@ -106,7 +108,7 @@ def bucket(length: int, least: int) -> int:
     return least if length <= least <= 1024 else length + -length % 1024
 
 
-def resized(array: Any, *shape: int) -> jax.Array:
+def resized(array: Array, *shape: int) -> jax.Array:
     """`array` with its leading axes cut, or padded with zeros, to `shape`."""
     widths = [(0, new - old, 0) for new, old in zip(shape, array.shape, strict=False)]
     widths += [(0, 0, 0)] * (array.ndim - len(shape))

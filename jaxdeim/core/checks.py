@@ -6,16 +6,18 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import DTypeLike
 
 from jaxdeim.core.status import concrete
+from jaxdeim.core.types import Labels, PerCoordinate
 
 
-def working_dtype(dtype: Any, name: str) -> np.dtype:
+def working_dtype(dtype: DTypeLike, name: str) -> np.dtype:
     """The floating type in which JAX processes data of this type."""
     return jax.dtypes.canonicalize_dtype(float_dtype(dtype, name))
 
 
-def float_dtype(dtype: Any, name: str) -> np.dtype:
+def float_dtype(dtype: DTypeLike, name: str) -> np.dtype:
     """The floating type that holds data of this type: at least single precision."""
     dtype = np.dtype(dtype).newbyteorder("=") if np.dtype(dtype).kind != "V" else np.dtype(dtype)
     if jnp.issubdtype(dtype, jnp.complexfloating):
@@ -52,7 +54,9 @@ def check_lengths(shape: tuple[int, ...], name: str, each: int = 1) -> None:
         )
 
 
-def as_floats(value: Any, name: str, axes: str | None = None, dtype: Any = None) -> jax.Array:
+def as_floats(
+    value: Any, name: str, axes: str | None = None, dtype: DTypeLike | None = None
+) -> jax.Array:
     """`value` as a real or complex JAX array with the given axes, and `dtype` if one is given."""
     if np.ma.is_masked(value):
         raise ValueError(f"{name} has masked entries. Drop those coordinates, or use `fit`.")
@@ -67,7 +71,7 @@ def as_floats(value: Any, name: str, axes: str | None = None, dtype: Any = None)
         return jnp.asarray(value.astype(dtype or natural, copy=False))
 
 
-def _items(value: Any) -> list[Any]:
+def _items(value: object) -> list[object]:
     return jax.tree.leaves(value) if isinstance(value, list | tuple) else []
 
 
@@ -90,7 +94,7 @@ def check_finite(value: jax.Array, name: str) -> jax.Array:
     return finite
 
 
-def as_scalar(value: Any, name: str, dtype: Any) -> jax.Array:
+def as_scalar(value: Any, name: str, dtype: DTypeLike) -> jax.Array:
     """A possibly traced real scalar, in a form that does not trigger a new compilation."""
     if np.shape(value) != () or jnp.iscomplexobj(value) or isinstance(value, str):
         raise ValueError(f"{name} must be one real number, but is {value!r}.")
@@ -101,7 +105,7 @@ def as_scalar(value: Any, name: str, dtype: Any) -> jax.Array:
     return jnp.asarray(value, dtype)
 
 
-def as_count(value: Any, name: str, low: int = 1, high: int | None = None, why: str = "") -> int:
+def as_count(value: object, name: str, low: int = 1, high: int | None = None, why: str = "") -> int:
     """A whole number from `low` to `high`; `why` says where the limits come from."""
     if isinstance(value, np.ndarray | jax.Array) and value.ndim == 0:
         known = concrete(value)
@@ -138,7 +142,7 @@ def as_indices(value: Any, name: str, n: int, empty: bool = False) -> Any:
     return indices.astype(np.int64)
 
 
-def per_coordinate(value: Any, name: str, shape: tuple[int, ...]) -> np.ndarray:
+def per_coordinate(value: PerCoordinate, name: str, shape: tuple[int, ...]) -> np.ndarray:
     """(n,) from one number, one for each coordinate, or an array that broadcasts to the grid."""
     n, array = int(np.prod(shape)), np.asarray(value)
     try:
@@ -154,7 +158,7 @@ def per_coordinate(value: Any, name: str, shape: tuple[int, ...]) -> np.ndarray:
     return values.ravel()
 
 
-def as_runs(trajectories: Any, m: int) -> np.ndarray:
+def as_runs(trajectories: Labels, m: int) -> np.ndarray:
     """(m,) each snapshot's trajectory, numbered from 0 in order of first appearance."""
     if np.shape(trajectories) != (m,):
         raise ValueError(

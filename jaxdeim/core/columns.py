@@ -11,6 +11,7 @@ import numpy as np
 from jaxdeim.core.checks import float_dtype, working_dtype
 from jaxdeim.core.sharding import by_columns, layout_of, take_columns, to_host
 from jaxdeim.core.streaming import BLOCK_BYTES, read_ahead, require_memory, unpacked
+from jaxdeim.core.types import Array
 
 _HUGE_PAGE = 1 << 21
 _COPIES = 6  # of a block: being read, in use, and the temporaries of both
@@ -38,7 +39,7 @@ class Columns:
         widest = max(1, min(BLOCK_BYTES, budget // (2 * _COPIES)) // column)
         self._parts = dict(_parts(tuple(array.shape[1:]), widest))
 
-    def blocks(self, label: str) -> Iterator[tuple[slice, Any]]:
+    def blocks(self, label: str) -> Iterator[tuple[slice, Array]]:
         """Yield each span of columns with its (m, width) block."""
         if self.resident:
             yield slice(0, self.shape[1]), self.array
@@ -50,7 +51,7 @@ class Columns:
 
         yield from read_ahead(read, list(self._parts), label)
 
-    def take(self, indices: np.ndarray, rows: Any = slice(None)) -> np.ndarray:
+    def take(self, indices: np.ndarray, rows: np.ndarray | slice = slice(None)) -> np.ndarray:
         """Some columns of some rows, on the host."""
         if self.resident:
             return to_host(take_columns(self.array, indices))[rows]
@@ -62,7 +63,7 @@ class Columns:
             taken[:, here] = self._read(start, indices[here] - start)[rows]
         return taken
 
-    def _read(self, start: int, kept: Any = slice(None)) -> np.ndarray:
+    def _read(self, start: int, kept: np.ndarray | slice = slice(None)) -> np.ndarray:
         """Some columns of the block that begins at column `start`."""
         raw = np.asanyarray(self.array[(slice(None), *self._parts[start])])
         width = np.arange(raw[0].size)[kept].size
@@ -90,7 +91,7 @@ def _parts(grid: tuple[int, ...], widest: int) -> Iterator[tuple[int, tuple[slic
             yield (number * grid[axis] + start) * slab, part
 
 
-def _release_pages(array: Any) -> None:
+def _release_pages(array: np.ndarray) -> None:
     """Hand a read-only map's pages back to the file cache, so that the process stays small."""
     if isinstance(array, np.memmap) and array.mode == "r" and hasattr(mmap, "MADV_DONTNEED"):
         owner: Any = array

@@ -1,10 +1,11 @@
 """A `jit` for programs of many small kernels, whose first call is mostly compilation."""
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
+from jaxtyping import PyTree
 
 from jaxdeim.core.blocks import sizes
 
@@ -25,7 +26,7 @@ def _accepted() -> bool:
     return True
 
 
-def tracing(leaves: list[Any]) -> bool:
+def tracing(leaves: Sequence[object]) -> bool:
     """Whether a call is part of a larger program. Inside one, even an iota is traced."""
     return any(isinstance(leaf, jax.core.Tracer) for leaf in [*leaves, jax.lax.iota("int32", 1)])
 
@@ -38,7 +39,7 @@ def quick_jit(*static_argnums: int) -> Callable[[Callable[..., Any]], Callable[.
         alone = jax.jit(function, static_argnums=static_argnums, compiler_options=_OPTIONS)
 
         @functools.wraps(function)
-        def call(*args: Any) -> Any:
+        def call(*args: PyTree) -> PyTree:
             leaves = jax.tree.leaves(args)
             small = sum(getattr(leaf, "size", 0) for leaf in leaves) <= _WORTHWHILE
             # Only the outermost program may set options.
@@ -49,7 +50,9 @@ def quick_jit(*static_argnums: int) -> Callable[[Callable[..., Any]], Callable[.
     return decorate
 
 
-def apart(function: Callable[[], jax.Array], index: jax.Array, spare: Any = None) -> jax.Array:
+def apart(
+    function: Callable[[], jax.Array], index: jax.Array, spare: jax.Array | None = None
+) -> jax.Array:
     """`function()`, stored by a kernel of its own, in the place of a `spare` array if there is one.
 
     XLA's CPU fusions can repeat work or fail to vectorise, and it drops barriers before it fuses.

@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 _COMPASS = {"lat": "NS", "latitude": "NS", "lon": "EW", "longitude": "EW"}
 
@@ -40,7 +41,7 @@ class Domain:
             (a, b, slice(e - s, e)) for a, b, s, e in zip(names, units, sizes, ends, strict=True)
         ]
 
-    def placed(self, positions: Any, n: int) -> "Domain":
+    def placed(self, positions: ArrayLike | None, n: int) -> "Domain":
         """The same, with other positions if any are given."""
         if positions is None:
             return self
@@ -62,7 +63,7 @@ class Domain:
         return f"{self.field_of(coordinate)} at {', '.join(places)}".strip()
 
 
-def as_positions(positions: Any, n: int) -> np.ndarray:
+def as_positions(positions: ArrayLike, n: int) -> np.ndarray:
     """(n, axes) from an array that is either way round, on the grid, or for one of equal fields."""
     at = np.atleast_2d(np.asarray(positions, float))
     at = at.reshape(-1, at.shape[-1])
@@ -75,7 +76,9 @@ def as_positions(positions: Any, n: int) -> np.ndarray:
     return np.tile(at, (n // len(at), 1))
 
 
-def locate(sensors: Any, option: str, names: Sequence[str] | None, positions: Any) -> Any:
+def locate(
+    sensors: Any, option: str, names: Sequence[str] | None, positions: np.ndarray | None
+) -> Any:
     """Coordinates from their numbers, their names in any letter case, or (d, axes) positions.
 
     A position stands for every field at the nearest point.
@@ -104,7 +107,7 @@ def locate(sensors: Any, option: str, names: Sequence[str] | None, positions: An
     return found
 
 
-def _named(item: Any, option: str, names: Sequence[str]) -> int:
+def _named(item: int | str, option: str, names: Sequence[str]) -> int:
     if not isinstance(item, str):
         return item
     exact = [j for j, name in enumerate(names) if name == item]

@@ -6,7 +6,8 @@ from collections.abc import Callable, Iterator
 from typing import Any, TypeVar, cast
 
 import jax
-from jax.sharding import AxisType, NamedSharding, PartitionSpec
+from jax.sharding import AbstractMesh, AxisType, NamedSharding, PartitionSpec
+from jaxtyping import PyTree
 
 from jaxdeim.core.compiling import tracing
 from jaxdeim.core.sharding import automatic, gathered
@@ -23,14 +24,14 @@ def any_placement(spread: str | None = None) -> Callable[[Function], Function]:
 
     def decorate(function: Function) -> Function:
         @functools.wraps(function)
-        def call(*args: Any, **options: Any) -> Any:
+        def call(*args: PyTree, **options: PyTree) -> PyTree:
             if spread in options and not args:
                 args = (options.pop(cast(str, spread)),)
             leaves, tree = jax.tree.flatten((args, options), is_leaf=_opaque)
             slots = [i for i, leaf in enumerate(leaves) if isinstance(leaf, jax.Array)]
             arrays, context = [leaves[i] for i in slots], jax.sharding.get_abstract_mesh()
 
-            def run(*arrays: jax.Array) -> Any:
+            def run(*arrays: jax.Array) -> PyTree:
                 filled = dict(enumerate(leaves)) | dict(zip(slots, arrays, strict=True))
                 args, options = jax.tree.unflatten(tree, filled.values())
                 return function(*args, **options)
@@ -49,17 +50,17 @@ def any_placement(spread: str | None = None) -> Callable[[Function], Function]:
     return decorate
 
 
-def _opaque(value: Any) -> bool:
+def _opaque(value: object) -> bool:
     """Long lists of plain numbers or names are not worth walking through."""
     return type(value) is list and len(value) > 64 and isinstance(value[0], int | float | str)
 
 
-def _traced(run: Callable[..., Any], arrays: list[jax.Array], mesh: Any) -> Any:
+def _traced(run: Callable[..., PyTree], arrays: list[jax.Array], mesh: AbstractMesh) -> PyTree:
     with jax.sharding.use_abstract_mesh(mesh):
         return jax.sharding.auto_axes(run, out_sharding=PartitionSpec())(*arrays)
 
 
-def _eager(run: Callable[..., Any], arrays: list[jax.Array], kept: list[bool]) -> Any:
+def _eager(run: Callable[..., PyTree], arrays: list[jax.Array], kept: list[bool]) -> PyTree:
     meshes = {}
 
     def placed(array: Any, stays: bool) -> jax.Array:
@@ -69,7 +70,7 @@ def _eager(run: Callable[..., Any], arrays: list[jax.Array], kept: list[bool]) -
         meshes[automatic(mesh)] = mesh
         return jax.device_put(array, NamedSharding(automatic(mesh), array.sharding.spec))
 
-    def returned(leaf: Any) -> Any:
+    def returned(leaf: object) -> object:
         sharding = getattr(leaf, "sharding", None)
         if isinstance(sharding, NamedSharding) and sharding.mesh in meshes:
             return jax.device_put(leaf, NamedSharding(meshes[sharding.mesh], sharding.spec))

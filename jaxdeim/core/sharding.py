@@ -3,7 +3,7 @@
 import functools
 import math
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any, cast
 
@@ -11,8 +11,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
+from jaxtyping import Inexact
 
 from jaxdeim.core.checks import check_lengths, working_dtype
+from jaxdeim.core.streaming import Sliceable
+from jaxdeim.core.types import Array
 
 PATIENCE = 120  # seconds
 
@@ -53,11 +56,11 @@ class Layout:
 class ShardedFile:
     """What `shard` gives with `stream`: patches that stay where they are until they are read."""
 
-    array: Any
+    array: Sliceable
     layout: Layout
 
 
-def layout_of(array: Any) -> Layout | None:
+def layout_of(array: object) -> Layout | None:
     """How the last axis of `array` is split, or None if it is whole."""
     if not isinstance(array, jax.Array):
         return None
@@ -76,7 +79,12 @@ def layout_of(array: Any) -> Layout | None:
     return layout if layout.parts > 1 and array.shape[-1] % layout.parts == 0 else None
 
 
-def shard(array: Any, *, devices: Any = None, stream: bool = False) -> Any:
+def shard(
+    array: Sliceable,
+    *,
+    devices: Sequence[jax.Device] | np.ndarray | None = None,
+    stream: bool = False,
+) -> Inexact[jax.Array, "..."] | ShardedFile:
     """Split the last axis of an array over `devices`.
 
     By default those are the mesh of `jax.set_mesh`, or else all, in every process. Zero columns
@@ -85,6 +93,21 @@ def shard(array: Any, *, devices: Any = None, stream: bool = False) -> Any:
 
     With `stream` nothing is read yet, and the patches need not fit the devices: `simpqr`, and what
     takes patches as it does, split each block as they read it.
+
+    Args:
+        array: patches or snapshots.
+        devices: a list of them.
+        stream: leave the array on disk.
+
+    Returns:
+        The sharded array or, with `stream`, a handle on it.
+
+    Raises:
+        ValueError: if the array does not hold numbers.
+
+    Examples:
+        >>> jd.shard(np.ones((2, 5)), devices=jax.devices()[:1]).shape
+        (2, 5)
     """
     if devices is None and not jax.sharding.get_abstract_mesh().empty:
         mesh = jax.sharding.get_mesh()
@@ -131,7 +154,7 @@ def max_across(x: jax.Array, axes: tuple[str, ...]) -> jax.Array:
     return jax.lax.pmax(x, axes) if axes else x
 
 
-def take_columns(array: Any, indices: Any) -> Any:
+def take_columns(array: jax.Array, indices: Array) -> jax.Array:
     """`array[..., indices]`; of a sharded array, only those columns cross between devices."""
     layout = layout_of(array)
     return array[..., indices] if layout is None else _take_sharded(array, indices, layout)
@@ -149,7 +172,7 @@ def _take_sharded(array: jax.Array, indices: jax.Array, layout: Layout) -> jax.A
     return jax.shard_map(take, mesh=layout.mesh, in_specs=specs, out_specs=specs[1])(array, indices)
 
 
-def _needs_every_process(array: Any) -> bool:
+def _needs_every_process(array: object) -> bool:
     """Whether some of this array lies only in other processes."""
     return isinstance(array, jax.Array) and not (
         array.is_fully_addressable or array.is_fully_replicated

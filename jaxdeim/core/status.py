@@ -3,11 +3,12 @@
 import enum
 import inspect
 import warnings
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+
+from jaxdeim.core.types import Number
 
 
 class Status(enum.IntEnum):
@@ -84,7 +85,7 @@ _MESSAGES = {
 }
 
 
-def first_failure(*cases: tuple[Any, Status]) -> jax.Array:
+def first_failure(*cases: tuple[Number, Status]) -> jax.Array:
     """The status of the first `(failed, status)` pair that holds, or OK."""
     code = jnp.int32(Status.OK)
     for failed, status in reversed(cases):
@@ -92,7 +93,7 @@ def first_failure(*cases: tuple[Any, Status]) -> jax.Array:
     return code
 
 
-def concrete(value: Any) -> np.ndarray | None:
+def concrete(value: object) -> np.ndarray | None:
     """The value on the host, or None while it is being traced."""
     return None if isinstance(value, jax.core.Tracer) else np.asarray(value)
 

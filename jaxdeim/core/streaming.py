@@ -37,7 +37,15 @@ class Sliceable(Protocol):
     def __getitem__(self, key: Any, /) -> Any: ...
 
 
-def on_disk(array: Any) -> bool:
+@runtime_checkable
+class OnDisk(Sliceable, Protocol):
+    """A dataset such as h5py's or Zarr's."""
+
+    @property
+    def chunks(self) -> tuple[int, ...] | None: ...
+
+
+def on_disk(array: object) -> bool:
     """Whether this is a memory map, or a lazily sliced dataset such as h5py's."""
     if isinstance(array, np.memmap):
         return True

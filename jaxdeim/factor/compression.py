@@ -6,15 +6,17 @@ modes keep their digits in single precision.
 """
 
 from collections.abc import Callable, Iterator
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import PyTree
 
 from jaxdeim.core.compiling import quick_jit
 from jaxdeim.core.sharding import gathered, to_host
 from jaxdeim.core.status import Status
+from jaxdeim.core.types import Number
 from jaxdeim.linalg.products import abs2, adjoint, matmul, safe_divide, safe_sqrt, ulp
 from jaxdeim.linalg.sketch import random_rows
 
@@ -100,7 +102,7 @@ def _range(
     return _scaled(left, values[:rank]), complete
 
 
-def _summed(terms: Iterator[Any]) -> Any:
+def _summed(terms: Iterator[PyTree]) -> PyTree:
     total = jax.tree.map(gathered, next(terms))
     for term in terms:
         # Waiting keeps blocks from piling up behind asynchronous dispatch.
@@ -109,7 +111,7 @@ def _summed(terms: Iterator[Any]) -> Any:
 
 
 @quick_jit(2)
-def _sketch_block(block: jax.Array, first: Any, width: int) -> jax.Array:
+def _sketch_block(block: jax.Array, first: Number, width: int) -> jax.Array:
     mixing = random_rows(first, block.shape[1], width, block.real.dtype) / width**0.5
     return matmul(block, mixing.astype(block.dtype))
 

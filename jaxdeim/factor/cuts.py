@@ -6,11 +6,13 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import lax
+from jaxtyping import PyTree
 
 from jaxdeim.core.blocks import block_length, sizes
 from jaxdeim.core.compiling import apart
 from jaxdeim.factor.objective import LEVEL_ULPS, Choice, Objective, Residuals, to_ratio
 from jaxdeim.factor.queues import Queue, fold_queue, set_live
+from jaxdeim.factor.stacks import PatchStack
 from jaxdeim.linalg.indexing import take
 from jaxdeim.linalg.products import running_sum, safe_divide, squared_column_norms, ulp
 
@@ -20,24 +22,24 @@ def improve(
     best: Choice,
     state: Residuals,
     active: Queue,
-    columns: Any,
+    columns: tuple[PatchStack, jax.Array, jax.Array],
     objective: Objective,
     width: int,
     bucketed: bool,
 ) -> Choice:
     """The better of `best` and the optimum over `width` adjacent columns.
 
-    `columns` is a source, where they start in it, and where they start in the whole stack.
+    `columns` is a stack, where they start in it, and where they start in the whole stack.
     """
-    (source, start, first), K, real = columns, len(state.peak), state.peak.dtype
+    (stack, start, first), K, real = columns, len(state.peak), state.peak.dtype
     buckets = (K + K // 64 + 33) // 32 * 32 * bucketed
 
-    def block(carry: Any, indices: jax.Array, live: jax.Array) -> Any:
+    def block(carry: PyTree, indices: jax.Array, live: jax.Array) -> PyTree:
         rows, floor, peak = (take(x, indices) for x in state)
-        part = apart(lambda: source.part(indices, start, width), start)
+        part = apart(lambda: stack.part(indices, start, width), start)
         theta = _ratios(Residuals(rows, jnp.where(live, floor, jnp.inf), peak), part)
         theta = lax.optimization_barrier(theta)  # the cut and the members must see the same bits
-        filled = _fill(*carry[1:], theta, objective) if bucketed else carry[1:]
+        filled = _fill(carry[1], carry[2], theta, objective) if bucketed else carry[1:]
         return set_live(carry[0], indices, live, theta), *filled
 
     size = width * buckets
@@ -79,7 +81,9 @@ def _sorted(theta: jax.Array) -> tuple[jax.Array, jax.Array]:
     return jnp.where(descending > 0, counts[None], 0), descending
 
 
-def _fill(counts: jax.Array, lowest: jax.Array, theta: jax.Array, objective: Objective) -> Any:
+def _fill(
+    counts: jax.Array, lowest: jax.Array, theta: jax.Array, objective: Objective
+) -> tuple[jax.Array, jax.Array]:
     """Add (B, W) ratios to a bucket sort, which keeps only the sets that can win.
 
     Only ratios above 1 - 1/gamma can win, and more than K buckets share that range. Raising the

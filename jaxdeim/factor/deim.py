@@ -1,36 +1,66 @@
 """The linear selectors: DEIM, Q-DEIM and its oversampled form."""
 
 import functools
-from typing import Any
 
 import jax
 import jax.numpy as jnp
+from jaxtyping import Integer, Num, PyTree
 
 from jaxdeim.core import checks
 from jaxdeim.core.placement import any_placement
 from jaxdeim.core.sharding import by_columns
 from jaxdeim.core.status import concrete
+from jaxdeim.core.types import Array
 from jaxdeim.factor.pod import Pod
 from jaxdeim.linalg.products import abs2, adjoint, matmul, safe_divide, ulp
 
 
 @any_placement("basis")
-def deim(basis: Any) -> jax.Array:
+def deim(basis: Num[Array, "r n"] | Pod) -> Integer[jax.Array, " r"]:
     """(r,) sensors for an (r, n) basis or a `Pod`, by Chaturantabut and Sorensen's DEIM.
 
     Each is where the next row is interpolated worst from those before. Under `jit`, a basis that
     is not finite or has dependent rows gives -1 throughout.
+
+    Args:
+        basis: with independent rows.
+
+    Returns:
+        The sensors, in the order of the rows.
+
+    Raises:
+        ValueError: if the basis is not finite, or its rows are dependent.
+
+    Examples:
+        >>> jd.deim(np.array([[1, 3, 2], [0, 1, 4]])).tolist()
+        [1, 2]
     """
     basis = _as_basis(basis)
     return _checked(_greedy(basis, len(basis), False))
 
 
 @any_placement("basis")
-def qdeim(basis: Any, *, n_sensors: int | None = None) -> jax.Array:
+def qdeim(
+    basis: Num[Array, "r n"] | Pod, *, n_sensors: int | None = None
+) -> Integer[jax.Array, " d"]:
     """(n_sensors,) sensors for an (r, n) basis or a `Pod`: the pivots of its pivoted QR.
 
     Sensors beyond r each raise a bound on the smallest singular value of the sampled basis the
     most (GappyPOD+E, by Peherstorfer, Drmac and Gugercin). Bad values are treated as in `deim`.
+
+    Args:
+        basis: with independent rows.
+        n_sensors: at least r, which is the default.
+
+    Returns:
+        The sensors, in the order in which they were taken.
+
+    Raises:
+        ValueError: as `deim` does.
+
+    Examples:
+        >>> jd.qdeim(np.array([[1, 3, 2], [0, 1, 4]])).tolist()
+        [2, 1]
     """
     basis = _as_basis(basis)
     r, n = basis.shape
@@ -39,7 +69,7 @@ def qdeim(basis: Any, *, n_sensors: int | None = None) -> jax.Array:
     return _checked(_greedy(basis, count, True))
 
 
-def _as_basis(basis: Any) -> jax.Array:
+def _as_basis(basis: Array | Pod) -> jax.Array:
     basis = checks.as_floats(basis.modes if isinstance(basis, Pod) else basis, "basis", "r, n")
     checks.check_rows_fit(basis.shape, "basis")
     checks.check_finite(basis, "basis")
@@ -65,7 +95,7 @@ def _greedy(basis: jax.Array, count: int, orthogonal: bool) -> jax.Array:
         j = jnp.argmax(jnp.where(free, scores, -1)).astype(jnp.int32)
         return j, (index == j).astype(basis.dtype)
 
-    def deflate(carry: Any, row: jax.Array) -> Any:
+    def deflate(carry: PyTree, row: jax.Array) -> PyTree:
         residual, free = carry
         scores = abs2(residual).sum(0) if orthogonal else abs2(residual[row])
         j, unit = pick(scores, free)
@@ -77,7 +107,7 @@ def _greedy(basis: jax.Array, count: int, orthogonal: bool) -> jax.Array:
         residual -= safe_divide(column, size.astype(column.dtype))[:, None] * along[None]
         return (residual, free & (index != j)), (j, size > negligible, matmul(basis, unit))
 
-    def oversample(carry: Any, _: None) -> Any:
+    def oversample(carry: PyTree, _: None) -> PyTree:
         gram, free = carry
         squares, vectors = jnp.linalg.eigh(gram)
         gap = jnp.maximum(squares[min(1, r - 1)] - squares[0], ulp(squares) * squares[-1])

@@ -5,13 +5,13 @@ levels are even in sqrt(1 - theta): finest near 1, where a large gamma's winners
 those takes every ratio more than a `span` below 1.
 """
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import DTypeLike
 
 from jaxdeim.core.blocks import block_length, sizes
+from jaxdeim.core.types import Array, Number
 from jaxdeim.factor.objective import LEVEL_ULPS
 from jaxdeim.factor.queues import Queue, fold_queue
 from jaxdeim.linalg.indexing import slices, take
@@ -47,13 +47,15 @@ def deepest_level(ratio: jax.Array, span: jax.Array) -> jax.Array:
     return jnp.where(steps < DEEPEST - 1, steps, DEEPEST - 1).astype(jnp.int32) + 1
 
 
-def counts_shape(K: int, *shape: int) -> tuple[tuple[int, ...], Any]:
+def counts_shape(K: int, *shape: int) -> tuple[tuple[int, ...], DTypeLike]:
     """The shape and type of the `counts` of `add_counts`. Their lanes are summed last."""
     lanes = block_length(sizes().bytes, _FOLD * int(np.prod(shape)), -(-K // _FOLD))
     return (lanes, *shape), jnp.int16 if K < 2**15 else jnp.int32
 
 
-def add_counts(counts: jax.Array, table: jax.Array, rows: Queue, levels: Any, sign: Any = 1) -> Any:
+def add_counts(
+    counts: jax.Array, table: jax.Array, rows: Queue, levels: Array, sign: Number = 1
+) -> jax.Array:
     """Count some `rows` of a (K, N) table at or above each of (G, N) or (G, 1) `levels`."""
 
     def within(indices: jax.Array, live: jax.Array) -> jax.Array:

@@ -1,13 +1,14 @@
-"""SimPQR's objective.
+"""SimPQR's objective (Otto and Rowley, section 3.2).
 
 A stage maximises l / S + gamma * theta over a column and a set of l patches, where theta is the
 smallest ratio sqrt(c_k(j) / C_k) in the set and S the most patches any column can serve.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+from jax.typing import DTypeLike
 
 from jaxdeim.linalg.products import ulp
 
@@ -57,7 +58,7 @@ class Choice(NamedTuple):
     members: jax.Array  # (K,) bool
 
     @staticmethod
-    def none(K: int, dtype: Any) -> "Choice":
+    def none(K: int, dtype: DTypeLike) -> "Choice":
         """The choice that every real one beats."""
         zero = jnp.zeros((), dtype)
         return Choice(zero + jnp.inf, jnp.int32(-1), jnp.int32(0), zero, jnp.zeros(K, bool))

@@ -6,59 +6,97 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Float
 
 from jaxdeim.core.placement import any_placement
 from jaxdeim.core.progress import progress
 from jaxdeim.core.status import Status, enforce
-from jaxdeim.factor.simpqr import Factorization, Solution, as_settings, as_source, factorize
-from jaxdeim.factor.stages import Record, largest_gamma
+from jaxdeim.core.types import Scalar
+from jaxdeim.factor.simpqr import Bases, Factorization, Solution, as_settings, as_stack, factorize
+from jaxdeim.factor.stages import Pivots, largest_gamma
 from jaxdeim.factor.streamed import Streamed
 from jaxdeim.linalg.products import ulp
 
 
 @any_placement("bases")
-def gamma_interval(bases: Any, gamma: Any, *, eps: Any = None) -> tuple[jax.Array, jax.Array]:
+def gamma_interval(
+    bases: Bases, gamma: Scalar, *, eps: Scalar | None = None
+) -> tuple[Float[jax.Array, ""], Float[jax.Array, ""]]:
     """The interval (lower, upper) around `gamma` in which no stage of `simpqr` changes.
 
     The first interval starts at 0 and the last ends at infinity. Under `jit`, bad input gives NaN.
+
+    Args:
+        bases, gamma, eps: as for `simpqr`.
+
+    Returns:
+        Both ends (Otto and Rowley, section 3.3).
+
+    Raises:
+        ValueError: as `simpqr` does.
+
+    Examples:
+        >>> lower, upper = jd.gamma_interval(surface.bases, 0.5)
+        >>> bool(lower <= 0.5 <= upper)
+        True
     """
-    source = as_source(bases)
-    result, interval, _ = factorize(source, as_settings(source, gamma, eps), "auto", track=True)
+    stack = as_stack(bases)
+    result, interval, _ = factorize(stack, as_settings(stack, gamma, eps), "auto", track=True)
     enforce(result.status)
     lower, upper = jnp.where(result.status <= Status.SHORT_OF_RANK, interval, jnp.nan)
     return lower, upper
 
 
-def gamma_path(bases: Any, *, eps: Any = None) -> Iterator[tuple[float, float, Factorization]]:
+def gamma_path(
+    bases: Bases, *, eps: Scalar | None = None
+) -> Iterator[tuple[float, float, Factorization]]:
     """Yield (lower, upper, factorization) for every solution of `simpqr`, by rising gamma.
 
     Each is computed when it is asked for, from the first stage that differs from the one before.
     The intervals tile (0, infinity); one narrower than the round-off of the ratios cannot be told
     from its neighbours.
+
+    Args:
+        bases, eps: as for `simpqr`.
+
+    Returns:
+        An iterator over the solutions (Otto and Rowley, section 3.3).
+
+    Raises:
+        ValueError: as `simpqr` does.
+
+    Examples:
+        >>> lower, upper, first = next(jd.gamma_path(surface.bases))
+        >>> lower, len(first.sensors)
+        (0.0, 2)
     """
     return _walk(_checked(bases), eps)
 
 
 @any_placement("bases")
-def _checked(bases: Any) -> Any:
-    source: Any = as_source(bases)
-    return source if isinstance(source, Streamed) else source.wide
+def _checked(bases: Bases) -> jax.Array | Streamed:
+    stack: Any = as_stack(bases)
+    return stack if isinstance(stack, Streamed) else stack.wide
 
 
 @any_placement("bases")
-def _solve(bases: Any, gamma: float, eps: Any, last: Solution | None) -> Solution:
+def _solve(
+    bases: jax.Array | Streamed, gamma: float, eps: Scalar | None, last: Solution | None
+) -> Solution:
     """At a higher gamma than the `last`, whose stages are kept for as long as they hold there."""
-    source = as_source(bases)
-    settings, unset = as_settings(source, gamma, eps), np.full(source.shape[:2], -1, np.int32)
-    known = Record(unset, unset, np.zeros(unset.shape, settings.gamma.dtype))
+    stack = as_stack(bases)
+    settings, unset = as_settings(stack, gamma, eps), np.full(stack.shape[:2], -1, np.int32)
+    known = Pivots._make([unset, unset, np.zeros(unset.shape, settings.gamma.dtype)])
     if last is not None:
-        before = Record(last.factorization.pivots, last.factorization.stages, last.uppers)
+        before = Pivots(last.factorization.pivots, last.factorization.stages, last.uppers)
         holds = np.asarray(last.uppers) > gamma
         known = jax.tree.map(lambda old, none: np.where(holds, old, none), before, known)
-    return factorize(source, settings, "auto", True, known)
+    return factorize(stack, settings, "auto", True, known)
 
 
-def _walk(bases: Any, eps: Any) -> Iterator[tuple[float, float, Factorization]]:
+def _walk(
+    bases: jax.Array | Streamed, eps: Scalar | None
+) -> Iterator[tuple[float, float, Factorization]]:
     gamma = 1 / bases.shape[0]
     current = _solve(bases, gamma, eps, None)
     enforce(current.factorization.status)

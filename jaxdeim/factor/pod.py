@@ -3,18 +3,19 @@
 import functools
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Float, Inexact, Integer, Num
 
 from jaxdeim.core import checks
 from jaxdeim.core.columns import Columns
 from jaxdeim.core.placement import any_placement
 from jaxdeim.core.sharding import by_columns, layout_of, to_host
 from jaxdeim.core.status import Status, concrete, enforce, first_failure
-from jaxdeim.core.streaming import memory_budget, on_disk, require_memory
+from jaxdeim.core.streaming import OnDisk, Sliceable, memory_budget, on_disk, require_memory
+from jaxdeim.core.types import Array
 from jaxdeim.factor.compression import EXACT_UP_TO, compress, working_bytes
 from jaxdeim.linalg.products import matmul, safe_divide, ulp
 from jaxdeim.linalg.subspace import svd_rows
@@ -35,16 +36,16 @@ class Pod:
         status: a `Status`.
     """
 
-    modes: jax.Array
-    singular_values: jax.Array
-    energy: jax.Array
-    mean: jax.Array
-    status: jax.Array
+    modes: Inexact[jax.Array, "r n"]
+    singular_values: Float[jax.Array, " r"]
+    energy: Float[jax.Array, " r"]
+    mean: Inexact[jax.Array, " n"]
+    status: Integer[jax.Array, ""]
 
 
 @any_placement("snapshots")
 def pod(
-    snapshots: Any,
+    snapshots: Num[Array, "m n"] | OnDisk,
     *,
     rank: int | None = None,
     energy: float | None = None,
@@ -60,6 +61,17 @@ def pod(
         energy: or else the share of the variance to keep, in (0, 1]. By default, every mode.
         center: whether to subtract the mean first.
         memory: the budget for reading in blocks, in bytes or like "1GB".
+
+    Returns:
+        A `Pod`.
+
+    Raises:
+        ValueError: if an argument has the wrong shape or a value that is not finite.
+        MemoryError: if the modes do not fit.
+
+    Examples:
+        >>> jd.pod(snapshots, energy=0.99).modes.shape
+        (5, 48)
     """
     if rank is not None and energy is not None:
         raise ValueError("Give rank or energy, not both.")
@@ -107,7 +119,7 @@ def _pod(snapshots: jax.Array, rank: int | None, center: bool) -> Pod:
 
 
 def _pod_in_blocks(
-    array: Any, rank: int | None, energy: float | None, center: bool, budget: int
+    array: Sliceable, rank: int | None, energy: float | None, center: bool, budget: int
 ) -> Pod:
     columns = Columns(array, budget)
     (m, n), dtype = columns.shape, checks.working_dtype(array.dtype, "snapshots")

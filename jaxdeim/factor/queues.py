@@ -1,12 +1,13 @@
 """Visiting some of the patches, a block at a time, in compiled code of one shape."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple, TypeVar
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import lax
 
+from jaxdeim.core.types import Array, Number
 from jaxdeim.linalg.indexing import take
 from jaxdeim.linalg.products import running_sum
 
@@ -16,9 +17,9 @@ Carry = TypeVar("Carry")
 class Queue(NamedTuple):
     """The patches `order[start:stop]`."""
 
-    order: Any
-    start: Any
-    stop: Any
+    order: Array
+    start: Number
+    stop: Number
 
 
 def fold_queue(step: Callable[..., Carry], carry: Carry, queue: Queue, length: int) -> Carry:
@@ -35,7 +36,7 @@ def fold_queue(step: Callable[..., Carry], carry: Carry, queue: Queue, length: i
     return lax.while_loop(lambda state: state[0] < queue.stop, body, start)[1]
 
 
-def set_live(target: jax.Array, indices: Any, live: Any, values: jax.Array) -> jax.Array:
+def set_live(target: jax.Array, indices: Array, live: Array, values: jax.Array) -> jax.Array:
     """Store one block's values, leaving out the padding of a last block."""
     rows = jnp.where(live, indices, len(target))
     return target.at[(rows, *map(slice, values.shape[1:]))].set(values, mode="drop")

@@ -3,12 +3,13 @@
 import dataclasses
 import functools
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.sharding import PartitionSpec
+from jaxtyping import Bool, Float, Inexact, Integer, Num, PyTree
 
 from jaxdeim.core import checks
 from jaxdeim.core.blocks import sizes
@@ -16,12 +17,15 @@ from jaxdeim.core.compiling import quick_jit
 from jaxdeim.core.placement import any_placement
 from jaxdeim.core.sharding import Layout, ShardedFile, by_columns, layout_of
 from jaxdeim.core.status import enforce
-from jaxdeim.core.streaming import memory_budget, on_disk
-from jaxdeim.factor.sources import Dense, Source
-from jaxdeim.factor.stages import DEFAULT_EPS, Record, Settings, choose_pivots, needs_levels
+from jaxdeim.core.streaming import OnDisk, memory_budget, on_disk
+from jaxdeim.core.types import Array, Scalar
+from jaxdeim.factor.stacks import Dense, PatchStack, Spanned
+from jaxdeim.factor.stages import DEFAULT_EPS, Pivots, Settings, choose_pivots, needs_levels
 from jaxdeim.factor.streamed import Streamed
 from jaxdeim.linalg.householder import qr
 from jaxdeim.linalg.products import adjoint, matmul
+
+Bases: TypeAlias = Num[Array, "K r n"] | OnDisk | ShardedFile
 
 
 @jax.tree_util.register_dataclass
@@ -41,14 +45,14 @@ class Factorization:
         status: a `Status`. After an error no pivot is taken.
     """
 
-    selected: jax.Array
-    pivots: jax.Array
-    stages: jax.Array
-    q: jax.Array
-    r: jax.Array
-    volumes: jax.Array
-    short: jax.Array
-    status: jax.Array
+    selected: Bool[jax.Array, " n"]
+    pivots: Integer[jax.Array, "K r"]
+    stages: Integer[jax.Array, "K r"]
+    q: Inexact[jax.Array, "K r r"]
+    r: Inexact[jax.Array, "K r r"]
+    volumes: Float[jax.Array, " K"]
+    short: Bool[jax.Array, " K"]
+    status: Integer[jax.Array, ""]
 
     @property
     def sensors(self) -> np.ndarray:
@@ -65,17 +69,32 @@ class Factorization:
         return np.array([j for j in dict.fromkeys(by_stage) if j >= 0], np.int64)
 
     @any_placement()
-    def full_r(self, bases: Any) -> jax.Array:
-        """(K, r, n) every column of R_k, in the original order: `bases == q @ full_r(bases)`."""
+    def full_r(self, bases: Num[Array, "K r n"]) -> Inexact[jax.Array, "K r n"]:
+        """(K, r, n) every column of R_k, in the original order: `bases == q @ full_r(bases)`.
+
+        Args:
+            bases: those that were factored.
+
+        Returns:
+            The rotated patches.
+
+        Raises:
+            ValueError: if an argument has the wrong shape or a value that is not finite.
+
+        Examples:
+            >>> f = jd.simpqr(surface.bases)
+            >>> np.allclose(f.q @ f.full_r(surface.bases), surface.bases, atol=1e-5)
+            True
+        """
         return matmul(adjoint(self.q), checks.as_floats(bases, "bases", "K, r, n"))
 
 
 @any_placement("bases")
 def simpqr(
-    bases: Any,
+    bases: Bases,
     *,
-    gamma: Any = None,
-    eps: Any = None,
+    gamma: Scalar | None = None,
+    eps: Scalar | None = None,
     method: str = "auto",
     memory: int | str | None = None,
 ) -> Factorization:
@@ -98,18 +117,30 @@ def simpqr(
 
     Gradients flow through `q`, `r` and `volumes` at fixed pivots. Bad values raise an error;
     under `jit` they set `status`.
+    Sections 3.1 and 3.2 of their paper derive it.
+
+    Returns:
+        A `Factorization`.
+
+    Raises:
+        ValueError: if the patches or the settings are not finite, or no column exceeds eps.
+        MemoryError: if not even one patch fits.
+
+    Examples:
+        >>> sorted(jd.simpqr(surface.bases).sensors.tolist())
+        [0, 9]
     """
     if method not in ("auto", "sort", "pruned"):
         raise ValueError(f'method must be "auto", "sort" or "pruned", but is {method!r}.')
-    source = as_source(bases, memory)
-    result = factorize(source, as_settings(source, gamma, eps), method).factorization
+    stack = as_stack(bases, memory)
+    result = factorize(stack, as_settings(stack, gamma, eps), method).factorization
     enforce(result.status)
     return result
 
 
-def as_source(bases: Any, memory: int | str | None = None) -> Source:
+def as_stack(bases: Any, memory: int | str | None = None) -> PatchStack:
     """Check a stack of patches, and wrap it for reading."""
-    if isinstance(bases, Source):
+    if isinstance(bases, PatchStack):
         return bases
     bases, layout = (bases.array, bases.layout) if isinstance(bases, ShardedFile) else (bases, None)
     streamed = on_disk(bases) or layout is not None
@@ -122,11 +153,11 @@ def as_source(bases: Any, memory: int | str | None = None) -> Source:
     )
 
 
-def as_settings(source: Source, gamma: Any, eps: Any) -> Settings:
+def as_settings(stack: PatchStack, gamma: Scalar | None, eps: Scalar | None) -> Settings:
     """Fill in the defaults of gamma and eps."""
-    real = jnp.finfo(source.dtype).dtype
+    real = jnp.finfo(stack.dtype).dtype
     return Settings(
-        checks.as_scalar(1 / source.shape[0] if gamma is None else gamma, "gamma", real),
+        checks.as_scalar(1 / stack.shape[0] if gamma is None else gamma, "gamma", real),
         checks.as_scalar(DEFAULT_EPS if eps is None else eps, "eps", real),
         jnp.bool_(eps is None),
     )
@@ -137,54 +168,59 @@ class Solution(NamedTuple):
 
     factorization: Factorization
     interval: jax.Array  # (2,)
-    uppers: jax.Array | None  # as in `Record`
+    uppers: jax.Array | None  # as in `Pivots`
 
 
 def factorize(
-    source: Any, settings: Settings, method: str, track: bool = False, known: Record | None = None
+    stack: Any, settings: Settings, method: str, track: bool = False, known: Pivots | None = None
 ) -> Solution:
     """The arguments are those of `choose_pivots`."""
-    K, _, n = source.shape
+    K, _, n = stack.shape
     if method == "auto":
         method = "sort" if K * n <= sizes().sort_below else "pruned"
-    if not isinstance(source, Streamed):
-        return _factorize_on_devices(source, settings, known, method, track, layout_of(source.wide))
+    if not isinstance(stack, Streamed):
+        return _factorize_on_devices(stack, settings, known, method, track, layout_of(stack.wide))
     if method == "pruned" and not (track or needs_levels(settings.gamma, K)):
         method = "whole"
     elif method == "pruned":
-        shorter = source.beside_a_table()
-        source, method = (source, "sort") if shorter is None else (shorter, method)
-    return _factorize(source, settings, known, method, track)
+        shorter = stack.beside_a_table()
+        stack, method = (stack, "sort") if shorter is None else (shorter, method)
+    return _factorize(stack, settings, known, method, track)
 
 
 @quick_jit(3, 4, 5)
 def _factorize_on_devices(
-    source: Any, settings: Settings, known: Any, method: str, track: bool, layout: Layout | None
+    stack: Dense | Spanned,
+    settings: Settings,
+    known: Pivots | None,
+    method: str,
+    track: bool,
+    layout: Layout | None,
 ) -> Solution:
     run = functools.partial(_factorize, method=method, track=track)
     if layout is None:
-        return run(source, settings, known)
-    whole = PartitionSpec()
-    source = dataclasses.replace(source, axes=layout.axes)
-    inputs = jax.tree.map(lambda _: whole, source)
-    inputs = dataclasses.replace(inputs, wide=layout.spec(source.wide.ndim))
+        return run(stack, settings, known)
+    whole: PyTree = PartitionSpec()
+    stack = dataclasses.replace(stack, axes=layout.axes)
+    inputs = jax.tree.map(lambda _: whole, stack)
+    inputs = dataclasses.replace(inputs, wide=layout.spec(stack.wide.ndim))
     outputs: Any = {field.name: whole for field in dataclasses.fields(Factorization)}
     outputs = Solution(Factorization(**outputs | {"selected": layout.spec(1)}), whole, whole)
     # Devices prune their own columns in loops of different lengths, which check_vma rejects.
     return jax.shard_map(
         run, mesh=layout.mesh, in_specs=(inputs, whole, whole), out_specs=outputs, check_vma=False
-    )(source, settings, known)
+    )(stack, settings, known)
 
 
 def _factorize(
-    source: Source, settings: Settings, known: Any, method: str, track: bool
+    stack: PatchStack, settings: Settings, known: Pivots | None, method: str, track: bool
 ) -> Solution:
     # Loops of unknown length have no reverse mode: choose first, then factor the chosen columns.
-    frozen = source if isinstance(source, Streamed) else jax.lax.stop_gradient(source)
+    frozen = stack if isinstance(stack, Streamed) else jax.lax.stop_gradient(stack)
     found = choose_pivots(frozen, jax.lax.stop_gradient(settings), method, track, known)
     pivots, stages, uppers = found.record
-    q, r, volumes, short = _factors(source.collect(pivots), pivots >= 0, found.ranks)
-    n, local = source.shape[2], pivots - source.first_column()
+    q, r, volumes, short = _factors(stack.collect(pivots), pivots >= 0, found.ranks)
+    n, local = stack.shape[2], pivots - stack.first_column()
     selected = jnp.zeros(n, bool).at[jnp.where(local >= 0, local, n)].set(True, mode="drop")
     result = Factorization(selected, pivots, stages, q, r, volumes, short, found.status)
     return Solution(result, found.interval, uppers)

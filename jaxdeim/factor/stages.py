@@ -1,19 +1,21 @@
-"""The stage loop of SimPQR: survey, choose, reflect."""
+"""The stage loop of SimPQR (Otto and Rowley, section 3.1): summarise, choose, reflect."""
 
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import PyTree
 
 from jaxdeim.core.blocks import block_length, sizes
 from jaxdeim.core.sharding import max_across, sum_across
 from jaxdeim.core.status import Status, first_failure
+from jaxdeim.core.types import Array
 from jaxdeim.factor.objective import Choice, Objective, Residuals
 from jaxdeim.factor.queues import Queue, fold_queue, set_live
 from jaxdeim.factor.scoring import Scorer
-from jaxdeim.factor.sources import Source
-from jaxdeim.factor.survey import Roster, Survey, empty_survey, update
+from jaxdeim.factor.stacks import PatchStack
+from jaxdeim.factor.summary import ColumnSummary, PatchOrder, empty_summary, update
 from jaxdeim.linalg.householder import qr, reflect
 from jaxdeim.linalg.indexing import any_true, take
 from jaxdeim.linalg.products import adjoint, small_matmul, ulp
@@ -29,76 +31,78 @@ class Settings(NamedTuple):
     relative: jax.Array  # whether eps is a share of each patch's mean squared column norm
 
 
-class Record(NamedTuple):
+class Pivots(NamedTuple):
     """(K, r) the pivots so far, with -1 for those to come."""
 
-    pivots: Any
-    stages: Any
-    uppers: Any  # the gamma up to which all stages so far stay as they are; None if not tracked
+    pivots: jax.Array
+    stages: jax.Array
+    uppers: Any  # the gamma up to which all stages so far hold; None if it is not tracked
 
 
 class Pivoting(NamedTuple):
     """What the stages decide."""
 
-    record: Record
+    record: Pivots
     ranks: jax.Array  # (K,) non-zero rows of each patch
     status: jax.Array
     interval: jax.Array  # (2,) the gammas with this outcome, if they were tracked
 
 
 class _Progress(NamedTuple):
-    record: Record
+    record: Pivots
     taken: jax.Array  # (K,) pivots so far
     stage: jax.Array
-    roster: Roster
+    patch_order: PatchOrder
 
 
 def choose_pivots(
-    source: Source, settings: Settings, method: str, track: bool, known: Record | None
+    stack: PatchStack, settings: Settings, method: str, track: bool, known: Pivots | None
 ) -> Pivoting:
     """Run every stage after those that are `known`.
 
     With `track`, also find the interval of gamma that gives this outcome; after known stages, only
     its upper end. The `method` "whole" keeps no levels, and serves only gamma <= 1/K.
     """
-    K, r, _ = source.shape
-    ranks, floor, status = _checked(source.row_energies(), _unpadded_length(source), settings)
+    K, r, _ = stack.shape
+    ranks, floor, status = _checked(stack.row_energies(), _unpadded_length(stack), settings)
     widest = np.array([0.5 / K, largest_gamma(floor)], floor.dtype)
     gamma, interval = jnp.clip(settings.gamma, *widest), jnp.asarray(widest)
     # Only ratios within 1 / gamma of 1 can win, and up to gamma = 1/K only the set of all patches.
     span = jnp.where(needs_levels(gamma, K), jnp.minimum(1 / gamma, 1), 0)
     span = jnp.where(method == "pruned", jnp.where(track, 1, span), 0)
-    scorer = Scorer(source, method != "sort", span)
+    scorer = Scorer(stack, method != "sort", span)
 
-    rows = jnp.broadcast_to(jnp.eye(r, dtype=source.dtype), (K, r, r))
+    rows = jnp.broadcast_to(jnp.eye(r, dtype=stack.dtype), (K, r, r))
     unset = jnp.full((K, r), -1, jnp.int32)
-    record, taken, stage = Record(unset, unset, None), jnp.zeros(K, jnp.int32), jnp.int32(0)
+    record, taken, stage = Pivots(unset, unset, None), jnp.zeros(K, jnp.int32), jnp.int32(0)
     if known is not None:
         record, done = known, known.pivots >= 0
         taken, stage = done.sum(1, dtype=jnp.int32), known.stages.max() + 1
-        rows = jnp.where(done[..., None], 0, adjoint(jax.vmap(qr)(source.collect(known.pivots))[0]))
+        rows = jnp.where(done[..., None], 0, adjoint(jax.vmap(qr)(stack.collect(known.pivots))[0]))
         interval = jnp.stack([gamma, jnp.where(done, known.uppers, widest[1]).min()])
     active = (taken < ranks) & (status == Status.OK)
-    start = _Progress(record, taken, stage, Roster.of(active, active))
-    survey = empty_survey(source, Residuals(rows, floor, 0 * floor), method == "pruned")
+    start = _Progress(record, taken, stage, PatchOrder.of(active, active))
+    summary = empty_summary(stack, Residuals(rows, floor, 0 * floor), method == "pruned")
 
-    def one_stage(carry: Any) -> Any:
-        now, survey, interval = carry
-        survey = update(source, survey, now.roster, span)
-        objective = Objective(scorer.most(survey), gamma)
-        choice = scorer.choose(survey, now.roster.active, objective, Choice.none(K, gamma.dtype))
+    def one_stage(carry: PyTree) -> PyTree:
+        now, summary, interval = carry
+        summary = update(stack, summary, now.patch_order, span)
+        objective = Objective(scorer.most(summary), gamma)
+        choice = scorer.choose(
+            summary, now.patch_order.active, objective, Choice.none(K, gamma.dtype)
+        )
         if track:
-            interval = _narrow(scorer, survey, now.roster.active, objective, choice, interval)
-        column = choice.column - source.first_column()
-        at = jnp.clip(column, 0, source.shape[2] - 1)
-        holder = *source.holding(at, 1), at == column
-        now, state = _advance(now, survey.state, choice, holder, ranks, interval)
-        return now, survey._replace(state=state), interval
+            interval = _narrow(scorer, summary, now.patch_order.active, objective, choice, interval)
+        column = choice.column - stack.first_column()
+        at = jnp.clip(column, 0, stack.shape[2] - 1)
+        holder = *stack.holding(at, 1), at == column
+        now, state = _advance(now, summary.state, choice, holder, ranks, interval)
+        return now, summary._replace(state=state), interval
 
-    def unfinished(carry: Any) -> jax.Array:
-        return carry[0].roster.active.start < carry[0].roster.active.stop
+    def unfinished(carry: PyTree) -> jax.Array:
+        return carry[0].patch_order.active.start < carry[0].patch_order.active.stop
 
-    end, _, interval = source.loop(unfinished, one_stage, (start, survey, interval))
+    end, _, interval = stack.loop(unfinished, one_stage, (start, summary, interval))
     interval = jnp.where(interval == widest, np.array([0, np.inf], gamma.dtype), interval)
     outcome = first_failure(
         (~any_true(end.taken > 0), Status.NOTHING_TO_SELECT),
@@ -107,12 +111,12 @@ def choose_pivots(
     return Pivoting(end.record, ranks, jnp.where(status == Status.OK, outcome, status), interval)
 
 
-def needs_levels(gamma: Any, K: int) -> Any:
+def needs_levels(gamma: jax.Array, K: int) -> jax.Array:
     """Whether a set that leaves out a usable patch can win."""
     return gamma * K > 1 + 2 * ulp(gamma)
 
 
-def largest_gamma(like: Any) -> float:
+def largest_gamma(like: Array) -> float:
     """Beyond this gamma only the ratio 1 can win, so nothing changes any more."""
     return 1 / ulp(like)
 
@@ -133,36 +137,36 @@ def _checked(energies: jax.Array, n: jax.Array, settings: Settings) -> tuple[jax
     return (energies > 0).sum(1, dtype=jnp.int32), floor, status
 
 
-def _unpadded_length(source: Source) -> jax.Array:
+def _unpadded_length(stack: PatchStack) -> jax.Array:
     """n without trailing zero columns, so that padding leaves the default eps as it is."""
-    K, _, n = source.shape
+    K, _, n = stack.shape
     width = block_length(sizes().candidates // 8, K, n)
 
     def look_back(carry: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
         start = jnp.maximum(carry[0] - width, 0)
-        holder, at = source.holding(start, width)
+        holder, at = stack.holding(start, width)
         used = (holder.part(jnp.arange(K, dtype=jnp.int32), at, width) != 0).any((0, 1))
         return start, jnp.where(used, start + 1 + jnp.arange(width, dtype=jnp.int32), 0).max()
 
     start = jnp.int32(n), jnp.int32(0)
-    _, length = source.loop(lambda carry: (carry[0] > 0) & (carry[1] == 0), look_back, start)
-    return max_across(jnp.where(length > 0, source.first_column() + length, 0), source.axes)
+    _, length = stack.loop(lambda carry: (carry[0] > 0) & (carry[1] == 0), look_back, start)
+    return max_across(jnp.where(length > 0, stack.first_column() + length, 0), stack.axes)
 
 
 @jax.jit
 def _advance(
-    now: _Progress, state: Residuals, choice: Choice, holder: Any, ranks: Any, interval: Any
+    now: _Progress, state: Residuals, choice: Choice, holder: PyTree, ranks: Array, interval: Array
 ) -> tuple[_Progress, Residuals]:
     """Reflect the patches in S*, and record their pivot."""
-    (source, at, mine), (K, r, _) = holder, state.rows.shape
+    (stack, at, mine), (K, r, _) = holder, state.rows.shape
     taken = now.taken + choice.members.astype(jnp.int32)
     active = (state.peak > 0) & (taken < ranks) & (choice.column >= 0)
-    roster = Roster.of(active, choice.members)
-    entries = Record(choice.column, now.stage, None if now.record.uppers is None else interval[1])
+    patch_order = PatchOrder.of(active, choice.members)
+    entries = Pivots(choice.column, now.stage, None if now.record.uppers is None else interval[1])
 
-    def block(carry: Any, indices: jax.Array, live: jax.Array) -> Any:
+    def block(carry: PyTree, indices: jax.Array, live: jax.Array) -> PyTree:
         rows, done = take(carry[0], indices), take(now.taken, indices)
-        column = sum_across(jnp.where(mine, source.part(indices, at, 1), 0), source.axes)
+        column = sum_across(jnp.where(mine, stack.part(indices, at, 1), 0), stack.axes)
         rows = jax.vmap(reflect)(rows, small_matmul(rows, column)[..., 0], done, live)
         rows = jnp.where(
             (jnp.arange(r, dtype=jnp.int32)[None] == done[:, None])[..., None], 0, rows
@@ -171,15 +175,20 @@ def _advance(
         record = jax.tree.map(lambda x, new: x.at[slots].set(new, mode="drop"), carry[1], entries)
         return set_live(carry[0], indices, live, rows), record
 
-    moved = Queue(roster.active.order, 0, roster.moved)
+    moved = Queue(patch_order.active.order, 0, patch_order.moved)
     length = block_length(sizes().solved, r * r, K)
     rows, record = fold_queue(block, (state.rows, now.record), moved, length)
     state = Residuals(rows, state.floor, jnp.where(active, state.peak, 0))
-    return _Progress(record, taken, now.stage + 1, roster), state
+    return _Progress(record, taken, now.stage + 1, patch_order), state
 
 
 def _narrow(
-    scorer: Scorer, survey: Survey, active: Queue, goal: Objective, choice: Choice, interval: Any
+    scorer: Scorer,
+    summary: ColumnSummary,
+    active: Queue,
+    goal: Objective,
+    choice: Choice,
+    interval: jax.Array,
 ) -> jax.Array:
     """Shrink `interval` to the gammas at which `choice` wins this stage.
 
@@ -193,7 +202,7 @@ def _narrow(
         outward = (2 * side - 1).astype(interval.dtype)
         objective = Objective(most, interval[side])
         ours = choice._replace(loss=objective.loss(choice.size, choice.ratio))
-        rival = scorer.choose(survey, active, objective, ours)
+        rival = scorer.choose(summary, active, objective, ours)
         gain = rival.ratio - choice.ratio
         crossing = (choice.size - rival.size).astype(gain.dtype) / (most.astype(gain.dtype) * gain)
         # A rival of our own size is our own line, rounded another way.
@@ -206,4 +215,4 @@ def _narrow(
     # A choice that has every patch cannot lose below, nor one with the ratio 1 above.
     first = ((choice.size == most) | (interval[0] >= goal.gamma)).astype(jnp.int32)
     last = (choice.ratio < 1).astype(jnp.int32)
-    return scorer.source.loop(lambda carry: carry[0] <= last, tighten, (first, interval))[1]
+    return scorer.stack.loop(lambda carry: carry[0] <= last, tighten, (first, interval))[1]

@@ -3,30 +3,32 @@
 import functools
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.sharding import PartitionSpec
+from jax.typing import DTypeLike
+from jaxtyping import PyTree
 
 from jaxdeim.core.checks import working_dtype
 from jaxdeim.core.sharding import Layout, to_host
-from jaxdeim.core.streaming import read_ahead, require_memory, unpacked
+from jaxdeim.core.streaming import Sliceable, read_ahead, require_memory, unpacked
+from jaxdeim.core.types import Array, Number
 from jaxdeim.factor.queues import Carry, Queue
-from jaxdeim.factor.sources import Dense, Source, Step
+from jaxdeim.factor.stacks import Dense, PatchStack, Step
 
 
 @dataclass(frozen=True, eq=False)
-class Streamed(Source):
+class Streamed(PatchStack):
     """With a `layout`, each block is split over devices as it is read."""
 
-    array: Any
+    array: Sliceable
     layout: Layout | None
     room: int  # bytes for blocks
 
     @staticmethod
-    def of(array: Any, layout: Layout | None, budget: int) -> "Streamed":
+    def of(array: Sliceable, layout: Layout | None, budget: int) -> "Streamed":
         """Or a refusal, if not even one patch fits beside what is kept of each column."""
         draft = Streamed(array, layout, budget)
         (K, r, n), size = draft.shape, draft.dtype.itemsize
@@ -77,17 +79,20 @@ class Streamed(Source):
             picked[patch, :, slot] = self.array[:, :, column][patch]
         return jnp.asarray(picked)
 
-    def holding(self, start: Any, width: int) -> tuple[Source, Any]:
+    def holding(self, start: Number, width: int) -> tuple[PatchStack, Number]:
         block, first = np.zeros((*self.shape[:2], width), self.dtype), int(start)
         found = self.array[:, :, first : first + width]
         block[:, :, : found.shape[2]] = found
-        return Dense(block), np.int32(0)  # type: ignore[arg-type]
+        return Dense(block), np.zeros((), np.int32)  # type: ignore[arg-type]
 
-    def full(self, shape: tuple[int, ...], value: Any, dtype: Any) -> jax.Array:
+    def full(self, shape: tuple[int, ...], value: float, dtype: DTypeLike) -> jax.Array:
         return jnp.full(shape, value, dtype, device=self.layout and self.layout.of(len(shape)))
 
     def loop(
-        self, proceed: Callable[[Carry], Any], body: Callable[[Carry], Carry], carry: Carry
+        self,
+        proceed: Callable[[Carry], Array | np.bool_],
+        body: Callable[[Carry], Carry],
+        carry: Carry,
     ) -> Carry:
         while proceed(carry):
             carry = body(carry)
@@ -96,15 +101,15 @@ class Streamed(Source):
     def block_length(self, elements: int) -> int:
         return min(super().block_length(elements), self.room // self._patch_bytes)
 
-    def fold(self, step: Step, carry: Carry, queue: Queue, length: int, args: Any) -> Carry:
+    def fold(self, step: Step, carry: Carry, queue: Queue, length: int, args: PyTree) -> Carry:
         order = to_host(queue.order)[int(queue.start) : int(queue.stop)]
 
-        def read(start: int) -> tuple[Any, np.ndarray, np.ndarray]:
+        def read(start: int) -> tuple[Array, np.ndarray, np.ndarray]:
             slots = np.arange(start, start + length)
             indices = order[np.minimum(slots, len(order) - 1)]
             if self.layout:
                 shape = length, *self.shape[1:]
-                block: Any = self.layout.filled(shape, functools.partial(self.patches, indices))
+                block: Array = self.layout.filled(shape, functools.partial(self.patches, indices))
             else:
                 block = self.patches(indices)
                 block.reshape(-1)[:: 4096 // block.itemsize].copy()  # fault mapped pages in now
@@ -119,10 +124,10 @@ class Streamed(Source):
 
 @functools.cache
 def _compiled(step: Step, layout: Layout | None) -> Step:
-    def local(carry: Any, block: jax.Array, *rest: Any) -> Any:
+    def local(carry: PyTree, block: jax.Array, *rest: PyTree) -> PyTree:
         return step(carry, lambda: block, *rest, layout.axes if layout else ())
 
-    def run(carry: Any, *rest: Any) -> Any:
+    def run(carry: PyTree, *rest: PyTree) -> PyTree:
         if layout is None:
             return local(carry, *rest)
         whole = PartitionSpec()

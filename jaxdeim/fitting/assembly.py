@@ -8,6 +8,7 @@ import numpy as np
 
 from jaxdeim.core.compiling import quick_jit
 from jaxdeim.core.status import warn
+from jaxdeim.core.types import Array
 from jaxdeim.fitting import errors
 from jaxdeim.fitting.choice import linear_features
 from jaxdeim.fitting.data import Basis, Features
@@ -47,8 +48,8 @@ def assemble(
     notes = _notes(features, split, basis, measured, names)
     for j in np.intersect1d(sensors, manifold.clocklike):
         notes.append(
-            f"Sensor {j} rises like a clock or an index. If it is one, this model is useless: leave "
-            "that column out with drop_columns (--drop-columns)."
+            f"Sensor {j} rises like a clock or an index. If it is one, this model is useless: "
+            "leave that column out with drop_columns (--drop-columns)."
         )
         warn(notes[-1])
     if share:
@@ -71,7 +72,7 @@ def assemble(
         features.grid,
         features.parts == 2,
         names,
-        features.origin[own],
+        np.asarray(features.origin[own]),
         1 / features.scale[own],
         report,
         manifold.domain,
@@ -83,7 +84,12 @@ def assemble(
 
 
 def conclude(
-    readings: jax.Array, basis: Basis, noise: np.ndarray, split: Split, learner: Learner, rng: Any
+    readings: jax.Array,
+    basis: Basis,
+    noise: np.ndarray,
+    split: Split,
+    learner: Learner,
+    rng: np.random.Generator,
 ) -> tuple[Regression, jax.Array]:
     """The regression on every snapshot, and how far from its nearest a sound reading may lie."""
     settings, pairs = errors.calibrate(learner, split, rng)
@@ -95,10 +101,10 @@ def conclude(
 def _recovery(
     readings: jax.Array,
     coordinates: jax.Array,
-    noise: Any,
-    rows: Any,
+    noise: Array,
+    rows: Array,
     settings: Settings,
-    pairs: Any,
+    pairs: Array,
 ) -> tuple[Regression, jax.Array]:
     inputs, gaps = take(readings, rows), abs(jnp.subtract(*take(readings, pairs))).max(0)
     settings = settings._replace(metric=settings.metric[: readings.shape[1]])

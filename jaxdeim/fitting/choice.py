@@ -1,7 +1,6 @@
 """The select step: a few sets of sensors, from SimPQR and Q-DEIM, improved by exchange."""
 
 import itertools
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -12,8 +11,9 @@ from jaxdeim.core.compiling import quick_jit
 from jaxdeim.core.progress import progress
 from jaxdeim.core.sharding import layout_of, to_host
 from jaxdeim.core.status import warn
+from jaxdeim.core.types import Array
 from jaxdeim.factor.deim import qdeim
-from jaxdeim.factor.sources import Spanned
+from jaxdeim.factor.stacks import Spanned
 from jaxdeim.fitting.atlas import Atlas
 from jaxdeim.fitting.data import Basis, Features
 from jaxdeim.fitting.geometry import branches, clarity, sample_patches
@@ -36,13 +36,13 @@ def tangent_sensors(
     factors = (rules.allowed[rules.names].repeat(parts) * clarity(noise)).astype(modes.dtype)
     # Zero columns change nothing, and let one compiled program serve many data sets.
     n = modes.shape[1] if layout_of(modes) else bucket(modes.shape[1], 256)
-    source = _patches(atlas.bases, atlas.placed, modes, factors, n)
-    pivots = shared_pivots(source, 0.5 / len(atlas.bases), "whole")
+    stack = _patches(atlas.bases, atlas.placed, modes, factors, n)
+    pivots = shared_pivots(stack, 0.5 / len(atlas.bases), "whole")
     return np.array(list(dict.fromkeys(pivots // parts)), int)
 
 
 @quick_jit(4)
-def _patches(bases: jax.Array, placed: Any, modes: jax.Array, factors: Any, n: int) -> Spanned:
+def _patches(bases: jax.Array, placed: Array, modes: jax.Array, factors: Array, n: int) -> Spanned:
     modes = resized(modes * factors[None], bases.shape[2], n)
     return Spanned(jnp.where(placed[:, None, None], bases, 0), modes)
 
@@ -129,8 +129,9 @@ def candidates(
             sets = tried
         if sets and sets is tried:
             warn(
-                f"No embedding was found with up to {len(sets[0])} sensors: the data may be noisy or too "
-                "sparsely sampled. Give n_sensors, and judge the count by the held-out error."
+                f"No embedding was found with up to {len(sets[0])} sensors: the data may be noisy "
+                "or too sparsely sampled. Give n_sensors, and judge the count by the held-out "
+                "error."
             )
     if refusals and not sets:
         raise refusals[0]

@@ -12,7 +12,8 @@ from jaxdeim.core import checks
 from jaxdeim.core.columns import Columns
 from jaxdeim.core.compiling import quick_jit
 from jaxdeim.core.sharding import gathered, take_columns, to_host
-from jaxdeim.core.streaming import memory_budget, on_disk, require_memory
+from jaxdeim.core.streaming import Sliceable, memory_budget, on_disk, require_memory
+from jaxdeim.core.types import Array, PerCoordinate
 from jaxdeim.factor import compression
 from jaxdeim.fitting.screening import screen
 from jaxdeim.linalg.products import matmul, safe_sqrt
@@ -50,7 +51,9 @@ class Features:
     A complex coordinate is two features, side by side. Masked and constant ones are zero.
     """
 
-    def __init__(self, array: Any, weights: Any, memory: int | str | None) -> None:
+    def __init__(
+        self, array: Sliceable, weights: PerCoordinate | None, memory: int | str | None
+    ) -> None:
         budget, self.grid = memory_budget(memory), tuple(array.shape[1:])
         self.columns = Columns(array, budget)
         self.dtype = np.finfo(checks.working_dtype(array.dtype, "snapshots")).dtype
@@ -72,7 +75,7 @@ class Features:
         self._keep = not on_disk(array) and 4 * math.prod(self.shape) * self.dtype.itemsize < budget
         self._kept: list[tuple[slice, jax.Array]] = []
 
-    def of(self, coordinates: Any) -> np.ndarray:
+    def of(self, coordinates: Array) -> np.ndarray:
         """The features of some coordinates."""
         return (self.parts * np.asarray(coordinates)[:, None] + np.arange(self.parts)).ravel()
 
@@ -87,7 +90,7 @@ class Features:
             self._kept += [scaled] * self._keep
             yield scaled
 
-    def read(self, coordinates: np.ndarray, rows: Any = slice(None)) -> jax.Array:
+    def read(self, coordinates: np.ndarray, rows: np.ndarray | slice = slice(None)) -> jax.Array:
         """The features of some coordinates, in some rows."""
         return self._scaled(self.columns.take(coordinates, rows), self.of(coordinates))
 
@@ -97,7 +100,7 @@ class Features:
         both = self.read(coordinates, rows)
         return both if self.parts == 1 else both[:, 2 * np.arange(len(part)) + part]
 
-    def _scaled(self, block: Any, features: Any) -> jax.Array:
+    def _scaled(self, block: Array, features: np.ndarray | slice) -> jax.Array:
         block, origin, factors = (
             _real(block, self.parts),
             self.origin[features],
@@ -165,7 +168,7 @@ def _most_modes(columns: Columns, dtype: np.dtype, budget: int, limited: bool) -
     return int(np.clip(room // mode, least, most))
 
 
-def _real(block: Any, parts: int) -> Any:
+def _real(block: Array, parts: int) -> Array:
     """Real features of a block: the real part, or both parts side by side."""
     if block.dtype.kind != "c":
         return block

@@ -1,12 +1,11 @@
 """The dimension of the data, and the scale at which it shows."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from jaxdeim.core.compiling import quick_jit
+from jaxdeim.core.types import Number
 from jaxdeim.linalg.indexing import take
 from jaxdeim.linalg.neighbors import nearest_among
 from jaxdeim.linalg.products import matmul, safe_divide, ulp
@@ -69,7 +68,7 @@ def patch_count(points: jax.Array, count: int, dim: int) -> int:
 
 
 @quick_jit()
-def _misfits(points: jax.Array, count: Any, dim: Any, size: Any) -> jax.Array:
+def _misfits(points: jax.Array, count: Number, dim: Number, size: Number) -> jax.Array:
     """(probes,) what a quadratic in the first `dim` local principal coordinates leaves out."""
     points, dtype = points[:, :24], points.dtype
     allowed = jnp.arange(len(points))[None] < count

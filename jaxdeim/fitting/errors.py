@@ -1,14 +1,16 @@
 """What a recovery's errors are: on held-out snapshots, on new kinds, and for each coordinate."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import PyTree
 
 from jaxdeim.core.blocks import map_blocks, map_rows, sizes
 from jaxdeim.core.compiling import quick_jit
 from jaxdeim.core.sharding import to_host
+from jaxdeim.core.types import Array
 from jaxdeim.fitting.data import Basis
 from jaxdeim.fitting.splits import Split
 from jaxdeim.fitting.training import Learner
@@ -82,19 +84,23 @@ def measure(learner: Learner, split: Split, basis: Basis, lost: float) -> Errors
 def growth_without(learner: Learner, split: Split, alive: np.ndarray) -> np.ndarray:
     """By what factor the error grows when only the readings in each row of a mask are present."""
     learner, rows = learner.knowing(split.distinct), tested_rows(split)
-    inputs, d = learner.examples.inputs, len(learner.guess.gains)
+    inputs, d = learner.examples.inputs, len(learner.parameters.gains)
     covariance = matmul(inputs[split.distinct].T, inputs[split.distinct])
 
     def error(present: np.ndarray) -> float:
         filling = jax.jit(substitution)(covariance, np.pad(present, (0, d - len(present))))
         examples = learner.examples._replace(inputs=matmul(inputs, filling))
-        guess = learner.guess._replace(kernel=learning.Guess.first(d, inputs.dtype).kernel)
-        return _rms(Learner(guess, examples, learner.places).leave_out(rows, split.units)[0].errors)
+        parameters = learner.parameters._replace(
+            kernel=learning.Hyperparameters.first(d, inputs.dtype).kernel
+        )
+        return _rms(
+            Learner(parameters, examples, learner.places).leave_out(rows, split.units)[0].errors
+        )
 
     return np.array(list(map(error, alive))) / _rms(learner.leave_out(rows, split.units)[0].errors)
 
 
-def _rms(values: np.ndarray) -> float:
+def _rms(values: Array) -> float:
     return float(np.sqrt(np.mean(np.square(values, dtype=float))))
 
 
@@ -152,8 +158,8 @@ def _midpoints(learner: Learner, units: jax.Array, rows: jax.Array) -> tuple[jax
 
 
 @quick_jit()
-def _residuals(coordinates: jax.Array, rows: Any, neighbors: Any, weights: Any) -> jax.Array:
-    def residual(row: Any) -> jax.Array:
+def _residuals(coordinates: jax.Array, rows: Array, neighbors: Array, weights: Array) -> jax.Array:
+    def residual(row: PyTree) -> jax.Array:
         return matmul(row[2], take(coordinates, row[1]) - take(coordinates, row[0])[None])
 
     return map_rows(residual, (rows, neighbors, weights), weights.shape[1] * coordinates.shape[1])
@@ -166,7 +172,9 @@ def _column_squares(residuals: jax.Array, modes: jax.Array) -> jax.Array:
 
 
 @quick_jit()
-def _squares(residuals: jax.Array, coordinates: jax.Array, importance: Any, rows: Any) -> jax.Array:
+def _squares(
+    residuals: jax.Array, coordinates: jax.Array, importance: jax.Array | None, rows: Array
+) -> jax.Array:
     """(2, q) the squared sizes of (q, p) residuals, and of their rows' distances from the mean."""
     sides = jnp.stack([residuals, take(coordinates, rows)])
     return ((sides if importance is None else matmul(sides, importance)) ** 2).sum(2)
@@ -189,7 +197,7 @@ def linear_error(
 
 @quick_jit()
 def _interpolated(
-    coordinates: jax.Array, rows: Any, readings: jax.Array, shifts: jax.Array, sampled: jax.Array
+    coordinates: jax.Array, rows: Array, readings: jax.Array, shifts: jax.Array, sampled: jax.Array
 ) -> jax.Array:
     estimates = matmul(readings + shifts, jnp.linalg.pinv(sampled[: sampled.shape[1]]))
     return take(coordinates, rows).at[:, : estimates.shape[1]].add(-estimates)
@@ -209,5 +217,5 @@ def calibrate(
     kinds = zip(rows, (split.validation_units()[0], split.novel), strict=True)
     between, novel = (learner.leave_out(these, units)[0] for these, units in kinds)
     both = jax.tree.map(lambda *parts: np.concatenate(parts), between, novel)
-    settings = learning.conclude(learner.guess, learner.examples, both.ratios, both.distances)
+    settings = learning.conclude(learner.parameters, learner.examples, both.ratios, both.distances)
     return settings, np.stack([rows[0], between.rows[:, 0]])

@@ -1,19 +1,22 @@
 """`fit`: split, compress, linearise, select and regress, in that order."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
+from jaxtyping import Num, Real
 
 from jaxdeim.core import checks
 from jaxdeim.core.blocks import bucket
 from jaxdeim.core.placement import any_placement, on_device_of
 from jaxdeim.core.progress import progress
+from jaxdeim.core.types import Array, Groups, Indices, Labels, PerCoordinate, Places, Quotas
 from jaxdeim.fitting.assembly import assemble
 from jaxdeim.fitting.atlas import Estimator
 from jaxdeim.fitting.choice import candidates
 from jaxdeim.fitting.manifold import Manifold, prepare
 from jaxdeim.fitting.training import Candidate, train
+from jaxdeim.io.objects import Data
 from jaxdeim.model.model import Model
 from jaxdeim.model.report import ErrorCurve
 
@@ -25,30 +28,30 @@ _SEARCH_OPTIONS = (
 
 @any_placement("snapshots")
 def fit(
-    snapshots: Any,
+    snapshots: Num[Array, " m *grid"] | Data,
     *,
     dim: int | None = None,
     n_sensors: int | None = None,
-    noise: Any = None,
-    sensors: Any = None,
+    noise: PerCoordinate | None = None,
+    sensors: Places | None = None,
     max_amplification: float | None = None,
-    required: Any = None,
-    forbidden: Any = None,
-    costs: Any = None,
+    required: Places | None = None,
+    forbidden: Places | None = None,
+    costs: PerCoordinate | None = None,
     max_cost: float | None = None,
-    groups: Any = None,
-    weights: Any = None,
-    holdout: Any = 0.2,
-    trajectories: Any = None,
+    groups: Groups | None = None,
+    weights: PerCoordinate | None = None,
+    holdout: float | Indices = 0.2,
+    trajectories: Labels | None = None,
     estimator: Estimator = "local_fit",
     n_patches: int | None = None,
     patch_tolerance: float | None = None,
     names: Sequence[str] | None = None,
     memory: int | str | None = None,
     seed: int = 0,
-    positions: Any = None,
+    positions: Real[Array, "..."] | None = None,
     min_distance: float | None = None,
-    quotas: Any = None,
+    quotas: Quotas | None = None,
     spare: int = 0,
 ) -> Model:
     """Choose sensors for snapshots near a manifold, and learn to rebuild the state from them.
@@ -81,6 +84,18 @@ def fit(
         quotas: a list of (region, at least, at most) probes, with None for no limit. A region is a
             mask, a list of coordinates, or a function from the positions to a mask.
         spare: 1 for a set that still works when any one probe is lost.
+
+    Returns:
+        A `Model`. Read its `report` before you rely on it.
+
+    Raises:
+        ValueError: if the snapshots are unusable, or the rules cannot be met. It names the cause.
+        MemoryError: if the job does not fit.
+
+    Examples:
+        >>> model = jd.fit(snapshots, n_sensors=3)
+        >>> model.dim, model.report.heldout_error < 0.01
+        (1, True)
     """
     rules = {
         "required": required,
@@ -116,22 +131,37 @@ def fit(
 
 @any_placement("snapshots")
 def error_curve(
-    snapshots: Any, *, counts: Sequence[int] | None = None, **options: Any
+    snapshots: Num[Array, " m *grid"] | Data, *, counts: Sequence[int] | None = None, **options: Any
 ) -> ErrorCurve:
     """The held-out error of `fit` and of linear Q-DEIM, for several numbers of sensors.
 
-    By default there are up to five counts, from the fewest possible. `options` are those of `fit`
-    other than `n_sensors`, `sensors` and `max_amplification`.
+    Args:
+        snapshots: as for `fit`.
+        counts: of sensors. By default up to five, from the fewest possible.
+        options: those of `fit` but `n_sensors`, `sensors` and `max_amplification`.
+
+    Returns:
+        An `ErrorCurve`.
+
+    Raises:
+        ValueError: as `fit` does, and if nothing is held out.
+
+    Examples:
+        >>> curve = jd.error_curve(snapshots, counts=[3])
+        >>> bool(curve.errors[0] < curve.linear_errors[0] / 10)
+        True
     """
     with on_device_of(snapshots):
         return curve_of(prepare(snapshots, **options), counts)
 
 
-def check_budget(n_sensors: Any, sensors: Any, rules: dict[str, Any]) -> None:
+def check_budget(
+    n_sensors: int | None, sensors: Places | None, rules: Mapping[str, object]
+) -> None:
     """Refuse a count that is none, and rules for a search that `sensors` rules out."""
     if sensors is not None:
         clashes = [name for name in _SEARCH_OPTIONS if rules.get(name) is not None]
-        if clashes or n_sensors not in (None, len(np.atleast_1d(sensors))):
+        if clashes or n_sensors not in (None, len(np.array(sensors, ndmin=1))):
             raise ValueError(
                 f"sensors fixes the selection, so leave out {(clashes or ['n_sensors'])[0]}."
             )

@@ -5,10 +5,12 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import PyTree
 
 from jaxdeim.core.checks import working_dtype
 from jaxdeim.core.compiling import quick_jit
 from jaxdeim.core.progress import progress
+from jaxdeim.core.types import Number
 from jaxdeim.linalg.products import matmul, safe_divide
 from jaxdeim.linalg.sketch import random_rows
 from jaxdeim.recovery.missing import from_present
@@ -79,24 +81,26 @@ def fill(array: Any, weights: np.ndarray) -> tuple[Any, Filling]:
 def _check(gaps: np.ndarray, columns: np.ndarray) -> None:
     if gaps.mean() > MOST_MISSING:
         raise ValueError(
-            f"{gaps.mean():.0%} of the values are NaN or masked, but at most {MOST_MISSING:.0%} can "
-            "be filled. Drop the emptiest snapshots or coordinates."
+            f"{gaps.mean():.0%} of the values are NaN or masked, but at most {MOST_MISSING:.0%} "
+            "can be filled. Drop the emptiest snapshots or coordinates."
         )
-    for axis, kind, numbers in [(0, "Coordinate", columns), (1, "Snapshot", range(len(gaps)))]:
+    for axis, kind, numbers in [(0, "Coordinate", columns), (1, "Snapshot", np.arange(len(gaps)))]:
         shares = gaps.mean(axis)
         if shares.max() > 0.9:
             raise ValueError(
-                f"{kind} {numbers[shares.argmax()]} is {shares.max():.0%} NaN or masked, too much to "
-                f"fill; {np.sum(shares > 0.9)} are over 90%. Drop such snapshots, and set such "
+                f"{kind} {numbers[shares.argmax()]} is {shares.max():.0%} NaN or masked, too much "
+                f"to fill; {np.sum(shares > 0.9)} are over 90%. Drop such snapshots, and set such "
                 "coordinates to NaN in every snapshot."
             )
 
 
 @quick_jit()
-def _low_rank(known: jax.Array, filled: jax.Array, modes: jax.Array, rank: Any) -> Any:
+def _low_rank(
+    known: jax.Array, filled: jax.Array, modes: jax.Array, rank: Number
+) -> tuple[jax.Array, jax.Array]:
     """Alternate a step of subspace iteration with refilling the gaps from `rank` modes."""
 
-    def sweep(_: Any, carry: Any) -> Any:
+    def sweep(_: int, carry: PyTree) -> PyTree:
         filled, modes = carry
         coordinates = matmul(filled, modes.T)
         coordinates *= safe_divide(1, jnp.linalg.norm(coordinates, axis=0, keepdims=True))

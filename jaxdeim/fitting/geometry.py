@@ -8,6 +8,7 @@ import numpy as np
 
 from jaxdeim.core.blocks import resized
 from jaxdeim.core.compiling import quick_jit
+from jaxdeim.core.types import Array
 from jaxdeim.fitting.atlas import Atlas
 from jaxdeim.linalg.indexing import take
 from jaxdeim.linalg.products import matmul
@@ -82,12 +83,12 @@ def examine(
 
 @quick_jit()
 def _on_patches(
-    rows: Any,
-    placed: Any,
+    rows: Array,
+    placed: Array,
     bases: jax.Array,
     coordinates: jax.Array,
     readings: jax.Array,
-    modes: Any,
+    modes: Array,
 ) -> tuple[jax.Array, jax.Array, jax.Array, Local]:
     seen, sampled = take(readings, rows), sample_patches(bases, modes)
     gains = sampled_amplification(sampled, jnp.ones(sampled.shape[:2], sampled.dtype))

@@ -11,6 +11,7 @@ from jaxdeim.core.blocks import bucket, resized
 from jaxdeim.core.compiling import quick_jit
 from jaxdeim.core.domain import Domain, locate
 from jaxdeim.core.status import warn
+from jaxdeim.core.types import Array, Indices, Labels, PerCoordinate
 from jaxdeim.factor.compression import sketch
 from jaxdeim.fitting.atlas import Atlas, Estimator, linearise
 from jaxdeim.fitting.choice import tangent_sensors
@@ -18,7 +19,7 @@ from jaxdeim.fitting.data import Basis, Features, as_array, compress
 from jaxdeim.fitting.gaps import Filling, fill
 from jaxdeim.fitting.screening import looks_transposed
 from jaxdeim.fitting.splits import Split, split
-from jaxdeim.io.objects import as_snapshots
+from jaxdeim.io.objects import Data, Snapshots, as_snapshots
 from jaxdeim.linalg.products import matmul
 from jaxdeim.linalg.sampling import thin
 from jaxdeim.recovery.learning import probe_columns, summarize
@@ -50,13 +51,13 @@ class Manifold(NamedTuple):
 
 
 def prepare(
-    snapshots: Any,
+    snapshots: Data,
     *,
     dim: int | None = None,
-    noise: Any = None,
-    weights: Any = None,
-    holdout: Any = 0.2,
-    trajectories: Any = None,
+    noise: PerCoordinate | None = None,
+    weights: PerCoordinate | None = None,
+    holdout: float | Indices = 0.2,
+    trajectories: Labels | None = None,
     estimator: Estimator = "local_fit",
     n_patches: int | None = None,
     patch_tolerance: float | None = None,
@@ -64,7 +65,7 @@ def prepare(
     memory: int | str | None = None,
     seed: int = 0,
     sensors: Any = None,
-    positions: Any = None,
+    positions: Array | None = None,
     **constraints: Any,
 ) -> Manifold:
     """Split, compress and linearise. The arguments are those of `fit`."""
@@ -135,19 +136,21 @@ def prepare(
     )
 
 
-def _names(snapshots: Any, names: Sequence[str] | None, n: int) -> tuple[str, ...] | None:
+def _names(snapshots: Snapshots, names: Sequence[str] | None, n: int) -> tuple[str, ...] | None:
     names = snapshots.names if names is None else names
     if names is not None and len(names) != n:
         raise ValueError(f"names has {len(names)} entries, but there are {n} coordinates.")
     return None if names is None else tuple(map(str, names))
 
 
-def _noise(noise: Any, sensors: Any, features: Features) -> np.ndarray:
+def _noise(
+    noise: PerCoordinate | None, sensors: np.ndarray | None, features: Features
+) -> np.ndarray:
     """(features,) in their units. Noise that is given by sensor is taken as typical elsewhere."""
     n = len(features.found.masked)
     # With a sensor on every coordinate both readings fit, and the released one is by coordinate.
-    if sensors is not None and np.shape(noise) == sensors.shape != (n,):
-        own = checks.per_coordinate(noise, "noise", sensors.shape)
+    if sensors is not None and np.asarray(noise).shape == sensors.shape != (n,):
+        own = checks.per_coordinate(np.asarray(noise), "noise", sensors.shape)
         noise = np.full(n, np.median(own))
         noise[sensors] = own
     noise = checks.per_coordinate(0 if noise is None else noise, "noise", features.grid)

@@ -1,6 +1,7 @@
 """A first pass over the snapshots: masks, markers, and whether they are truly complex."""
 
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 
@@ -92,13 +93,15 @@ def _marker(low: np.ndarray, high: np.ndarray) -> float | None:
     return top if following > 0 and (customary or (top >= 1e15 and top / 1e8 > following)) else None
 
 
-def _refuse(columns: Columns, suspects: np.ndarray, test: Any, cause: str) -> None:
+def _refuse(
+    columns: Columns, suspects: np.ndarray, test: Callable[[np.ndarray], np.ndarray], cause: str
+) -> None:
     if suspects.any():
         j = int(suspects.argmax())
         rows = np.flatnonzero(test(columns.take(np.array([j]))[:, 0]))
         raise ValueError(
             f"Coordinate {j} {cause} in {len(rows)} of the {columns.shape[0]} snapshots, first in "
             f"snapshot {rows[0]}; {suspects.sum()} coordinates are affected. Gaps that move are "
-            "filled only if they are NaN in a real array that is neither streamed nor sharded. Make "
-            "them so, drop those snapshots, or set those coordinates to NaN in every snapshot."
+            "filled only if they are NaN in a real array that is neither streamed nor sharded. "
+            "Make them so, drop those snapshots, or set those coordinates to NaN in every snapshot."
         )

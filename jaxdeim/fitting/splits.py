@@ -8,6 +8,7 @@ import numpy as np
 
 from jaxdeim.core.checks import as_indices, as_runs
 from jaxdeim.core.compiling import quick_jit
+from jaxdeim.core.types import Indices, Labels, Number
 from jaxdeim.linalg.indexing import take
 from jaxdeim.linalg.sampling import Traversal, thin
 
@@ -63,7 +64,12 @@ class Split(NamedTuple):
 
 
 def split(
-    places: jax.Array, m: int, most: int, holdout: Any, trajectories: Any, rng: np.random.Generator
+    places: jax.Array,
+    m: int,
+    most: int,
+    holdout: float | Indices,
+    trajectories: Labels | None,
+    rng: np.random.Generator,
 ) -> Split:
     """Split m snapshots, given a few numbers for each that keep their distances.
 
@@ -86,7 +92,9 @@ def split(
             f"held out, but training needs {_FEWEST}. Pass more; if each column is a snapshot, "
             "transpose the array."
         )
-    return draft._replace(train=distinct[~held], held=distinct[held], listed=np.ndim(holdout) > 0)
+    return draft._replace(
+        train=distinct[~held], held=distinct[held], listed=np.asarray(holdout).ndim > 0
+    )
 
 
 def _distinct(places: jax.Array, m: int, traversal: Traversal) -> np.ndarray:
@@ -110,7 +118,7 @@ def _distinct(places: jax.Array, m: int, traversal: Traversal) -> np.ndarray:
 
 
 @quick_jit()
-def _cells(places: jax.Array, owners: jax.Array, cell: Any) -> jax.Array:
+def _cells(places: jax.Array, owners: jax.Array, cell: Number) -> jax.Array:
     """(m, 2) each place's owner, and a hash of its cell in a grid about that."""
     steps = jnp.round((places - take(places, owners)) / cell).astype(jnp.int32)
     odd = np.random.default_rng(0).integers(2**31, size=(1, places.shape[1]), dtype=np.int32) | 1

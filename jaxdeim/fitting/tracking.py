@@ -5,9 +5,11 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Num
 
 from jaxdeim.core.checks import as_runs
 from jaxdeim.core.placement import any_placement
+from jaxdeim.core.types import Array, Labels, PerCoordinate, Places
 from jaxdeim.fitting import errors
 from jaxdeim.fitting.assembly import conclude, lost_error
 from jaxdeim.fitting.data import as_array
@@ -15,6 +17,7 @@ from jaxdeim.fitting.front import check_budget, finish, proposals
 from jaxdeim.fitting.manifold import Manifold, prepare
 from jaxdeim.fitting.splits import Split
 from jaxdeim.fitting.training import Candidate, Learner, train
+from jaxdeim.io.objects import Data
 from jaxdeim.model.report import TrackerReport
 from jaxdeim.model.tracker import Tracker
 from jaxdeim.recovery.trend import LOCAL_INPUTS
@@ -34,11 +37,11 @@ class _Trained(NamedTuple):
 
 @any_placement()
 def track(
-    runs: Any,
+    runs: Num[Array, "runs times *grid"] | Data,
     *,
     n_sensors: int | None = None,
-    sensors: Any = None,
-    noise: Any = None,
+    sensors: Places | None = None,
+    noise: PerCoordinate | None = None,
     seed: int = 0,
     **options: Any,
 ) -> Tracker:
@@ -51,6 +54,17 @@ def track(
             the manifold has dimensions.
 
     How much past to use is found by validation on whole runs, or on stretches of a few long ones.
+
+    Returns:
+        A `Tracker`, whose `report` says what the past is worth.
+
+    Raises:
+        ValueError: as `fit` does, and if the runs differ in the shape of their states.
+
+    Examples:
+        >>> tracker = jd.track(waves, n_sensors=1, noise=0.01)
+        >>> tracker.report.heldout_error < tracker.report.instant_error / 5
+        True
     """
     check_budget(n_sensors, sensors, options)
     limit = options.pop("max_amplification", None)
@@ -96,7 +110,7 @@ def track(
     return Tracker(model, recovery, TrackerReport(error, instant, tuple(best.lags.tolist()), kind))
 
 
-def _joined(runs: Any, trajectories: Any) -> tuple[Any, np.ndarray]:
+def _joined(runs: Any, trajectories: Labels | None) -> tuple[Data, np.ndarray]:
     """Snapshots as `fit` takes them, and the run of each."""
     trajectories = getattr(runs, "trajectories", None) if trajectories is None else trajectories
     if trajectories is not None or hasattr(runs, "gridded") or hasattr(runs, "columns"):
@@ -133,7 +147,8 @@ def _windows(readings: jax.Array, earlier: jax.Array) -> jax.Array:
 
 def _best(manifold: Manifold, entries: list[tuple[np.ndarray, int]], first: np.ndarray) -> _Trained:
     """The sensors and span that validate best."""
-    features, tables, noises, sets, lags = manifold.features, [], [], [], []
+    features, tables, sets, lags = manifold.features, [], [], []
+    noises: list[np.ndarray] = []
     for sensors, span in entries:
         own = features.of(sensors)
         lags.append(_lags(span, int(np.clip(LOCAL_INPUTS // len(own), 2, _TAPS))))

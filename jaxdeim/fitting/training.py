@@ -1,7 +1,7 @@
 """The regress step: a recovery for each set of sensors, whose errors pick among the sets."""
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -14,7 +14,7 @@ from jaxdeim.fitting.splits import Split
 from jaxdeim.linalg.indexing import take
 from jaxdeim.linalg.neighbors import squared_distances
 from jaxdeim.recovery import learning
-from jaxdeim.recovery.learning import BATCH, STEPS, Examples, Guess, Validation
+from jaxdeim.recovery.learning import BATCH, STEPS, Examples, Hyperparameters, Validation
 from jaxdeim.recovery.trend import LOCAL_INPUTS
 
 _SCREENED = 256  # training rows on which the sets are compared, and four times as many at the last
@@ -32,7 +32,7 @@ class Candidate(NamedTuple):
 class Learner(NamedTuple):
     """A regression in training. Its rows are padded to a common length, that of `places`."""
 
-    guess: Guess
+    parameters: Hyperparameters
     examples: Examples
     places: jax.Array  # a few numbers for each snapshot that keep the distances
 
@@ -43,11 +43,15 @@ class Learner(NamedTuple):
 
     def draws(self, count: int) -> np.ndarray:
         """(count, d) the standard normal noise on the readings of the rows that are left out."""
-        shape = count, len(self.guess.gains)
+        shape = count, len(self.parameters.gains)
         return np.random.default_rng(0).normal(size=shape).astype(self.places.dtype)
 
     def leave_out(
-        self, rows: np.ndarray, units: np.ndarray, radii: Any = 0.0, noisy: bool = True
+        self,
+        rows: np.ndarray,
+        units: np.ndarray,
+        radii: np.ndarray | float = 0.0,
+        noisy: bool = True,
     ) -> tuple[Validation, np.ndarray]:
         """Estimate each row without its unit and the states within a radius of it.
 
@@ -67,13 +71,13 @@ class Learner(NamedTuple):
 def _leave_out(
     learner: Learner, units: jax.Array, rows: jax.Array, radii: jax.Array, draws: jax.Array
 ) -> tuple[Validation, jax.Array]:
-    guess, examples, places = learner
+    parameters, examples, places = learner
     squares = squared_distances(take(places, rows), places)
     allowed = examples.known[None] & (take(units, rows)[:, None] != units[None])
     beyond = allowed & (squares >= radii[:, None] ** 2)
     allowed = jnp.where(beyond.any(1, keepdims=True), beyond, allowed)
     gaps = jnp.sqrt(jnp.where(allowed, squares, jnp.inf).min(1))
-    return learning.validate(guess, examples, rows, draws, allowed), gaps
+    return learning.validate(parameters, examples, rows, draws, allowed), gaps
 
 
 def train(
@@ -105,11 +109,11 @@ def train(
         columns = np.pad(columns, (0, d - len(columns)), constant_values=len(noise))
         inputs, own = _inputs(readings, columns, length), np.append(noise, 0)[columns].astype(dtype)
         examples = learning.standardize(inputs, own, *targets, known)
-        return Learner(Guess.first(d, dtype), examples, places)
+        return Learner(Hyperparameters.first(d, dtype), examples, places)
 
     def learnt(learner: Learner, steps: int, rows: np.ndarray, draws: np.ndarray) -> Learner:
-        guess = learning.learn(*learner[:2], labels, rows, draws.astype(dtype), steps)
-        return learner._replace(guess=guess)
+        parameters = learning.learn(*learner[:2], labels, rows, draws.astype(dtype), steps)
+        return learner._replace(parameters=parameters)
 
     def score(index: int, learner: Learner, count: int = _SCREENED) -> float:
         tests = np.resize(inner, count) if noise.any() else inner[:count]
@@ -131,7 +135,9 @@ def train(
         (index, learnt(x, STEPS // 2, *batches[0])) for index, x in progress(field, "learning")
     ]
     count = max(min(len(inner), 4 * _SCREENED), _SCREENED)
-    index, learner = min(field, key=lambda x: score(*x, count)) if len(field) > 1 else field[0]
+    index, learner = (
+        min(field, key=lambda x: score(x[0], x[1], count)) if len(field) > 1 else field[0]
+    )
     return index, learnt(learner, STEPS, *batches[1])
 
 

@@ -105,7 +105,7 @@ def from_arrays(path: Path, kind: str, var: str | None, request: Request) -> Sna
         stored = runs[0] if len(runs) == 1 else joined(runs)
         with refusing_damage(path):
             times, domain = (
-                _labels(source, order, request)
+                _labels(source, order)
                 if source.labels is not None
                 else _beside(arrays, name, runs[0].shape, request.fields, notes)
             )
@@ -158,7 +158,8 @@ def _runs(name: str, stored: Stored, request: Request) -> tuple[list[Stored], li
                 runs,
                 order,
                 [
-                    f"Read {name} as {len(runs)} runs, with {count} snapshots along axis {order[0]} of each."
+                    f"Read {name} as {len(runs)} runs, with {count} snapshots along axis "
+                    f"{order[0]} of each."
                 ],
             )
     axis = axes[-1] if request.transpose else int(request.runs) if timed is None else timed
@@ -182,8 +183,9 @@ def _runs(name: str, stored: Stored, request: Request) -> tuple[list[Stored], li
     return runs, [axis, *rest], [note]
 
 
-def _labels(source: Stored, order: list[int], request: Request) -> tuple[np.ndarray | None, Domain]:
+def _labels(source: Stored, order: list[int]) -> tuple[np.ndarray | None, Domain]:
     array = source.labels
+    assert array is not None
     domain = domain_of(array, [array.dims[i] for i in order[1:]])
     if order[0] >= 0:
         return times_of(array, order[0]), domain
@@ -230,7 +232,8 @@ def _beside(
     if fields == 1 and (points := named(_POINTS)) is not None and n % max(points.shape) == 0:
         count = n // max(points.shape)
         notes.append(
-            f"The file has {max(points.shape)} positions. If {name} is {count} fields on them, end to end, pass --fields {count}."
+            f"The file has {max(points.shape)} positions. If {name} is {count} fields on them, end "
+            f"to end, pass --fields {count}."
         )
     columns = {}
     for axis, pattern in {"x": "xx?|space", "y": "yy?", "z": "zz?"}.items():

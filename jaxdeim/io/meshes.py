@@ -85,7 +85,7 @@ def component_names(name: str, count: int) -> list[str]:
 
 
 def _fields(mesh: "DataSet") -> dict[str, tuple[np.ndarray, bool]]:
-    """The values of each, and whether they are at the points. Labels and ghost flags are not fields."""
+    """The values of each, and whether they are at the points. Whole numbers are only labels."""
     both = [(k, v, False) for k, v in mesh.cell_data.items()] + [
         (k, v, True) for k, v in mesh.point_data.items()
     ]

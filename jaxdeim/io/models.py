@@ -7,14 +7,16 @@ import zipfile
 from pathlib import Path
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import PyTree
 
 from jaxdeim.core.checks import as_indices, working_dtype
 from jaxdeim.core.domain import Domain
 from jaxdeim.core.sharding import require_every_process, to_host
 from jaxdeim.io.containers import open_npz
-from jaxdeim.io.stored import refusing_damage
+from jaxdeim.io.stored import Stored, refusing_damage
 from jaxdeim.io.writing import atomically
 from jaxdeim.model.format_1 import Blend, Kernel, Uncertainty
 from jaxdeim.model.model import Model, Spread
@@ -68,7 +70,7 @@ _NAMES = {part.build: name for name, part in _PARTS.items()}
 _MAY_BE_NAN = "mean", "amplification", "coordinate_errors"
 
 
-def _flat(prefix: str, part: _Part, value: Any) -> dict[str, np.ndarray]:
+def _flat(prefix: str, part: _Part, value: object) -> dict[str, np.ndarray]:
     arrays: dict[str, np.ndarray] = {}
     for name, axes in part.fields.items():
         key, field = f"{prefix}.{name}", getattr(value, name)
@@ -78,9 +80,21 @@ def _flat(prefix: str, part: _Part, value: Any) -> dict[str, np.ndarray]:
 
 
 def save(model: Model | Tracker, path: str | os.PathLike[str]) -> None:
-    """Write a model or a tracker to exactly `path`. A file already there is replaced only by a complete one.
+    """Write a model or a tracker to exactly `path`.
 
-    If the model is sharded over several processes, every one of them must call this.
+    A file already there is replaced only by a complete one. If the model is sharded over several
+    processes, every one of them must call this.
+
+    Args:
+        model: from `fit` or `track`.
+        path: any name will do; the file is a zip of .npy arrays.
+
+    Raises:
+        OSError: if the file cannot be written.
+        RuntimeError: if another process does not take part.
+
+    Examples:
+        >>> jd.save(model, "model.npz")
     """
     tracker = model if isinstance(model, Tracker) else None
     model = model.model if isinstance(model, Tracker) else model
@@ -125,8 +139,23 @@ def save(model: Model | Tracker, path: str | os.PathLike[str]) -> None:
         np.savez(stream, header=np.frombuffer(json.dumps(header).encode(), np.uint8), **arrays)
 
 
-def load(path: str | os.PathLike[str]) -> Any:
-    """Read the `Model` or `Tracker` that `save` wrote, in this release or an earlier one. Nothing is unpickled."""
+def load(path: str | os.PathLike[str]) -> Model | Tracker:
+    """Read what `save` wrote, in this release or an earlier one. Nothing is unpickled.
+
+    Args:
+        path: of the file.
+
+    Returns:
+        What was saved.
+
+    Raises:
+        ValueError: if the file is damaged, or comes from a newer release.
+
+    Examples:
+        >>> jd.save(model, "model.npz")
+        >>> jd.load("model.npz").shape
+        (48,)
+    """
     path = Path(path)
     header = read_header(path)
     if header is None:
@@ -156,7 +185,7 @@ def read_header(path: Path) -> dict[str, Any] | None:
     return header if isinstance(header, dict) and header.get("format") == FORMAT else None
 
 
-def _build(header: dict[str, Any], stored: Any) -> Model | Tracker:
+def _build(header: dict[str, Any], stored: dict[str, Stored]) -> Model | Tracker:
     shape, parts = tuple(map(int, header["shape"])), 2 if header["complex"] else 1
     count = stored["sensors"].shape[0]
     lengths = {
@@ -177,11 +206,11 @@ def _build(header: dict[str, Any], stored: Any) -> Model | Tracker:
             raise ValueError(f"{name} is not finite")
         return array
 
-    def on_device(name: str, axes: str) -> Any:
+    def on_device(name: str, axes: str) -> jax.Array:
         array = read(name, axes)
         return jnp.asarray(array, working_dtype(array.dtype, name))
 
-    def part(name: str, axes: Any) -> Any:
+    def part(name: str, axes: str | _Part) -> PyTree:
         if name.endswith(("regression.slope", "tracker.slope")) and lengths["d"] <= lengths["z"]:
             return None
         if not isinstance(axes, _Part):

@@ -68,7 +68,9 @@ def _variables(groups: dict[str, "Dataset"]) -> dict[str, Stored]:
             variables = {name: x.copy(deep=False) for name, x in raw.variables.items()}
             for x in variables.values():  # NetCDF lets an axis occur twice, and xarray does not
                 if len(set(x.dims)) < x.ndim:
-                    x.dims = [dim + "_" * x.dims[:i].count(dim) for i, dim in enumerate(x.dims)]
+                    x.dims = [
+                        str(dim) + "_" * x.dims[:i].count(dim) for i, dim in enumerate(x.dims)
+                    ]
             decode = functools.partial(
                 xarray.decode_cf, xarray.Dataset(variables), decode_coords="all"
             )
@@ -93,8 +95,8 @@ def _read(array: "DataArray", index: Index) -> np.ndarray:
     values, about = array.variable[index].values, array.attrs | array.encoding
     if np.dtype(about.get("dtype", float)).kind in "iu" and "scale_factor" not in about:
         values = values.astype(float)
-    limits = about.get("valid_min", -np.inf), about.get("valid_max", np.inf)
-    limits = np.asarray(about.get("valid_range", limits))
+    ends = about.get("valid_min", -np.inf), about.get("valid_max", np.inf)
+    limits = np.asarray(about.get("valid_range", ends))
     if limits.dtype.kind not in "iuf" or np.isinf(limits).all():
         return values
     if limits.dtype.kind == "i" and str(about.get("_Unsigned")).lower() == "true":

@@ -2,7 +2,6 @@
 
 import re
 from collections.abc import Callable, Sequence
-from typing import Any
 
 import numpy as np
 
@@ -58,7 +57,7 @@ def to_array(cells: Sequence[str], locate: Locate) -> np.ndarray:
     return np.array(values)
 
 
-def _value(cell: str, table: dict[int, Any]) -> complex:
+def _value(cell: str, table: dict[int, int | None]) -> complex:
     if is_missing(cell):
         return np.nan
     if not is_number(cell):

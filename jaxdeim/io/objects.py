@@ -2,14 +2,17 @@
 
 import math
 import re
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Hashable, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from jaxdeim.core.domain import Domain
 from jaxdeim.core.streaming import Sliceable
+
+if TYPE_CHECKING:
+    from xarray import DataArray
 
 
 @dataclass(frozen=True, eq=False)
@@ -87,10 +90,10 @@ def as_snapshots(data: Any) -> Snapshots:
     return Snapshots(data, tuple(data.columns) if named else None)
 
 
-def time_axis(array: Any) -> int | None:
+def time_axis(array: "DataArray") -> int | None:
     """Of an xarray DataArray, by section 4.4 of the CF conventions or, failing that, by name."""
 
-    def is_time(name: str) -> bool:
+    def is_time(name: Hashable) -> bool:
         values = array[name]
         about = values.encoding | values.attrs
         marked = about.get("axis") == "T" or about.get("standard_name") == "time"
@@ -102,7 +105,7 @@ def time_axis(array: Any) -> int | None:
     return max(axes, key=lambda i: (array.shape[i] > 1, array.dims[i] in marked), default=None)
 
 
-def times_of(array: Any, axis: int) -> np.ndarray | None:
+def times_of(array: "DataArray", axis: int) -> np.ndarray | None:
     """The coordinate along an axis of a DataArray."""
     dim = array.dims[axis]
     along = [x for x in array.coords if array[x].dims == (dim,)]
@@ -110,7 +113,7 @@ def times_of(array: Any, axis: int) -> np.ndarray | None:
     return None if name is None else array[name].values
 
 
-def domain_of(array: Any, dims: Sequence[str]) -> Domain:
+def domain_of(array: "DataArray", dims: Sequence[Hashable]) -> Domain:
     """The numeric coordinates of a DataArray that lie along `dims`."""
     sizes = {dim: array.sizes[dim] for dim in dims}
     axes = [x for x in array.coords.values() if x.dtype.kind in "iuf" and x.size > 1]

@@ -50,8 +50,8 @@ def read_readings(path: Path, about: Description, var: str | None, transpose: bo
         order = _by_name(table.names, wanted, numbers)
     if len(order) != d:
         raise ValueError(
-            f"The readings have shape {table.values.shape}, but the model needs {d} columns, for the "
-            f"sensors {', '.join(wanted)}. If each column is a state, pass --transpose."
+            f"The readings have shape {table.values.shape}, but the model needs {d} columns, for "
+            f"the sensors {', '.join(wanted)}. If each column is a state, pass --transpose."
         )
     return Readings(table.values[:, order], times, notes)
 

@@ -24,12 +24,11 @@ def list_series(path: Path) -> tuple[list[Path], list[str]]:
     """The files in natural order, and a note on those that were left out."""
     found = path.iterdir() if path.is_dir() else map(Path, glob.glob(str(path), recursive=True))
     files = [file for file in found if file.is_file() and not file.name.startswith(".")]
-    if not files or all(file.suffix == ".txt" and file.stem.isalpha() for file in files):
-        inner = [x for x in path.glob("*/") if entry_point(x)] if path.is_dir() else []
-        if inner:
-            raise ValueError(
-                f"{path} holds data sets in folders. Pass one: {', '.join(map(str, inner))}."
-            )
+    inner = [x for x in path.glob("*/") if entry_point(x)] if path.is_dir() else []
+    if inner and len(files) <= 1:
+        raise ValueError(
+            f"{path} holds data sets in folders. Pass one: {', '.join(map(str, inner))}."
+        )
     if not files:
         raise FileNotFoundError(f"{path} is no file, and no folder or glob that holds any.")
 
@@ -51,7 +50,7 @@ def list_series(path: Path) -> tuple[list[Path], list[str]]:
     return chosen, notes
 
 
-def _natural(file: Path) -> list[Any]:
+def _natural(file: Path) -> list[float | str]:
     pieces = re.split(r"((?:(?<=[_=])-)?\d+(?:\.\d+)?(?:e[-+]?\d+)?)", str(file).lower())
     return [float(piece) if i % 2 else piece for i, piece in enumerate(pieces)]
 
@@ -77,8 +76,9 @@ def join(files: list[Path], parts: list[Snapshots], notes: list[str], runs: bool
             and not _same_places(first, part)
         ):
             raise ValueError(
-                f"{file.name} and {files[0].name} have different positions. Sample them at the same "
-                "points, in one order. If the positions are state, pass keep_columns (--keep-columns)."
+                f"{file.name} and {files[0].name} have different positions. Sample them at the "
+                "same points, in one order. If the positions are state, pass keep_columns "
+                "(--keep-columns)."
             )
     timed = all(part.times is not None for part in parts)
     clocks: list[Any] = [part.times for part in parts]
@@ -105,7 +105,9 @@ def join(files: list[Path], parts: list[Snapshots], notes: list[str], runs: bool
         if len(files) < FEWEST_STEPS or first.notes[0].endswith(HEADED):
             warn(note)
     if any(isinstance(part.gridded, View) for part in parts):
-        array: Any = View(joined([Stored.of(x.gridded) for x in parts]), files[0], ExitStack())
+        array: np.ndarray | View = View(
+            joined([Stored.of(x.gridded) for x in parts]), files[0], ExitStack()
+        )
     else:
         array = np.concatenate([part.gridded for part in parts])
     return replace(

@@ -111,13 +111,11 @@ def _read_file(path: Path, request: Request) -> Snapshots:
         if request.transpose or len(request.drop):
             raise ValueError(f"{path.name} is a mesh, so it has no columns to transpose or drop.")
         return from_mesh(path, variables)
+    each: list[str | None] = [*variables] or [None]
     if kind not in _TABLES:
-        return stack([from_arrays(path, kind, var, request) for var in variables or [None]])
+        return stack([from_arrays(path, kind, var, request) for var in each])
     if kind == "excel":
-        sheets = (
-            (var, from_table(read_array(path, var), path.name, request))
-            for var in variables or [None]
-        )
+        sheets = ((var, from_table(read_array(path, var), path.name, request)) for var in each)
         return stack([x if len(variables) < 2 else _in_fields(x, 1, var) for var, x in sheets])
     data = from_table(read_array(path), path.name, request)
     return only_fields(data, variables, path.name) if variables else data

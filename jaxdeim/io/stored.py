@@ -8,9 +8,12 @@ from collections import defaultdict
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
+
+if TYPE_CHECKING:
+    from xarray import DataArray
 
 Index = tuple[slice, ...]
 FEWEST_STEPS = 8  # fewer numbered arrays are more likely components or runs than snapshots
@@ -25,16 +28,15 @@ class Stored:
     sliceable: bool = False  # whether a part can be read without the whole
     packed: tuple[int, ...] | None = None  # the shape of its chunks, if they are compressed
     auxiliary: bool = False  # it is read only when asked for by name
-    labels: Any = None  # its xarray DataArray
+    labels: "DataArray | None" = None  # its xarray DataArray
     members: tuple["Stored", ...] = ()  # of a cell array, or of numbered siblings
     steps: tuple[float, ...] = ()  # their numbers
     warning: str = ""
 
     @staticmethod
-    def of(array: Any) -> "Stored":
+    def of(array: "np.ndarray | View") -> "Stored":
         """An array in memory, or a `View`."""
-        lazy = isinstance(array, View)
-        return array.stored if lazy else Stored(array.shape, array.__getitem__)
+        return array.stored if isinstance(array, View) else Stored(array.shape, array.__getitem__)
 
     def whole(self) -> np.ndarray:
         return self.read((slice(None),) * len(self.shape))

@@ -17,11 +17,13 @@ _UNIT = re.compile(
     r"(.*?)\s*(?:[\[(](.*)[\])]|[_/ ](m|cm|mm|px|s|ms|us|sec|min|h|utc))?", re.I | re.S
 )
 _ROLES = {
-    "time": r"(elapsed|solution|physical|flow|unix|local|utc|rel(ative)?)?.?(date.?)?time(.?stamp)?|date|epoch|elapsed|x_value",
+    "time": r"(elapsed|solution|physical|flow|unix|local|utc|rel(ative)?)?.?(date.?)?time(.?stamp)?"
+    r"|date|epoch|elapsed|x_value",
     "index": r"index|unnamed: 0|",
     "run": r"(run|trajectory|trial|case|experiment)(.?(id|no|number))?",
     "place": r"(sensor|probe|station|channel|node|point|cell|tap)(.?(id|name|no|number))?|variable",
-    "position": r"(pos(ition)?.?|coord(inate)?s?.?)?[xyz](.?(coord(inate)?|pos(ition)?))?|lat(itude)?|lon(gitude)?|points:[012]",
+    "position": r"(pos(ition)?.?|coord(inate)?s?.?)?[xyz](.?(coord(inate)?|pos(ition)?))?"
+    r"|lat(itude)?|lon(gitude)?|points:[012]",
 }
 _IF_RISING = {  # these names are also given to what is measured
     "time": r"t|s|secs?|seconds|minutes|hours?|days?|years?",
@@ -128,6 +130,7 @@ def from_table(table: Table, name: str, request: Request) -> Snapshots:
     columns, count = columns_of(table, request), len(table.values)
     times, places = times_in(columns, "time", "index"), _having(columns, "position", "place")
     runs = [x.values for x in _having(columns, "run")]
+    used: tuple[str, ...]
     if request.transpose:
         data, used = _by_column(table, columns, read), ("state",)
     elif (
@@ -148,7 +151,8 @@ def from_table(table: Table, name: str, request: Request) -> Snapshots:
         elif j not in request.drop and label not in request.drop:
             keep = f" To keep it, pass keep_columns (--keep-columns {j})." * (j not in table.words)
             notes.append(
-                f"Column {j} ({label or 'unnamed'}) is {_WHAT[role]}, and no part of the state.{keep}"
+                f"Column {j} ({label or 'unnamed'}) is {_WHAT[role]}, and no part of the "
+                f"state.{keep}"
             )
     return replace(data, notes=tuple(notes))
 
@@ -204,7 +208,8 @@ def _by_row(table: Table, columns: list[Column], read: str, request: Request) ->
     )
     if suspects and not column_mask(request.keep, table.values.shape, table.names, "keep")[0]:
         notes.append(
-            "Column 0 looks like time or an index, but stays in the state. Leave it out with drop_columns (--drop-columns 0)."
+            "Column 0 looks like time or an index, but stays in the state. Leave it out with "
+            "drop_columns (--drop-columns 0)."
         )
     runs = _codes([x.values for x in _having(columns, "run")], count)[0]
     if request.runs and not runs.any() and times is not None and times.dtype.kind != "U":
@@ -268,7 +273,8 @@ def _by_point(columns: list[Column], times: np.ndarray | None, read: str) -> Sna
         values[order] if len(state) > 1 else values[order, 0],
         names,
         notes=(
-            f"{read} as {len(firsts)} snapshots of {len(places)} points, with a row for each point.",
+            f"{read} as {len(firsts)} snapshots of {len(places)} points, with a row for each "
+            "point.",
         ),
         times=None if times is None else times[firsts][order],
         trajectories=run[order] if run.any() else None,

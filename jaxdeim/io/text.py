@@ -10,9 +10,9 @@ import lzma
 import re
 import zipfile
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
@@ -21,6 +21,9 @@ from jaxdeim.core.streaming import memory_budget, require_memory
 from jaxdeim.io.dialects import plain
 from jaxdeim.io.numbers import is_missing, is_number, to_array
 from jaxdeim.io.stored import refusing_damage
+
+if TYPE_CHECKING:
+    from xarray import DataArray
 
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
@@ -33,7 +36,11 @@ _CELL_ERROR = r"N/A|DIV/0!|VALUE!|REF!|NUM!|NULL!|NAME\?"  # of a spreadsheet, a
 _COMMENT = re.compile(rf'\s*"?(?:#(?!{_CELL_ERROR})|%|!|//|```)+\s*')
 _TOTAL = re.compile(r"((grand |sub)?totals?|sum|mean|average|avg|min|max|std):?", re.I)
 _OPEN_QUOTE = re.compile(r'(?:^|[,;\t|])"(?:[^"]|"")*$')
-_PACKERS = {b"\x1f\x8b": gzip.open, b"BZh": bz2.open, b"\xfd7zXZ": lzma.open}
+_PACKERS: dict[bytes, Callable[..., Any]] = {
+    b"\x1f\x8b": gzip.open,
+    b"BZh": bz2.open,
+    b"\xfd7zXZ": lzma.open,
+}
 _LONGEST_CELL = 10  # lines
 
 Row = tuple[int, list[str]]  # a line's number, from 1, and its cells
@@ -48,7 +55,7 @@ class Table(NamedTuple):
     notes: list[str]
     numbered: bool = False  # whether the names only count the columns
     domain: Domain | None = None  # of the columns after the first, if the header describes them
-    labels: Any = None  # the xarray DataArray, for an array that has one
+    labels: "DataArray | None" = None  # the xarray DataArray, for an array that has one
 
 
 def read_table(path: Path) -> Table:

@@ -1,12 +1,15 @@
 """The lowest eigenvectors of a graph Laplacian, as a differentiable subspace."""
 
 import functools
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import lax
+from jaxtyping import PyTree
 
+from jaxdeim.core.types import Number
 from jaxdeim.linalg.graph import Laplacian
 from jaxdeim.linalg.indexing import take
 from jaxdeim.linalg.products import matmul, safe_divide, ulp
@@ -38,7 +41,7 @@ def lowest_eigenspace(operator: Laplacian, count: int, max_iterations: int) -> E
     top = operator.upper_bound()
     tolerance = ulp(top) ** 0.75 * top
 
-    def iterate(carry: Any) -> Any:
+    def iterate(carry: PyTree) -> PyTree:
         step, vectors, values, _, _ = carry
         smooth = functools.partial(_filter, low=values[-1], top=top, wanted=step > 0)
         basis = jnp.linalg.qr(_in_cache_order(smooth, operator, vectors))[0]
@@ -50,7 +53,7 @@ def lowest_eigenspace(operator: Laplacian, count: int, max_iterations: int) -> E
         converged = (jnp.where(kept, residuals[: len(kept)], 0) <= tolerance).all()
         return step + 1, vectors, values, kept, converged
 
-    def unfinished(carry: Any) -> jax.Array:
+    def unfinished(carry: PyTree) -> jax.Array:
         return ~carry[4] & (carry[0] < max_iterations) & jnp.isfinite(carry[2]).all()
 
     guess = jax.random.normal(jax.random.key(0), (m, width), dtype)
@@ -60,7 +63,9 @@ def lowest_eigenspace(operator: Laplacian, count: int, max_iterations: int) -> E
     return Eigenspace(vectors, jnp.where(kept, values[: len(kept)], 0), converged)
 
 
-def _in_cache_order(function: Any, operator: Laplacian, x: jax.Array) -> jax.Array:
+def _in_cache_order(
+    function: Callable[..., PyTree], operator: Laplacian, x: jax.Array
+) -> jax.Array:
     """`function(operator, x)` with neighbours close in memory, which halves a product's time."""
     if len(x) < _CACHED_POINTS:
         return function(operator, x)
@@ -79,7 +84,7 @@ def _cut(values: jax.Array, count: int, most: int, top: jax.Array) -> jax.Array:
 
 
 def _filter(
-    operator: Laplacian, x: jax.Array, low: jax.Array, top: jax.Array, wanted: Any
+    operator: Laplacian, x: jax.Array, low: jax.Array, top: jax.Array, wanted: Number
 ) -> jax.Array:
     """Damp the spectrum from `low` to `top`, as hard as leaves the block well conditioned."""
     low = jnp.clip(low, 32 * ulp(top) * top, 0.9 * top)
@@ -102,7 +107,9 @@ def _filter(
 
 
 @lowest_eigenspace.defjvp
-def _lowest_eigenspace_jvp(count: int, max_iterations: int, primals: Any, tangents: Any) -> Any:
+def _lowest_eigenspace_jvp(
+    count: int, max_iterations: int, primals: PyTree, tangents: PyTree
+) -> PyTree:
     (operator,), (change,) = primals, tangents
     space = lowest_eigenspace(operator, count, max_iterations)
     vectors = space.vectors
@@ -124,7 +131,9 @@ def _lowest_eigenspace_jvp(count: int, max_iterations: int, primals: Any, tangen
     return space, Eigenspace(moved, jnp.zeros_like(space.values), still)
 
 
-def _conjugate_gradients(apply: Any, b: jax.Array, most: int) -> jax.Array:
+def _conjugate_gradients(
+    apply: Callable[[jax.Array], jax.Array], b: jax.Array, most: int
+) -> jax.Array:
     """Solve each column with its own step lengths; NaN if that takes more than `most` steps."""
 
     def dots(x: jax.Array, y: jax.Array) -> jax.Array:
@@ -134,7 +143,7 @@ def _conjugate_gradients(apply: Any, b: jax.Array, most: int) -> jax.Array:
     b = safe_divide(b, scale)
     goal = ulp(b) ** 1.2 * dots(b, b).max()
 
-    def step(carry: Any) -> Any:
+    def step(carry: PyTree) -> PyTree:
         count, x, residual, direction, size = carry
         image = apply(direction)
         length = jnp.where(size > goal, safe_divide(size, dots(direction, image)), 0)

@@ -1,4 +1,7 @@
-"""Masked Householder reflections on one small matrix; callers `vmap` them over patches."""
+"""Masked Householder reflections on one small matrix; callers `vmap` them over patches.
+
+They follow section 5.1 of Golub and Van Loan, Matrix Computations.
+"""
 
 import jax
 import jax.numpy as jnp

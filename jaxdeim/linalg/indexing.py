@@ -1,17 +1,19 @@
 """Gathers and scatters that compile to few kernels."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 
 from jaxdeim.core.compiling import quick_jit
+from jaxdeim.core.types import Array, Number
 
 # Index checks would otherwise end up inside the fused loops around a gather or a scatter.
 TRUSTED: dict[str, Any] = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
 
 
-def take(array: jax.Array, *index: Any) -> jax.Array:
+def take(array: Array, *index: Number | slice) -> jax.Array:
     """`array[index]`, for indices that are known to be valid."""
     return jnp.asarray(array).at[index].get(**TRUSTED)
 
@@ -27,7 +29,7 @@ def any_true(flags: jax.Array) -> jax.Array:
     return take(flags, jax.lax.argmax(flags, 0, jnp.int32))
 
 
-def window(array: jax.Array, starts: Any, shape: tuple[int, ...]) -> jax.Array:
+def window(array: jax.Array, starts: Sequence[Number], shape: tuple[int, ...]) -> jax.Array:
     """The part of `array` with this shape, from `starts` that are known not to be negative."""
     starts = [jnp.asarray(start, jnp.int32) for start in starts]
     return jax.lax.dynamic_slice(array, starts, shape, allow_negative_indices=False)

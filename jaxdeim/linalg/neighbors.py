@@ -1,7 +1,6 @@
 """Exact nearest neighbours, a block of queries at a time. Indices carry no derivative."""
 
 import functools
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -9,6 +8,7 @@ import numpy as np
 from jax import lax
 
 from jaxdeim.core.blocks import block_length, map_blocks, sizes
+from jaxdeim.core.types import Array
 from jaxdeim.linalg.indexing import take
 from jaxdeim.linalg.products import matmul, safe_divide, total
 
@@ -96,7 +96,7 @@ def nearest(
     return found, jnp.where(scale > 0, squares / scale / scale, squares)
 
 
-def _smallest(products: jax.Array, norms: Any, count: int) -> tuple[jax.Array, jax.Array]:
+def _smallest(products: jax.Array, norms: Array, count: int) -> tuple[jax.Array, jax.Array]:
     """The `count` smallest of `products + norms` in each row, and their columns."""
     groups = products.shape[1] // _GROUP
     if groups < 4 * count:
@@ -122,7 +122,7 @@ def squared_distances(queries: jax.Array, points: jax.Array) -> jax.Array:
 
 
 def nearest_among(
-    points: jax.Array, queries: jax.Array, k: int, allowed: Any
+    points: jax.Array, queries: jax.Array, k: int, allowed: Array | bool
 ) -> tuple[jax.Array, jax.Array]:
     """(q, k) indices of the nearest points that a (q, m) mask allows, and which of them exist.
 

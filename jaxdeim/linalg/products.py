@@ -2,11 +2,13 @@
 
 import functools
 import operator
-from typing import Any
+from collections.abc import Iterable
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+
+from jaxdeim.core.types import Array, Number
 
 # Accelerators round float32 operands to TF32 or bfloat16 unless told otherwise.
 matmul = functools.partial(jnp.matmul, precision="highest")
@@ -15,7 +17,7 @@ einsum = functools.partial(jnp.einsum, precision="highest")
 _UNROLL_UP_TO = 8
 
 
-def total(terms: Any) -> jax.Array:
+def total(terms: Iterable[jax.Array]) -> jax.Array:
     """The sum of some arrays, written out so that XLA fuses it into one pass."""
     return functools.reduce(operator.add, terms)
 
@@ -55,12 +57,12 @@ def safe_sqrt(x: jax.Array) -> jax.Array:
     return jnp.where(positive, jnp.sqrt(jnp.where(positive, x, 1)), 0)
 
 
-def safe_divide(a: Any, b: jax.Array) -> jax.Array:
+def safe_divide(a: Number, b: jax.Array) -> jax.Array:
     """`a / b`, with value and gradient zero where b is zero."""
     return jnp.where(b != 0, a / jnp.where(b != 0, b, 1), 0)
 
 
-def ulp(x: Any) -> float:
+def ulp(x: Array) -> float:
     """The spacing of floating-point numbers at 1, in the precision of `x`."""
     return float(jnp.finfo(x.dtype).eps)
 

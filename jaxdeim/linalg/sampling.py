@@ -1,14 +1,16 @@
 """Farthest-point sampling (Gonzalez, 1985)."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jaxtyping import PyTree
 
 from jaxdeim.core.compiling import quick_jit
+from jaxdeim.core.types import Number
 from jaxdeim.linalg.products import total
 
 
@@ -28,14 +30,18 @@ class Traversal(NamedTuple):
 
 
 def farthest(
-    squares: Callable[[jax.Array], jax.Array], among: jax.Array, most: int, count: Any, radius: Any
+    squares: Callable[[jax.Array], jax.Array],
+    among: jax.Array,
+    most: int,
+    count: Number,
+    radius: Number,
 ) -> Traversal:
     """Pick from the (m,) mask `among` until there are `count`, or all lie within `radius` of one.
 
     `squares(i)` gives the (m,) squared distances from item i.
     """
 
-    def pick(carry: Any) -> Any:
+    def pick(carry: PyTree) -> PyTree:
         step, item, (order, radii, owners, gaps) = carry
         new = squares(item).at[item].set(0)
         order, radii = order.at[step].set(item), radii.at[step].set(gaps[item])
@@ -45,7 +51,7 @@ def farthest(
     def worst(gaps: jax.Array) -> jax.Array:
         return lax.argmax(jnp.where(among, gaps, -1), 0, jnp.int32)
 
-    def unfinished(carry: Any) -> jax.Array:
+    def unfinished(carry: PyTree) -> jax.Array:
         return (carry[0] < count) & (carry[2].gaps[carry[1]] > radius**2)
 
     first = squares(lax.argmax(among, 0, jnp.int32))
@@ -55,7 +61,9 @@ def farthest(
 
 
 @quick_jit(2)
-def thin(points: jax.Array, among: jax.Array, most: int, count: Any, radius: Any) -> Traversal:
+def thin(
+    points: jax.Array, among: jax.Array, most: int, count: Number, radius: Number
+) -> Traversal:
     """`farthest` for (m, d) points. Distances come from differences, so tiny ones are right."""
     axes = points.T
 

@@ -1,13 +1,14 @@
 """Random matrices that are the same on every device, however their rows are split into blocks."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 from jax import lax
+from jax.typing import DTypeLike
+
+from jaxdeim.core.types import Number
 
 
-def random_rows(first: Any, count: int, width: int, dtype: Any) -> jax.Array:
+def random_rows(first: Number, count: int, width: int, dtype: DTypeLike) -> jax.Array:
     """(count, width) rows, from row `first` on, of an endless matrix with mean 0 and variance 1.
 
     An entry is a hash of its position (MurmurHash3's finaliser), which compiles to one kernel.

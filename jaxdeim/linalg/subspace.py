@@ -1,10 +1,10 @@
 """Subspaces, with derivatives that stay finite when eigenvalues repeat."""
 
 import functools
-from typing import Any
 
 import jax
 import jax.numpy as jnp
+from jaxtyping import PyTree
 
 from jaxdeim.linalg.products import abs2, adjoint, matmul, safe_divide, safe_sqrt, ulp
 
@@ -21,7 +21,7 @@ def dominant_subspace(gram: jax.Array, dim: int) -> tuple[jax.Array, jax.Array]:
 
 
 @dominant_subspace.defjvp
-def _dominant_subspace_jvp(dim: int, primals: Any, tangents: Any) -> Any:
+def _dominant_subspace_jvp(dim: int, primals: PyTree, tangents: PyTree) -> PyTree:
     values, vectors = jnp.linalg.eigh(primals[0])
     values, rows = values[::-1], vectors[:, ::-1].T
     kept, dropped = rows[:dim], rows[dim:]
@@ -55,7 +55,7 @@ def svd_rows(matrix: jax.Array) -> tuple[jax.Array, jax.Array]:
 
 
 @svd_rows.defjvp
-def _svd_rows_jvp(primals: Any, tangents: Any) -> Any:
+def _svd_rows_jvp(primals: PyTree, tangents: PyTree) -> PyTree:
     left, values, rows = jnp.linalg.svd(primals[0], full_matrices=False)
     noise = 16 * ulp(values) * values[0]
     change = matmul(adjoint(left), tangents[0])

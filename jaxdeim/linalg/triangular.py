@@ -7,11 +7,11 @@ matrices in turn.
 
 import functools
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import lax
+from jaxtyping import PyTree
 
 from jaxdeim.linalg.products import matmul
 
@@ -20,14 +20,15 @@ def _in_turn(function: Callable[..., jax.Array]) -> Callable[..., jax.Array]:
     single = jax.custom_batching.custom_vmap(function)
 
     @single.def_vmap
-    def _(size: int, batched: Any, *arrays: jax.Array) -> tuple[jax.Array, bool]:
+    def _(size: int, batched: PyTree, *arrays: jax.Array) -> tuple[jax.Array, bool]:
         full = (
             x if own else jnp.broadcast_to(x, (size, *x.shape))
             for x, own in zip(arrays, batched, strict=True)
         )
         looped = functools.partial(lax.map, lambda xs: single(*xs))
-        both = {"cpu": looped, "default": lambda xs: jax.vmap(function)(*xs)}
-        return lax.platform_dependent(tuple(full), **both), True
+        return lax.platform_dependent(
+            tuple(full), cpu=looped, default=lambda xs: jax.vmap(function)(*xs)
+        ), True
 
     return single
 
@@ -45,7 +46,7 @@ def cholesky(matrix: jax.Array) -> jax.Array:
 
 
 @cholesky.defjvp
-def _(primals: Any, tangents: Any) -> tuple[jax.Array, jax.Array]:
+def _(primals: PyTree, tangents: PyTree) -> tuple[jax.Array, jax.Array]:
     factor = cholesky(*primals)
     inner = whiten(factor, whiten(factor, tangents[0]).T)
     return factor, matmul(factor, jnp.tril(inner) - jnp.diag(inner.diagonal()) / 2)

@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+from jaxtyping import Bool, Float, Integer
 
 from jaxdeim.core.compiling import quick_jit
 from jaxdeim.linalg.indexing import take
@@ -23,9 +24,9 @@ class Diagnosis(NamedTuple):
         scores: (..., d) by how many standard deviations each reading misses the others' prediction.
     """
 
-    consistent: jax.Array
-    suspect: jax.Array
-    scores: jax.Array
+    consistent: Bool[jax.Array, "*batch"]
+    suspect: Integer[jax.Array, "*batch"]
+    scores: Float[jax.Array, "*batch d"]
 
 
 @quick_jit(4)

@@ -1,12 +1,14 @@
 """Sensors, and the map from their readings back to the state."""
 
 import functools
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Inexact, Integer, Num, PyTree
 
 from jaxdeim.core import checks
 from jaxdeim.core.blocks import block_length, map_blocks, sizes
@@ -14,6 +16,7 @@ from jaxdeim.core.compiling import quick_jit
 from jaxdeim.core.domain import Domain
 from jaxdeim.core.placement import any_placement
 from jaxdeim.core.status import concrete, warn
+from jaxdeim.core.types import Array
 from jaxdeim.linalg.neighbors import nearest_among
 from jaxdeim.linalg.products import matmul, safe_sqrt
 from jaxdeim.model import faults, labels
@@ -25,6 +28,7 @@ from jaxdeim.recovery.local import Local
 from jaxdeim.recovery.missing import from_present
 from jaxdeim.recovery.regression import Regression, estimates, variances
 
+Recovery = Regression | Local | Kernel | Blend
 _FEW = 8  # readings on which a sensor's fault is looked for without being asked
 
 
@@ -100,7 +104,7 @@ class Model:
     @any_placement("self")
     def reconstruct(
         self,
-        readings: Any,
+        readings: Num[Array, "*batch d"],
         *,
         method: str = "smooth",
         missing: str = "raise",
@@ -121,6 +125,11 @@ class Model:
         Raises:
             ValueError: if a reading is not finite; under `jit` that state is NaN. Readings that
                 are far from all training ones, or show a faulty sensor, give a warning.
+
+        Examples:
+            >>> state = model.reconstruct(snapshots[40, model.sensors])
+            >>> np.allclose(state, snapshots[40], atol=0.01)
+            True
         """
         if method not in ("smooth", "local") or (method, missing) == ("local", "skip"):
             raise ValueError(
@@ -135,19 +144,51 @@ class Model:
         return labels.labelled(self.description, states, readings) if labelled else states
 
     @any_placement("self")
-    def std(self, readings: Any, *, missing: str = "raise", labelled: bool = False) -> Any:
+    def std(
+        self, readings: Num[Array, "*batch d"], *, missing: str = "raise", labelled: bool = False
+    ) -> Any:
         """(..., d) readings -> (..., *shape) standard deviations of the error of `reconstruct`.
 
         They are kriging's, scaled to cover the errors made in validation. They are large where
         readings are ambiguous, and they grow with the distance from the training readings.
+
+        Args:
+            readings, missing, labelled: as for `reconstruct`.
+
+        Returns:
+            Standard deviations, in the shape and units of the states.
+
+        Raises:
+            ValueError: as `reconstruct` does.
+
+        Examples:
+            >>> model.std(snapshots[40, model.sensors]).shape
+            (48,)
         """
         skip = self._skips(missing)
         spreads = self._spreads(self.recovery, *self.description.scaled(readings, skip), skip)
         return labels.labelled(self.description, spreads, readings) if labelled else spreads
 
     @any_placement("self")
-    def decode(self, readings: Any, indices: Any) -> jax.Array:
-        """`reconstruct` at flat `indices` only, at a cost independent of n: a decoder for `rom`."""
+    def decode(
+        self, readings: Num[Array, "*batch d"], indices: Integer[Array, "..."]
+    ) -> Inexact[jax.Array, "..."]:
+        """`reconstruct` at flat `indices` only, at a cost independent of n: a decoder for `rom`.
+
+        Args:
+            readings: (..., d).
+            indices: of any shape.
+
+        Returns:
+            The states' values there, with the axes of the readings first.
+
+        Raises:
+            ValueError: as `reconstruct` does.
+
+        Examples:
+            >>> model.decode(snapshots[40, model.sensors], np.array([3, 9])).shape
+            (2,)
+        """
         scaled, batch = self.description.scaled(readings, False)
         indices = jnp.asarray(indices)
         flat = indices.ravel()
@@ -158,10 +199,24 @@ class Model:
         return values.reshape((*batch, *indices.shape))
 
     @any_placement()
-    def complete(self, states: Any) -> jax.Array:
+    def complete(self, states: Num[Array, "*batch"]) -> Inexact[jax.Array, "*batch"]:
         """(..., *shape) states with NaN anywhere -> the same, filled from what is present.
 
         Each is kriged from the snapshots most like it. Masked cells stay NaN.
+
+        Args:
+            states: any pattern of gaps will do, and each state may have its own.
+
+        Returns:
+            The states. Values that were present are unchanged.
+
+        Raises:
+            ValueError: if the states have the wrong shape, or the model has format 1.
+
+        Examples:
+            >>> cloudy = np.where(np.arange(48) % 3, snapshots[40], np.nan)
+            >>> np.allclose(model.complete(cloudy), snapshots[40], atol=0.01)
+            True
         """
         about, recovery = self.description, self._regression("complete")
         states = checks.as_floats(
@@ -175,11 +230,24 @@ class Model:
         return about.joined(filled).reshape(states.shape)
 
     @any_placement()
-    def diagnose(self, readings: Any) -> Diagnosis:
+    def diagnose(self, readings: Num[Array, "*batch d"]) -> Diagnosis:
         """Whether (..., d) readings agree with each other, and which sensor is at fault if not.
 
         To notice a stuck or drifting sensor takes one more sensor than the dimension, and to name
         it two more. NaN readings are left out.
+
+        Args:
+            readings: as for `reconstruct`.
+
+        Returns:
+            A `Diagnosis` of each.
+
+        Raises:
+            ValueError: if the readings have the wrong shape, or the model has format 1.
+
+        Examples:
+            >>> bool(model.diagnose(snapshots[40, model.sensors]).consistent)
+            True
         """
         scaled, batch = self.description.scaled(readings, True)
         return jax.tree.map(lambda x: x.reshape(*batch, *x.shape[1:]), self._diagnose(scaled))
@@ -198,11 +266,15 @@ class Model:
             raise ValueError(f'missing must be "raise" or "skip", but is {missing!r}.')
         return missing == "skip" and self._regression('missing="skip"') is not None
 
-    def _states(self, recovery: Any, scaled: jax.Array, batch: Any, skip: bool) -> jax.Array:
+    def _states(
+        self, recovery: Recovery, scaled: jax.Array, batch: tuple[int, ...], skip: bool
+    ) -> jax.Array:
         states = _decode(skip, recovery, scaled, self.mean, self.scale, self.modes)
         return self.description.joined(states).reshape(*batch, *self.shape)
 
-    def _spreads(self, recovery: Any, scaled: jax.Array, batch: Any, skip: bool) -> jax.Array:
+    def _spreads(
+        self, recovery: Recovery, scaled: jax.Array, batch: tuple[int, ...], skip: bool
+    ) -> jax.Array:
         state = self.mean, self.scale, self.modes
         spreads = _deviations(skip, recovery, self.uncertainty, scaled, *state)
         return jnp.abs(self.description.joined(spreads)).reshape(*batch, *self.shape)
@@ -230,11 +302,14 @@ class Model:
             for sensor in suspects[(suspects >= 0) & (2 * votes > _FEW)]:
                 warn(
                     f"Sensor {label(sensor)} disagrees with the others, so it may be stuck or "
-                    'drifting. See `diagnose`; to do without it, make it NaN and pass missing="skip".'
+                    "drifting. See `diagnose`; to do without it, make it NaN and pass "
+                    'missing="skip".'
                 )
 
 
-def _in_blocks(method: Any, parameters: Any, scaled: jax.Array, work: int) -> jax.Array:
+def _in_blocks(
+    method: Callable[..., jax.Array], parameters: PyTree, scaled: jax.Array, work: int
+) -> jax.Array:
     """`method(parameters, readings)` for the finite readings; the rest give NaN."""
     dtype = np.result_type(scaled.dtype, jax.tree.leaves(parameters)[0].dtype)
     parameters, scaled = jax.tree.map(lambda x: x.astype(dtype), (parameters, scaled))
@@ -245,7 +320,9 @@ def _in_blocks(method: Any, parameters: Any, scaled: jax.Array, work: int) -> ja
 
 
 @quick_jit()
-def _excess(recovery: Regression, margins: jax.Array, scaled: jax.Array) -> Any:
+def _excess(
+    recovery: Regression, margins: jax.Array, scaled: jax.Array
+) -> tuple[jax.Array, jax.Array]:
     """How far each of (B, d) readings lies from the nearest training one.
 
     That is (B, d) in margins, and (B,) in the distances that are usual between snapshots.
@@ -265,7 +342,7 @@ def _excess(recovery: Regression, margins: jax.Array, scaled: jax.Array) -> Any:
 @quick_jit(0)
 def _decode(
     skip: bool,
-    recovery: Any,
+    recovery: Recovery,
     scaled: jax.Array,
     mean: jax.Array,
     scale: jax.Array,
@@ -287,7 +364,13 @@ def _unread(scaled: jax.Array, skip: bool) -> jax.Array:
 
 @quick_jit(0)
 def _deviations(
-    skip: bool, recovery: Any, errors: Any, scaled: jax.Array, mean: Any, scale: Any, modes: Any
+    skip: bool,
+    recovery: Recovery,
+    errors: PyTree,
+    scaled: jax.Array,
+    mean: jax.Array,
+    scale: jax.Array,
+    modes: jax.Array,
 ) -> jax.Array:
     if isinstance(recovery, Regression):
         squares = variances(recovery, scaled, modes, skip).astype(modes.dtype) + errors.lost[None]
@@ -301,7 +384,9 @@ def _deviations(
 
 
 @quick_jit()
-def _complete(recovery: Regression, states: jax.Array, mean: Any, scale: Any, modes: Any) -> Any:
+def _complete(
+    recovery: Regression, states: jax.Array, mean: jax.Array, scale: jax.Array, modes: jax.Array
+) -> jax.Array:
     known = recovery.targets
     known = known if recovery.slope is None else known + matmul(recovery.inputs, recovery.slope)
     centred = (states.astype(mean.dtype) - mean[None]) / scale[None]

@@ -10,6 +10,7 @@ import numpy as np
 from jaxdeim.core import checks
 from jaxdeim.core.domain import Domain
 from jaxdeim.core.status import concrete
+from jaxdeim.core.types import Array
 from jaxdeim.model.report import Report
 
 NEGLIGIBLE_IMAGINARY = 1e-5  # of the largest real part
@@ -71,7 +72,7 @@ class Description:
             (self.split(readings).astype(origin.dtype) - origin) * gains, real
         ), batch
 
-    def split(self, values: Any) -> Any:
+    def split(self, values: Array) -> Array:
         """(B, n) values as real ones. Both parts of a complex NaN are NaN."""
         if not self.is_complex:
             return values.real

@@ -4,6 +4,7 @@ from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Float, Integer
 
 _POOR = 0.25  # an error beyond which a model is not to be relied on
 _NEW = {
@@ -145,6 +146,6 @@ def _percent(share: float) -> str:
 class ErrorCurve(NamedTuple):
     """Held-out errors, as in `Report`, for several numbers of sensors."""
 
-    counts: np.ndarray
-    errors: np.ndarray
-    linear_errors: np.ndarray
+    counts: Integer[np.ndarray, " c"]
+    errors: Float[np.ndarray, " c"]
+    linear_errors: Float[np.ndarray, " c"]

@@ -1,7 +1,7 @@
 """One field, drawn on its line, grid or mesh."""
 
 import math
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
@@ -35,9 +35,9 @@ class Canvas(NamedTuple):
         """Width over height."""
         return float(np.clip(np.divide(*np.ptp(self.at, axis=0)), 0.6, 5)) if self.to_scale else 1.5
 
-    def draw(self, ax: "Axes", values: np.ndarray, **colours: object) -> "ScalarMappable | None":
+    def draw(self, ax: "Axes", values: np.ndarray, **colours: Any) -> "ScalarMappable | None":
         """The field's part of a flat state. Returns what a colour bar would describe."""
-        values, style = values[self.span], dict(colours, rasterized=True)
+        values = values[self.span]
         ax.set_xlabel(self.labels[0], **LITERAL)
         ax.set_ylabel([*self.labels, self.title][1], **LITERAL)
         if self.at.shape[1] == 1:
@@ -46,7 +46,8 @@ class Canvas(NamedTuple):
                 self.at[order, 0], values[order], color="0.2", marker="." * (len(order) <= _FEW)
             )
             return None
-        (x, y), options = self.at.T, dict[str, object](style)
+        x, y = self.at.T
+        colours["rasterized"] = True
         if self.to_scale:
             ax.set_box_aspect(1 / self.aspect)
         if self.grid is not None:
@@ -54,14 +55,14 @@ class Canvas(NamedTuple):
             return ax.pcolormesh(
                 *(z.reshape(self.grid) for z in (x, y, values)),
                 shading="gouraud" if len(x) > 1e5 else "nearest",
-                **options,
-            )  # type: ignore[arg-type]
+                **colours,
+            )
         if self.triangles is not None:
             ax.margins(0)
-            return ax.tripcolor(x, y, values, triangles=self.triangles, **options)  # type: ignore[arg-type]
+            return ax.tripcolor(x, y, values, triangles=self.triangles, **colours)
         order = np.argsort(abs(values - np.nanmedian(values)))  # extremes on top
         size = np.clip(15000 / len(x), 2, 60)
-        return ax.scatter(x[order], y[order], size, values[order], linewidths=0, **options)  # type: ignore[arg-type]
+        return ax.scatter(x[order], y[order], size, values[order], linewidths=0, **colours)
 
     def mark(self, ax: "Axes", sensors: np.ndarray, values: np.ndarray, names: list[str]) -> None:
         """Those sensors that read this field, with their names if there is room."""
@@ -70,7 +71,12 @@ class Canvas(NamedTuple):
         ax.scatter(x, y, **_MARK)
         for rank, i in enumerate(np.argsort(x) if 0 < len(names) <= _MOST_LABELS else ()):
             offset = 0, -15 if rank % 2 else 8  # neighbours alternate, so as not to overlap
-            style = {"color": "crimson", "ha": "center", "bbox": _BACKING, "fontsize": 8} | LITERAL
+            style: dict[str, Any] = {
+                "color": "crimson",
+                "ha": "center",
+                "bbox": _BACKING,
+                "fontsize": 8,
+            } | LITERAL
             ax.annotate(names[own[i]], (x[i], y[i]), offset, textcoords="offset points", **style)
 
 
@@ -108,14 +114,14 @@ def _canvas(domain: Domain, shape: tuple[int, ...], span: slice, title: str) -> 
         grid = size // grid[-1], grid[-1]  # further axes are laid out one above the other
         at = np.indices(grid).reshape(2, -1).T[:, ::-1]
         return Canvas(title, span, at, ["column", "row"], grid, None, True, False)
-    if domain.axes[axes[0]].lower() in ("y", "lat", "latitude") and len(grid) == 2:
+    if domain.axes[axes[0]].lower() in ("y", "lat", "latitude"):
         axes = axes[::-1]
     units = domain.axis_units or [""] * len(domain.axes)
     labels, triangles = [_with_unit(domain.axes[i], units[i]) for i in axes], None
     if domain.cells is not None and domain.points is not None and len(domain.points) == size:
         triangles = _triangles(domain.cells)
     at, planar = domain.positions[span][:, axes], len(grid) == 2
-    flat = np.count_nonzero(extents) <= 2 or planar or triangles is not None
+    flat = int(np.count_nonzero(extents)) <= 2 or planar or triangles is not None
     return Canvas(
         title, span, at, labels, grid if planar else None, triangles, flat, len(axes) == 2
     )

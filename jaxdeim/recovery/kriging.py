@@ -5,13 +5,14 @@ so no large constant cancels, and single precision serves.
 """
 
 import functools
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from jaxdeim.core.types import Array, Number
 from jaxdeim.linalg import triangular
 from jaxdeim.linalg.indexing import take
 from jaxdeim.linalg.neighbors import nearest_among
@@ -24,11 +25,11 @@ _STRAY = 2  # how far an estimate may stray from its neighbours, in their square
 class Variogram(NamedTuple):
     """A linear trend and two multiquadrics, with a nugget. Every field is a logarithm or logit."""
 
-    sills: Any  # (3,) the weight of each term
-    sharpness: Any  # (2,) one over the squared length of each multiquadric
-    locality: Any  # whether lengths follow the neighbourhood's radius, or the whole data's
-    nuggets: Any  # (3,) at the query, at the rim, and for each unit of the noise's variance
-    noise_slope: Any  # how the last rises toward the rim
+    sills: Array  # (3,) the weight of each term
+    sharpness: Array  # (2,) one over the squared length of each multiquadric
+    locality: Array  # whether lengths follow the neighbourhood's radius, or the whole data's
+    nuggets: Array  # (3,) at the query, at the rim, and for each unit of the noise's variance
+    noise_slope: Array  # how the last rises toward the rim
 
     def __call__(self, squares: jax.Array) -> jax.Array:
         sills, sharpness = jnp.exp(self.sills), jnp.exp(self.sharpness)
@@ -70,7 +71,7 @@ def krige(
     targets: jax.Array,
     queries: jax.Array,
     noise: jax.Array,
-    allowed: Any,
+    allowed: Array | bool,
 ) -> Neighbourhood:
     """The neighbourhoods of (q, d) queries among the (m, d) points that a (q, m) mask allows.
 
@@ -130,7 +131,7 @@ def _tempered(
     An estimate may lie only as far outside its neighbours' values as the query lies outside them.
     """
 
-    def outside(rows: jax.Array, point: Any) -> jax.Array:
+    def outside(rows: jax.Array, point: Number) -> jax.Array:
         centre = matmul(rough, rows)
         reach = (presence * ((rows - centre[None]) ** 2).sum(1)).max()
         return safe_divide(((point - centre) ** 2).sum(), reach)

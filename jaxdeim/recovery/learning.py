@@ -1,6 +1,6 @@
 """Learning a regression's settings, and testing them, by leaving snapshots out."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.flatten_util
@@ -8,9 +8,12 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 from jax import lax
+from jax.typing import DTypeLike
+from jaxtyping import PyTree
 
 from jaxdeim.core.blocks import resized
 from jaxdeim.core.compiling import quick_jit
+from jaxdeim.core.types import Array, Number
 from jaxdeim.linalg.indexing import take
 from jaxdeim.linalg.products import matmul, safe_divide, ulp
 from jaxdeim.linalg.sketch import random_rows
@@ -37,23 +40,23 @@ class Examples(NamedTuple):
     targets: jax.Array  # (m, s) from `summarize`
     probes: jax.Array  # (m, c) some of the outputs themselves, from `probe_columns`
     slope: jax.Array | None  # (d, s) of a trend that was taken out of those two
-    known: Any  # (m,) the rows that may be neighbours
+    known: Array  # (m,) the rows that may be neighbours
 
 
-class Guess(NamedTuple):
+class Hyperparameters(NamedTuple):
     """What is learnt, in units in which equal steps matter about equally."""
 
-    whitening: Any  # a logit: how far the metric goes toward equal variance along every axis
-    gains: Any  # (d,) logarithms
-    mixing: Any  # (e, e) among the leading principal axes
-    kernel: Any  # (10,) the fields of a `Variogram`
+    whitening: Array  # a logit: how far the metric goes toward equal variance along every axis
+    gains: Array  # (d,) logarithms
+    mixing: Array  # (e, e) among the leading principal axes
+    kernel: Array  # (10,) the fields of a `Variogram`
 
     @staticmethod
-    def first(d: int, dtype: Any) -> "Guess":
+    def first(d: int, dtype: DTypeLike) -> "Hyperparameters":
         """Nearly whitened inputs, and a smooth variogram."""
         kernel = np.array([0, 0, -3, -0.7, 2, 1, -3.5, -2.5, 2.3, 0], dtype)
         mixing = np.zeros((min(d, LOCAL_INPUTS),) * 2, dtype)
-        return Guess(np.ones((), dtype), np.zeros(d, dtype), mixing, kernel)
+        return Hyperparameters(np.ones((), dtype), np.zeros(d, dtype), mixing, kernel)
 
     def variogram(self) -> Variogram:
         k = self.kernel
@@ -75,7 +78,7 @@ class Validation(NamedTuple):
 
     rows: jax.Array  # (q, k) the neighbours
     weights: jax.Array  # (q, k)
-    errors: Any  # (q,) norms, in the summary of the targets
+    errors: Array  # (q,) norms, in the summary of the targets
     ratios: jax.Array  # (q, probes) errors over their uncalibrated standard deviations, or NaN
     distances: jax.Array  # (q,) to the nearest neighbour, in the metric
 
@@ -124,9 +127,11 @@ def standardize(
     return Examples(inputs, scales, noise, variances, axes, targets, probes, slope, known)
 
 
-def _placed(guess: Guess, examples: Examples) -> tuple[jax.Array, jax.Array, jax.Array]:
+def _placed(
+    parameters: Hyperparameters, examples: Examples
+) -> tuple[jax.Array, jax.Array, jax.Array]:
     """The metric, the inputs in it, and the mean variance of their noise."""
-    metric = guess.metric(examples)
+    metric = parameters.metric(examples)
     count = jnp.maximum((examples.scales > 0).sum(), 1).astype(metric.dtype)
     noise = ((examples.noise[:, None] * metric) ** 2).sum() / count
     return metric, matmul(examples.inputs, metric), noise
@@ -134,8 +139,13 @@ def _placed(guess: Guess, examples: Examples) -> tuple[jax.Array, jax.Array, jax
 
 @quick_jit()
 def learn(
-    guess: Guess, examples: Examples, units: jax.Array, rows: Any, draws: Any, steps: Any
-) -> Guess:
+    parameters: Hyperparameters,
+    examples: Examples,
+    units: jax.Array,
+    rows: Array,
+    draws: Array,
+    steps: Number,
+) -> Hyperparameters:
     """Lower the error of (STEPS, BATCH) `rows`, each estimated without its whole unit, by Adam.
 
     The steps take turns among the (2, m) ways to label `units`. `draws` is (STEPS, BATCH, d)
@@ -143,21 +153,21 @@ def learn(
     """
     optimizer = optax.chain(optax.clip_by_global_norm(3.0), optax.scale_by_adam(0.7, 0.95))
     schedule = optax.cosine_decay_schedule(_RATE, 1, 0.1)
-    start, unflatten = jax.flatten_util.ravel_pytree(guess)
+    start, unflatten = jax.flatten_util.ravel_pytree(parameters)
     floor = ulp(start) ** 1.5 * (examples.targets**2).max()
 
     def loss(flat: jax.Array, step: jax.Array) -> jax.Array:
-        guess, these, labels = unflatten(flat), rows[step], units[step % 2]
-        metric, points, noise = _placed(guess, examples)
+        parameters, these, labels = unflatten(flat), rows[step], units[step % 2]
+        metric, points, noise = _placed(parameters, examples)
         queries = matmul(take(examples.inputs, these) + examples.noise[None] * draws[step], metric)
         allowed = examples.known[None] & (take(labels, these)[:, None] != labels[None])
-        hoods = krige(guess.variogram(), points, examples.targets, queries, noise, allowed)
+        hoods = krige(parameters.variogram(), points, examples.targets, queries, noise, allowed)
         estimates = jax.vmap(Neighbourhood.estimate, (0, None))(hoods, examples.targets)
         squares = ((estimates - take(examples.targets, these)) ** 2).sum(1)
         # The mean square would hang on the few rows that extrapolate.
         return jnp.log(jnp.sqrt(squares + floor).mean())
 
-    def descend(step: jax.Array, carry: Any) -> Any:
+    def descend(step: jax.Array, carry: PyTree) -> PyTree:
         gradient = jax.grad(loss)(carry[0], step)
         gradient = jnp.where(jnp.isfinite(gradient), gradient, 0)
         with jax.numpy_dtype_promotion("standard"):  # optax needs it
@@ -168,12 +178,14 @@ def learn(
 
 
 @quick_jit()
-def validate(guess: Guess, examples: Examples, rows: Any, draws: Any, allowed: Any) -> Validation:
+def validate(
+    parameters: Hyperparameters, examples: Examples, rows: Array, draws: Array, allowed: Array
+) -> Validation:
     """Estimate some noisy `rows`, each from the rows that a (q, m) mask allows it."""
-    metric, points, noise = _placed(guess, examples)
+    metric, points, noise = _placed(parameters, examples)
     queries = matmul(take(examples.inputs, rows) + examples.noise[None] * draws, metric)
 
-    def judge(hood: Neighbourhood, row: jax.Array, shift: jax.Array) -> Validation:
+    def judge(hood: Neighbourhood, row: Array, shift: jax.Array) -> Validation:
         error, miss = (hood.estimate(x) - take(x, row) for x in (examples.targets, examples.probes))
         if examples.slope is not None:
             error += matmul(shift, examples.slope)
@@ -181,18 +193,22 @@ def validate(guess: Guess, examples: Examples, rows: Any, draws: Any, allowed: A
         ratios = jnp.where(deviations > 0, safe_divide(abs(miss), deviations), jnp.nan)
         return Validation(hood.rows, hood.weights, jnp.linalg.norm(error), ratios, hood.distance)
 
-    hoods = krige(guess.variogram(), points, examples.targets, queries, noise, allowed)
+    hoods = krige(parameters.variogram(), points, examples.targets, queries, noise, allowed)
     return jax.vmap(judge)(hoods, rows, examples.noise[None] * draws)
 
 
 @quick_jit()
-def conclude(guess: Guess, examples: Examples, ratios: Any, distances: Any) -> Settings:
+def conclude(
+    parameters: Hyperparameters, examples: Examples, ratios: Array, distances: Array
+) -> Settings:
     """The settings, with deviations that cover the errors of a validation at like distances."""
-    metric, _, noise = _placed(guess, examples)
+    metric, _, noise = _placed(parameters, examples)
     order = jnp.argsort(distances)
     knots = jnp.log(take(distances, order)).reshape(_KNOTS, -1).mean(1)
     ranked = jnp.sort(take(ratios, order).reshape(_KNOTS, -1))
     place = (_COVERAGE * jnp.isfinite(ranked).sum(1).astype(ranked.dtype)).astype(jnp.int32)
     covering = jnp.nan_to_num(take(ranked, jnp.arange(_KNOTS), place), nan=2)
     corrections = jnp.log(covering / 2 + ulp(ranked))
-    return Settings(examples.scales[:, None] * metric, noise, guess.variogram(), knots, corrections)
+    return Settings(
+        examples.scales[:, None] * metric, noise, parameters.variogram(), knots, corrections
+    )

@@ -11,7 +11,7 @@ from jaxdeim.linalg.indexing import take
 from jaxdeim.linalg.neighbors import nearest_among
 from jaxdeim.linalg.products import matmul, safe_divide, ulp
 from jaxdeim.recovery.kriging import krige
-from jaxdeim.recovery.learning import Guess
+from jaxdeim.recovery.learning import Hyperparameters
 
 _SEARCHED = 32  # leading modes, which decide who is a neighbour
 _NEIGHBORS = 48
@@ -38,7 +38,7 @@ def from_present(
     Each is kriged from the snapshots that are nearest where it is present, other than its `own`.
     """
     m, leading = len(coordinates), coordinates[:, :_SEARCHED]
-    variogram = jax.tree.map(jnp.asarray, Guess.first(1, modes.dtype).variogram())
+    variogram = jax.tree.map(jnp.asarray, Hyperparameters.first(1, modes.dtype).variogram())
 
     def one(state: jax.Array, own: jax.Array) -> jax.Array:
         seen = jnp.where(jnp.isnan(state)[None], 0, modes)

@@ -3,21 +3,22 @@
 import functools
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Float, PyTree, Real
 
 from jaxdeim.core import checks
 from jaxdeim.core.blocks import block_length, map_blocks, sizes
 from jaxdeim.core.compiling import quick_jit
 from jaxdeim.core.placement import any_placement
+from jaxdeim.core.types import Array, Labels, PerCoordinate
 from jaxdeim.linalg.neighbors import originals
 from jaxdeim.linalg.products import matmul, safe_sqrt, ulp
 from jaxdeim.recovery import learning
 from jaxdeim.recovery.kriging import Neighbourhood, krige, neighbor_count
-from jaxdeim.recovery.learning import BATCH, STEPS, Guess, Settings
+from jaxdeim.recovery.learning import BATCH, STEPS, Hyperparameters, Settings
 from jaxdeim.recovery.missing import substitution
 from jaxdeim.recovery.trend import detrend
 
@@ -41,11 +42,11 @@ class Regression:
     settings: Settings
     slope: jax.Array | None = None
 
-    def __call__(self, inputs: Any) -> jax.Array:
+    def __call__(self, inputs: Real[Array, "*batch d"]) -> Float[jax.Array, "*batch p"]:
         """(..., d) -> (..., p). An input that is not finite is an error; under `jit`, NaN."""
         return self._checked(_estimates, inputs)
 
-    def std(self, inputs: Any) -> jax.Array:
+    def std(self, inputs: Real[Array, "*batch d"]) -> Float[jax.Array, "*batch p"]:
         """(..., d) -> (..., p) standard deviations of the error of the estimate."""
         return self._checked(_deviations, inputs)
 
@@ -53,7 +54,7 @@ class Regression:
         return f"Regression(inputs={self.inputs.shape}, targets={self.targets.shape})"
 
     @any_placement()
-    def _checked(self, function: Callable[..., jax.Array], inputs: Any) -> jax.Array:
+    def _checked(self, function: Callable[..., jax.Array], inputs: Array) -> jax.Array:
         inputs, d = _real(inputs, "inputs"), self.inputs.shape[1]
         if inputs.shape[-1:] != (d,):
             raise ValueError(
@@ -67,11 +68,11 @@ class Regression:
 
 @any_placement()
 def regress(
-    inputs: Any,
-    targets: Any,
+    inputs: Real[Array, "m d"],
+    targets: Real[Array, "m p"],
     *,
-    noise: Any = None,
-    trajectories: Any = None,
+    noise: PerCoordinate | None = None,
+    trajectories: Labels | None = None,
     settings: Settings | None = None,
     seed: int = 0,
 ) -> Regression:
@@ -90,6 +91,17 @@ def regress(
 
     The result is differentiable in its input, and in `inputs` and `targets` at fixed settings.
     Under `jit`, training data that is not finite gives NaN.
+
+    Returns:
+        A `Regression`: call it for estimates, and its `std` for their errors.
+
+    Raises:
+        ValueError: if an argument has the wrong shape or a value that is not finite.
+
+    Examples:
+        >>> g = jd.regress(centres, snapshots)
+        >>> np.allclose(g(centres[40]), snapshots[40], atol=1e-3)
+        True
     """
     inputs, targets = _real(inputs, "inputs", "m, d"), _real(targets, "targets", "m, p")
     (m, d), dtype = inputs.shape, np.result_type(inputs.dtype, targets.dtype)
@@ -117,7 +129,7 @@ def regress(
     return Regression(inputs, targets, settings, slope)
 
 
-def _real(value: Any, name: str, axes: str | None = None) -> jax.Array:
+def _real(value: Array, name: str, axes: str | None = None) -> jax.Array:
     value = checks.as_floats(value, name, axes)
     if jnp.iscomplexobj(value):
         raise ValueError(f"{name} is complex. Put its real and imaginary parts side by side.")
@@ -126,22 +138,29 @@ def _real(value: Any, name: str, axes: str | None = None) -> jax.Array:
 
 @quick_jit()
 def _learn(
-    inputs: jax.Array, targets: jax.Array, noise: jax.Array, runs: Any, rows: Any, draws: Any
+    inputs: jax.Array,
+    targets: jax.Array,
+    noise: jax.Array,
+    runs: Array | None,
+    rows: Array,
+    draws: Array,
 ) -> Settings:
     units, known = originals(inputs) if runs is None else runs, jnp.ones(len(inputs), bool)
     targets = targets - targets[:1]
     targets /= jnp.maximum(abs(targets).max(), 1e-30)
     probes = targets[:, learning.probe_columns(np.arange(targets.shape[1]))]
     examples = learning.standardize(inputs, noise, learning.summarize(targets), probes, known)
-    first = Guess.first(inputs.shape[1], inputs.dtype)
-    guess = learning.learn(first, examples, jnp.stack([units, units]), rows, draws, STEPS)
+    first = Hyperparameters.first(inputs.shape[1], inputs.dtype)
+    parameters = learning.learn(first, examples, jnp.stack([units, units]), rows, draws, STEPS)
 
-    def validate(block: Any) -> learning.Validation:
-        return learning.validate(guess, examples, *block, units[block[0]][:, None] != units[None])
+    def validate(block: PyTree) -> learning.Validation:
+        return learning.validate(
+            parameters, examples, *block, units[block[0]][:, None] != units[None]
+        )
 
     tests = rows.ravel()[:_CALIBRATED], draws.reshape(-1, inputs.shape[1])[:_CALIBRATED]
     found = map_blocks(validate, tests, sizes().queries)
-    return learning.conclude(guess, examples, found.ratios, found.distances)
+    return learning.conclude(parameters, examples, found.ratios, found.distances)
 
 
 def _map_neighbourhoods(
@@ -170,10 +189,12 @@ def _map_neighbourhoods(
 
     def partial(query: jax.Array, present: jax.Array) -> jax.Array:
         # What was learnt says how well all the inputs determine the target. The fewer are left, the
-        # less it is trusted: over the variogram that learning starts from, and for a variance never.
+        # more it yields to the variogram that learning starts from; for a variance, at once.
         lost = 1 - present.mean(dtype=dtype)
         doubt = (lost > 0).astype(dtype) if wary else jnp.clip(2 * lost - 0.5, 0, 1)
-        first = settings._replace(variogram=Guess.first(1, dtype).variogram(), corrections=0)
+        first = settings._replace(
+            variogram=Hyperparameters.first(1, dtype).variogram(), corrections=0
+        )
         own = jax.tree.map(lambda x, y: x + doubt * (y - x), settings, first)
         filling = substitution(covariance, present)
         seen = matmul(inputs, matmul(filling, metric))

@@ -1,19 +1,18 @@
 """A global linear trend, for inputs so many that no neighbourhood can determine one."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from jaxdeim.core.compiling import quick_jit
+from jaxdeim.core.types import Array
 from jaxdeim.linalg.products import matmul, safe_divide, ulp
 
 LOCAL_INPUTS = 64  # up to here, kriging alone serves
 
 
 def detrend(
-    inputs: jax.Array, targets: jax.Array, noise: Any, known: Any
+    inputs: jax.Array, targets: jax.Array, noise: Array, known: Array
 ) -> tuple[jax.Array, jax.Array | None]:
     """(m, p) targets less `inputs @ slope`, and that (d, p) slope; None for few inputs."""
     if inputs.shape[1] <= LOCAL_INPUTS:
@@ -23,7 +22,7 @@ def detrend(
 
 @quick_jit()
 def _ridge(
-    inputs: jax.Array, targets: jax.Array, noise: Any, known: Any
+    inputs: jax.Array, targets: jax.Array, noise: Array, known: Array
 ) -> tuple[jax.Array, jax.Array]:
     """Fitted to the `known` rows, with the ridge that generalised cross-validation picks."""
     inputs, weights = inputs[: len(targets)], known[: len(targets), None].astype(inputs.dtype)

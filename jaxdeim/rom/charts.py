@@ -1,10 +1,12 @@
 """Reduced coordinates for snapshots, and the decoder that leads back from them."""
 
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import PyTree
 
 from jaxdeim.fitting.data import Basis, Features, compress
 from jaxdeim.fitting.manifold import prepare
@@ -34,7 +36,13 @@ class Chart(NamedTuple):
         return np.sort(np.random.default_rng(0).permutation(np.flatnonzero(self.held))[:_TESTED])
 
 
-def on_latents(states: Any, latents: np.ndarray, times: Any, decoder: Any, seed: int) -> Chart:
+def on_latents(
+    states: np.ndarray,
+    latents: np.ndarray,
+    times: np.ndarray | None,
+    decoder: Callable[[jax.Array], PyTree] | None,
+    seed: int,
+) -> Chart:
     """With the user's coordinates, and perhaps their decoder."""
     runs, clock = _runs(latents, times)
     held, features = _held(latents, runs, seed), Features(states, None, None)
@@ -45,7 +53,7 @@ def on_latents(states: Any, latents: np.ndarray, times: Any, decoder: Any, seed:
     return Chart(latents, runs, clock, held, pod, given, given, ())
 
 
-def found(states: Any, times: Any, most: int | None, seed: int) -> Chart:
+def found(states: np.ndarray, times: np.ndarray | None, most: int | None, seed: int) -> Chart:
     """With at most `most` coordinates of our own.
 
     Runs sweep out the manifold, so a run's place among the others and the time along it are
@@ -79,7 +87,9 @@ def _restarts(times: np.ndarray) -> np.ndarray:
     return np.cumsum(np.diff(times, prepend=-np.inf) <= 0)
 
 
-def _runs(latents: np.ndarray, times: Any) -> tuple[np.ndarray | None, np.ndarray | None]:
+def _runs(
+    latents: np.ndarray, times: np.ndarray | None
+) -> tuple[np.ndarray | None, np.ndarray | None]:
     """Each snapshot's run and time. Along a run only one latent changes, which may be the time."""
     if times is not None:
         return _restarts(times), times
@@ -114,8 +124,8 @@ def _modes(features: Features, basis: Basis) -> Modes:
 
 def _regressed(
     latents: np.ndarray,
-    runs: Any,
-    times: Any,
+    runs: np.ndarray | None,
+    times: np.ndarray | None,
     held: np.ndarray,
     pod: Modes,
     leading: int,
@@ -123,9 +133,10 @@ def _regressed(
     seed: int,
 ) -> Chart:
     whole_runs = runs is not None and not leading and len(np.unique(runs[~held])) > 2
-    labels = runs[~held] if whole_runs else None
+    labels = runs[~held] if whole_runs and runs is not None else None
     trial = regress(latents[~held], pod.coordinates[~held], trajectories=labels, seed=seed)
-    draft = Chart(latents, runs, times, held, pod, *[Regressed(trial, leading)] * 2, notes)
+    decoder = Regressed(trial, leading)
+    draft = Chart(latents, runs, times, held, pod, decoder, decoder, notes)
     rows = draft.tested()
     error = float(((trial(latents[rows]) - pod.coordinates[rows]) ** 2).sum(1).mean())
     tails = np.cumsum(np.asarray((pod.coordinates**2).mean(0))[::-1])[::-1]

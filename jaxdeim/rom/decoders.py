@@ -2,12 +2,13 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.flatten_util import ravel_pytree
+from jaxtyping import PyTree
 
 from jaxdeim.linalg.indexing import take
 from jaxdeim.linalg.products import matmul, safe_sqrt
@@ -61,7 +62,7 @@ class Regressed:
 class Given:
     """`decoder(z)` for the whole state. The methods are those of `Regressed`."""
 
-    decoder: Callable[[jax.Array], Any]
+    decoder: Callable[[jax.Array], PyTree]
     z: jax.ShapeDtypeStruct
 
     @jax.default_matmul_precision("highest")

@@ -7,14 +7,16 @@ sensors are chosen by that error itself, on states between the snapshots.
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import PyTree
 
 from jaxdeim.core.blocks import map_blocks, map_rows, sizes
 from jaxdeim.core.compiling import quick_jit
+from jaxdeim.core.types import Array
 from jaxdeim.linalg.indexing import take
 from jaxdeim.linalg.neighbors import nearest_among
 from jaxdeim.linalg.products import einsum, matmul, small_matmul, total, ulp
@@ -57,7 +59,10 @@ class Defects(NamedTuple):
     def choose(self, count: int, seed: int) -> tuple[np.ndarray, Prior]:
         """Sensors, and the prior on dz/dt that goes with their defects."""
         objective, pool, rng = self.objective, self.objective.pool, np.random.default_rng(seed)
-        starts = [[], *(rng.permutation(len(pool))[:count].tolist() for _ in range(_STARTS))]
+        starts: list[list[int]] = [
+            [],
+            *(rng.permutation(len(pool))[:count].tolist() for _ in range(_STARTS)),
+        ]
         sets = (search.exchange(objective, pool, start, count, _SWEEPS * count) for start in starts)
         probes = min(sets, key=objective.value)
         noise = float(_noise(objective.defects[:, np.array(probes)]))
@@ -65,7 +70,7 @@ class Defects(NamedTuple):
         return pool.columns[probes], prior
 
 
-def measure(chart: Chart, states: Any, rhs: Restriction, pool: Pool) -> Defects:
+def measure(chart: Chart, states: np.ndarray, rhs: Restriction, pool: Pool) -> Defects:
     """Of the equations `rhs`, which are those of the `pool`, halfway between pairs of snapshots."""
     pairs, P = _pairs(chart), len(pool)
     indices = np.r_[pool.columns, rhs.stencil]
@@ -74,7 +79,7 @@ def measure(chart: Chart, states: Any, rhs: Restriction, pool: Pool) -> Defects:
     def linearized(z: jax.Array) -> tuple[jax.Array, jax.Array]:
         return jax.jacfwd(lambda z: tuple(jnp.split(decode(z), [P])), has_aux=True)(z)
 
-    def one(pair: Any) -> tuple[jax.Array, ...]:
+    def one(pair: PyTree) -> tuple[jax.Array, ...]:
         t, z = (jnp.concatenate([x, x.mean(0, keepdims=True)]) for x in pair[:2])
         slopes, values = jax.vmap(linearized)(z)
         forces = jax.vmap(rhs)(t, values.at[:2].set(pair[2]))
@@ -90,8 +95,8 @@ def measure(chart: Chart, states: Any, rhs: Restriction, pool: Pool) -> Defects:
     slopes, defects, rates, squares = map(np.asarray, found)
     if not all(np.isfinite(x).all() for x in (slopes, defects, rates)) or not rates.any():
         raise ValueError(
-            "f is NaN or infinite at some snapshots or at their decoded states, or it moves none of "
-            "them. Pass the f and the args that made the snapshots."
+            "f is NaN or infinite at some snapshots or at their decoded states, or it moves none "
+            "of them. Pass the f and the args that made the snapshots."
         )
     spans = np.ptp(chart.latents, axis=0)
     deviations = spans * np.median(np.linalg.norm(rates / spans[None], axis=1))
@@ -137,8 +142,10 @@ def _noise(defects: jax.Array) -> jax.Array:
 
 
 @quick_jit()
-def _errors(slopes: jax.Array, defects: jax.Array, surprises: jax.Array, probes: Any) -> jax.Array:
-    """(P,) the objective with each candidate added to `probes`, by Sherman and Morrison's update."""
+def _errors(
+    slopes: jax.Array, defects: jax.Array, surprises: jax.Array, probes: Array
+) -> jax.Array:
+    """(P,) the objective with each candidate added to `probes`, by Sherman and Morrison."""
 
     def dot(a: jax.Array, b: jax.Array) -> jax.Array:
         return total((a * b).swapaxes(0, 1))

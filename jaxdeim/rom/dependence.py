@@ -96,7 +96,7 @@ def _moving(*indexing: int | slice) -> Callable[..., Piece | None]:
         fill = np.full((owners < 0).sum(), op.params.get("fill_value") or 0, op.results[0].dtype)
 
         def compute(*operands: jax.Array) -> list[jax.Array]:
-            joined = jnp.concatenate([x for x in (fill, *operands) if len(x)])
+            joined = jnp.concatenate([x for x in [jnp.asarray(fill), *operands] if len(x)])
             ends = np.cumsum(list(map(len, wanted)))
             return [take(joined, these) for these in np.split(positions, ends[:-1])]
 

@@ -1,11 +1,12 @@
 """Tiny least-squares problems. A step's cost is its number of kernels, so no library is called."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import lax
+from jaxtyping import PyTree
 
 from jaxdeim.linalg.products import matmul, safe_divide, ulp
 
@@ -47,7 +48,7 @@ def crossed(before: jax.Array, after: jax.Array) -> jax.Array:
 
 @jax.default_matmul_precision("highest")
 def minimize(
-    residual: Callable[[jax.Array], jax.Array], z: jax.Array, size: Any, most: int
+    residual: Callable[[jax.Array], jax.Array], z: jax.Array, size: jax.Array, most: int
 ) -> tuple[jax.Array, jax.Array]:
     """The least `residual` near z, and whether `most` Gauss-Newton steps have converged on it.
 
@@ -68,7 +69,7 @@ def minimize(
 def _gauss_newton(
     residual: Callable, z: jax.Array, size: jax.Array, most: int
 ) -> tuple[jax.Array, jax.Array]:
-    def iterate(carry: Any) -> Any:
+    def iterate(carry: PyTree) -> PyTree:
         count, z, _ = carry
         jacobian, here = jax.jacfwd(lambda z: (residual(z),) * 2, has_aux=True)(z)
         step, misfit = least_squares(jacobian.T, -here).solution, jnp.linalg.norm(here)

@@ -3,12 +3,14 @@
 import os
 from collections.abc import Callable, Sequence
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.extend import core, source_info_util
+from jax.extend.core import Jaxpr, JaxprEqn
+from jaxtyping import PyTree
 
 _CALLS = {"jit", "pjit", "closed_call", "core_call", "checkpoint", "remat2"}
 _LIBRARIES = tuple(f"{Path(file).parent}{os.sep}" for file in (jax.__file__, __file__))
@@ -46,7 +48,7 @@ class Operation(NamedTuple):
 class Program:
     """What `function(*examples)` computes. It takes arrays, and returns a list of them."""
 
-    def __init__(self, function: Callable[..., Any], examples: Sequence[Any], line: str = ""):
+    def __init__(self, function: Callable[..., PyTree], examples: Sequence[PyTree], line: str = ""):
         self.types: list[Any] = []  # the shape and dtype of each value
         self.constants: dict[int, Any] = {}
         self.captured: dict[int, jax.Array] = {}  # traced values that the function closes over
@@ -69,7 +71,7 @@ class Program:
 
         def number(atom: Any) -> int:
             if isinstance(atom, core.Literal):
-                return self._new(atom.aval, np.asarray(atom.val, atom.aval.dtype))
+                return self._new(atom.aval, np.asarray(atom.val, cast(Any, atom.aval).dtype))
             return numbers[atom]
 
         # JAX keeps the traces of its own functions, with the lines of whoever called them first.
@@ -80,7 +82,7 @@ class Program:
             numbers.update(zip(equation.outvars, outputs, strict=True))
         return list(map(number, jaxpr.outvars))
 
-    def _add(self, equation: Any, inputs: list[int], jaxpr: Any, line: str) -> list[int]:
+    def _add(self, equation: Any, inputs: list[int], jaxpr: Jaxpr, line: str) -> list[int]:
         name, constants = equation.primitive.name, list(map(self.constants.get, inputs))
         run, types = _alone(equation, jaxpr), [v.aval for v in equation.outvars]
         if all(value is not None for value in constants) and not equation.effects:
@@ -96,16 +98,16 @@ class Program:
         return outputs
 
 
-def _traced(function: Callable[..., Any], examples: Sequence[Any]) -> core.ClosedJaxpr:
+def _traced(function: Callable[..., PyTree], examples: Sequence[PyTree]) -> core.ClosedJaxpr:
     with jax.default_matmul_precision("highest"):
         return jax.make_jaxpr(function)(*examples)
 
 
-def _line(equation: Any) -> str:
+def _line(equation: JaxprEqn) -> str:
     return source_info_util.summarize(equation.source_info)
 
 
-def _alone(equation: Any, jaxpr: Any) -> Callable[..., list[jax.Array]]:
+def _alone(equation: JaxprEqn, jaxpr: Jaxpr) -> Callable[..., list[jax.Array]]:
     """The equation as a function, whatever kind of primitive it has."""
     slots = {v: i for i, v in enumerate(equation.invars) if not isinstance(v, core.Literal)}
     single = jaxpr.replace(
@@ -120,7 +122,7 @@ def _alone(equation: Any, jaxpr: Any) -> Callable[..., list[jax.Array]]:
     return lambda *operands: run(*(operands[i] for i in slots.values()))
 
 
-def _sparse_product(equation: Any) -> Callable[..., Any] | None:
+def _sparse_product(equation: Any) -> Callable[..., PyTree] | None:
     """The product of a BCOO or BCSR matrix, as a gather and a sum; None for anything else."""
     if equation.primitive.name not in ("bcoo_dot_general", "bcsr_dot_general"):
         return None

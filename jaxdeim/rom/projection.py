@@ -2,16 +2,19 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import lax
+from jaxtyping import Float, Integer, PyTree, Real
 
 from jaxdeim.core import checks
 from jaxdeim.core.status import Status, enforce, first_failure
+from jaxdeim.core.types import Array, Indices, Scalar, VectorField
+from jaxdeim.model.model import Model
 from jaxdeim.rom.elimination import crossed, minimize
-from jaxdeim.rom.sampled import Patch, Sampled, as_reduced
+from jaxdeim.rom.sampled import IndexedDecoder, Patch, Sampled, as_reduced
 
 Advance = Callable[[jax.Array, jax.Array, jax.Array], tuple[jax.Array, jax.Array]]
 
@@ -19,8 +22,8 @@ Advance = Callable[[jax.Array, jax.Array, jax.Array], tuple[jax.Array, jax.Array
 class Trajectory(NamedTuple):
     """Reduced states at given times. After a failure they are NaN, and `status` says why."""
 
-    z: jax.Array  # (T, r)
-    status: jax.Array  # (T,)
+    z: Float[jax.Array, "T r"]  # (T, r)
+    status: Integer[jax.Array, " T"]  # (T,)
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,23 +32,29 @@ class Galerkin:
 
     _sampled: Sampled
 
-    def __call__(self, t: Any, z: Any, args: Any = None) -> jax.Array:
+    def __call__(
+        self, t: Scalar, z: Real[Array, " r"], args: PyTree = None
+    ) -> Float[jax.Array, " r"]:
         """dz/dt. A singular patch raises an error; under `jit` it gives NaN."""
         rate, status = self.with_status(t, z, args)
         enforce(status)
         return rate
 
-    def with_status(self, t: Any, z: Any, args: Any = None) -> tuple[jax.Array, jax.Array]:
+    def with_status(
+        self, t: Scalar, z: Real[Array, " r"], args: PyTree = None
+    ) -> tuple[Float[jax.Array, " r"], Integer[jax.Array, ""]]:
         """dz/dt and a `Status`, with no error raised."""
         patch = self._sampled.linearize(t, as_reduced(z), args)
         status = self._status(patch)
         return jnp.where(status == Status.OK, patch.rate.solution, jnp.nan), status
 
-    def integrate(self, z: Any, times: Any, args: Any = None) -> Trajectory:
+    def integrate(
+        self, z: Real[Array, " r"], times: Real[Array, " T"], args: PyTree = None
+    ) -> Trajectory:
         """One classical Runge-Kutta step between each two `times`, watching for folds."""
 
         def advance(t: jax.Array, z: jax.Array, dt: jax.Array) -> tuple[jax.Array, jax.Array]:
-            def stage(rate: jax.Array, share: jax.Array) -> Any:
+            def stage(rate: jax.Array, share: jax.Array) -> PyTree:
                 patch = self._sampled.linearize(t + share * dt, z + share * dt * rate, args)
                 return patch.rate.solution, patch
 
@@ -77,13 +86,17 @@ class Lspg:
     _theta: float
     _max_iterations: int
 
-    def __call__(self, t: Any, z: Any, dt: Any, args: Any = None) -> jax.Array:
+    def __call__(
+        self, t: Scalar, z: Real[Array, " r"], dt: Scalar, args: PyTree = None
+    ) -> Float[jax.Array, " r"]:
         """z at t + dt. A failure raises an error; under `jit` it gives NaN."""
         following, status = self.with_status(t, z, dt, args)
         enforce(status)
         return following
 
-    def with_status(self, t: Any, z: Any, dt: Any, args: Any = None) -> tuple[jax.Array, jax.Array]:
+    def with_status(
+        self, t: Scalar, z: Real[Array, " r"], dt: Scalar, args: PyTree = None
+    ) -> tuple[Float[jax.Array, " r"], Integer[jax.Array, ""]]:
         """z at t + dt and a `Status`, with no error raised."""
         z, sampled = as_reduced(z), self._sampled
         dt = checks.as_scalar(dt, "dt", z.dtype)
@@ -106,13 +119,20 @@ class Lspg:
         )
         return jnp.where(status == Status.OK, following, jnp.nan), status
 
-    def integrate(self, z: Any, times: Any, args: Any = None) -> Trajectory:
+    def integrate(
+        self, z: Real[Array, " r"], times: Real[Array, " T"], args: PyTree = None
+    ) -> Trajectory:
         """One step between each two `times`."""
         return _march(lambda t, z, dt: self.with_status(t, z, dt, args), z, times)
 
 
 def galerkin(
-    decoder: Any, rhs: Any, sensors: Any, stencil: Any, *, max_condition: float | None = None
+    decoder: IndexedDecoder | Model,
+    rhs: VectorField,
+    sensors: Indices,
+    stencil: Integer[Array, "..."],
+    *,
+    max_condition: float | None = None,
 ) -> Galerkin:
     """The field `(t, z, args) -> dz/dt` that minimises |P^T (J(z) dz/dt - f(t, x(z)))|.
 
@@ -125,15 +145,27 @@ def galerkin(
             `restrict` gives with its `rhs`.
         max_condition: a patch is singular once the sensors see a direction this many times more
             weakly than their stencils do. By default 1e8 in float64 and 7e4 in float32.
+
+    Returns:
+        A `Galerkin` vector field, for diffrax or for its own `integrate`.
+
+    Raises:
+        ValueError: if the stencil does not fit the sensors.
+
+    Examples:
+        >>> rhs, stencil = jd.rom.restrict(advection, snapshots[0], [20, 28])
+        >>> field = jd.rom.galerkin(pulse_at, rhs, [20, 28], stencil)
+        >>> field(0, np.array([0.5])).round(1).tolist()  # the pulse moves at unit speed
+        [1.0]
     """
     return Galerkin(Sampled.of(decoder, rhs, sensors, stencil, max_condition))
 
 
 def lspg(
-    decoder: Any,
-    rhs: Any,
-    sensors: Any,
-    stencil: Any,
+    decoder: IndexedDecoder | Model,
+    rhs: VectorField,
+    sensors: Indices,
+    stencil: Integer[Array, "..."],
     *,
     theta: float = 1.0,
     max_iterations: int = 30,
@@ -143,8 +175,22 @@ def lspg(
 
     The residual is x' - x - dt (theta f' + (1 - theta) f).
 
-    `theta` is 1 for backward Euler and 0.5 for the trapezoidal rule. The minimum is found by at
-    most `max_iterations` damped Gauss-Newton steps. The other arguments are as for `galerkin`.
+    Args:
+        decoder, rhs, sensors, stencil, max_condition: as for `galerkin`.
+        theta: 1 for backward Euler, and 0.5 for the trapezoidal rule.
+        max_iterations: damped Gauss-Newton steps that the minimum may take.
+
+    Returns:
+        An `Lspg` step (Carlberg, Bou-Mosleh and Farhat's projection).
+
+    Raises:
+        ValueError: as `galerkin` does.
+
+    Examples:
+        >>> rhs, stencil = jd.rom.restrict(advection, snapshots[0], [20, 28])
+        >>> step = jd.rom.lspg(pulse_at, rhs, [20, 28], stencil)
+        >>> np.allclose(step(0, np.array([0.5]), 0.01), 0.51, atol=1e-3)
+        True
     """
     if not 0 <= theta <= 1:
         raise ValueError(f"theta must be from 0 to 1, but is {theta}.")
@@ -156,11 +202,11 @@ def _earliest(status: jax.Array, later: jax.Array) -> jax.Array:
     return jnp.where(status == Status.OK, later, status)
 
 
-def _march(advance: Advance, z: Any, times: Any) -> Trajectory:
+def _march(advance: Advance, z: Array, times: Array) -> Trajectory:
     z = as_reduced(z)
     times = checks.as_floats(times, "times", "T", z.dtype)
 
-    def step(carry: Any, span: Any) -> Any:
+    def step(carry: PyTree, span: PyTree) -> PyTree:
         following, failed = advance(span[0], carry[0], span[1])
         status = _earliest(carry[1], failed)
         sound = status == Status.OK

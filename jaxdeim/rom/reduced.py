@@ -2,17 +2,19 @@
 
 import math
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import diffrax
 import equinox
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Float, Integer, PyTree, Real
 
 from jaxdeim.core import checks
 from jaxdeim.core.placement import any_placement
 from jaxdeim.core.status import Status, concrete, enforce, first_failure
+from jaxdeim.core.types import Array
 from jaxdeim.linalg.neighbors import squared_distances
 from jaxdeim.rom.decoders import Decoder, Modes
 from jaxdeim.rom.elimination import minimize
@@ -74,7 +76,7 @@ class Equations:
 
     field: Galerkin
     sensors: np.ndarray
-    state: Any  # the shapes of one, as a pytree
+    state: PyTree  # the shapes of one, as a pytree
 
 
 @jax.tree_util.register_dataclass
@@ -106,25 +108,68 @@ class ReducedModel:
         return f"ReducedModel(sensors={self.sensors.tolist()}, r={self._region.latents.shape[1]})"
 
     @any_placement()
-    def encode(self, u: Any) -> jax.Array:
-        """(r,) the z nearest a state. One unlike the snapshots is an error; under `jit`, NaN."""
+    def encode(self, u: PyTree) -> Float[jax.Array, " r"]:
+        """(r,) the z nearest a state. One unlike the snapshots is an error; under `jit`, NaN.
+
+        Args:
+            u: one state.
+
+        Returns:
+            Its reduced coordinates.
+
+        Raises:
+            ValueError: if the state is unlike the snapshots.
+
+        Examples:
+            >>> np.allclose(rom.encode(snapshots[30]), centres[30], atol=1e-3)
+            True
+        """
         z, status = _encode(self, self._flat(u))
         enforce(status)
         return jnp.where(status == Status.OK, z, jnp.nan)
 
     @any_placement()
-    def decode(self, z: Any) -> Any:
-        """(..., r) -> (..., *shape) states."""
+    def decode(self, z: Real[Array, "*batch r"]) -> PyTree:
+        """(..., r) -> (..., *shape) states.
+
+        Args:
+            z: reduced coordinates.
+
+        Returns:
+            States, as arrays or pytrees like the snapshots.
+
+        Raises:
+            ValueError: if z has the wrong length.
+
+        Examples:
+            >>> rom.decode(centres[30]).shape
+            (48,)
+        """
         z, r = checks.as_floats(z, "z", dtype=self._pod.mean.dtype), self._region.latents.shape[1]
         if z.shape[-1:] != (r,):
             raise ValueError(f"z has shape {z.shape}, but its last axis must have length {r}.")
         return _decode(self, z)
 
-    def solve(self, u0: Any, times: Any, args: Any = None) -> Any:
+    def solve(self, u0: PyTree, times: Real[Array, " T"], args: PyTree = None) -> PyTree:
         """(times, *shape) states, from `u0` at `times[0]`. args default to those of `reduce`.
 
         It is an error to leave the region of the snapshots, or to meet a singular patch. Under
         `jit`, the states are NaN from there on.
+
+        Args:
+            u0: one state.
+            times: rising. The steps between them are adaptive.
+            args: for f.
+
+        Returns:
+            The state at each time. It is differentiable in `u0` and `args`.
+
+        Raises:
+            ValueError: if the model fails, with the time and the cause.
+
+        Examples:
+            >>> rom.solve(snapshots[30], np.array([0, 0.4])).shape
+            (2, 48)
         """
         states, statuses = self.with_status(u0, times, args)
         known = concrete(statuses)
@@ -137,15 +182,32 @@ class ReducedModel:
         return states
 
     @any_placement()
-    def with_status(self, u0: Any, times: Any, args: Any = None) -> tuple[Any, jax.Array]:
-        """The states of `solve`, and a `Status` for each, with no error raised."""
+    def with_status(
+        self, u0: PyTree, times: Real[Array, " T"], args: PyTree = None
+    ) -> tuple[PyTree, Integer[jax.Array, " T"]]:
+        """The states of `solve`, and a `Status` for each, with no error raised.
+
+        Args:
+            u0, times, args: as for `solve`.
+
+        Returns:
+            The states, which are NaN from a failure on, and their statuses.
+
+        Raises:
+            ValueError: only if a shape is wrong, or the times fall.
+
+        Examples:
+            >>> states, statuses = rom.with_status(snapshots[30], np.array([0, 9]))
+            >>> jd.Status(int(statuses[1])).name
+            'OUTSIDE_TRAINING'
+        """
         times = checks.as_floats(times, "times", "T", self._pod.mean.dtype)
         known = concrete(times)
         if known is not None and not (np.diff(known) >= 0).all():
             raise ValueError("times must be finite and must not fall. Sort them.")
         return _solve(self, self._flat(u0), times, args)
 
-    def _flat(self, u: Any) -> jax.Array:
+    def _flat(self, u: PyTree) -> jax.Array:
         like = self._equations.state
         parts = jax.tree.leaves(u) if not hasattr(like, "shape") else [jnp.asarray(u)]
         shapes = [x.shape for x in jax.tree.leaves(like)]
@@ -158,12 +220,12 @@ class ReducedModel:
 
 
 @jax.jit
-def _decode(model: ReducedModel, z: jax.Array) -> Any:
+def _decode(model: ReducedModel, z: jax.Array) -> PyTree:
     flat = model._decoder.states(model._pod, z.reshape(-1, z.shape[-1]))
     fields, structure = jax.tree.flatten(model._equations.state)
     parts = jnp.split(flat, np.cumsum([math.prod(x.shape) for x in fields])[:-1], axis=1)
     shaped = (x.reshape(*z.shape[:-1], *like.shape) for x, like in zip(parts, fields, strict=True))
-    return structure.unflatten(shaped)
+    return jax.tree.unflatten(structure, shaped)
 
 
 @jax.jit
@@ -186,7 +248,7 @@ def _encode(model: ReducedModel, state: jax.Array) -> tuple[jax.Array, jax.Array
 
 
 @equinox.filter_jit  # args may hold names and functions
-def _solve(model: ReducedModel, state: jax.Array, times: jax.Array, args: Any) -> Any:
+def _solve(model: ReducedModel, state: jax.Array, times: jax.Array, args: PyTree) -> PyTree:
     (start, status), region = _encode(model, state), model._region
     span = times[-1] - times[0]
     with jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):  # for diffrax

@@ -2,21 +2,22 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import PyTree, Real
 
 from jaxdeim.core import checks
 from jaxdeim.core.blocks import block_length, sizes
 from jaxdeim.core.placement import any_placement
 from jaxdeim.core.status import warn
+from jaxdeim.core.types import Array, VectorField
 from jaxdeim.linalg.neighbors import nearest
 from jaxdeim.linalg.products import matmul
 from jaxdeim.rom import charts, defects
 from jaxdeim.rom.charts import Chart
-from jaxdeim.rom.decoders import Decoder
+from jaxdeim.rom.decoders import Decoder, Modes
 from jaxdeim.rom.projection import Galerkin
 from jaxdeim.rom.reduced import SLACK, Equations, ReducedModel, ReducedReport, Region
 from jaxdeim.rom.restriction import Restriction
@@ -32,14 +33,14 @@ _POOR = 0.05  # an error worth a warning
 
 @any_placement()
 def reduce(
-    f: Callable[..., Any],
-    snapshots: Any,
+    f: VectorField,
+    snapshots: PyTree,
     *,
-    latents: Any = None,
-    decoder: Callable[[jax.Array], Any] | None = None,
+    latents: Real[Array, "..."] | None = None,
+    decoder: Callable[[jax.Array], PyTree] | None = None,
     n_sensors: int | None = None,
-    args: Any = None,
-    times: Any = None,
+    args: PyTree = None,
+    times: Real[Array, "..."] | None = None,
     seed: int = 0,
 ) -> ReducedModel:
     """A reduced model of `du/dt = f(t, u, args)`, whose steps cost the same on any grid.
@@ -57,6 +58,17 @@ def reduce(
         times: (m,) if they are not among the latents; a new run starts where they fall. With
             either, held-out runs are solved to measure the error.
         seed: for the split and the search.
+
+    Returns:
+        A `ReducedModel`. It warns if held-out runs fail, or part of f cannot be sped up.
+
+    Raises:
+        ValueError: if the snapshots, latents and times do not fit each other.
+
+    Examples:
+        >>> rom = jd.rom.reduce(advection, snapshots, latents=centres)
+        >>> np.allclose(rom.solve(snapshots[30], np.array([0, 0.4]))[1], snapshots[90], atol=0.05)
+        True
     """
     seed = checks.as_count(seed, "seed", 0)
     count = None if n_sensors is None else checks.as_count(n_sensors, "n_sensors")
@@ -115,8 +127,11 @@ def reduce(
 
 
 def _checked(
-    snapshots: Any, latents: Any, times: Any, decoder: Any
-) -> tuple[np.ndarray, Any, Any, Any]:
+    snapshots: PyTree,
+    latents: Array | None,
+    times: Array | None,
+    decoder: Callable[[jax.Array], PyTree] | None,
+) -> tuple[np.ndarray, PyTree, np.ndarray | None, np.ndarray | None]:
     """(m, n) states, the shapes of one, and the (m, r) latents and (m,) times or None."""
     if any(isinstance(x, jax.core.Tracer) for x in jax.tree.leaves((snapshots, latents, times))):
         raise ValueError("reduce cannot run under jit or grad. Its result's `solve` can.")
@@ -138,7 +153,9 @@ def _checked(
         )
     if m < 8:
         raise ValueError(f"There are {m} snapshots, but a ROM needs at least 8. Pass more.")
-    like = structure.unflatten(jax.ShapeDtypeStruct(x.shape[len(leading) :], dtype) for x in fields)
+    like = jax.tree.unflatten(
+        structure, [jax.ShapeDtypeStruct(x.shape[len(leading) :], dtype) for x in fields]
+    )
     flat = [x.reshape(m, -1).astype(dtype, copy=False) for x in fields]
     states = flat[0] if len(flat) == 1 else np.hstack(flat)
     if latents is not None:
@@ -180,7 +197,7 @@ def _decoder_error(chart: Chart, states: np.ndarray) -> tuple[float, Region]:
 
 
 @jax.jit
-def _norms(decoder: Decoder, pod: Any, z: jax.Array, states: jax.Array) -> jax.Array:
+def _norms(decoder: Decoder, pod: Modes, z: jax.Array, states: jax.Array) -> jax.Array:
     return jnp.stack(
         [jnp.linalg.norm(x, axis=1) for x in (decoder.states(pod, z) - states, states)]
     )
@@ -213,8 +230,8 @@ def _solved(
     for rows in runs:
         rows = rows[np.linspace(0, len(rows) - 1, 32).round().astype(int)]
         parts = np.split(states[rows[0]], np.cumsum([x.size for x in fields])[:-1])
-        start = structure.unflatten(
-            x.reshape(like.shape) for x, like in zip(parts, fields, strict=True)
+        start = jax.tree.unflatten(
+            structure, [x.reshape(like.shape) for x, like in zip(parts, fields, strict=True)]
         )
         solution = jax.tree.leaves(model.with_status(start, chart.times[rows])[0])
         miss = np.hstack([np.reshape(x, (len(rows), -1)) for x in solution]) - states[rows]

@@ -7,18 +7,21 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import DTypeLike
+from jaxtyping import Integer, PyTree
 
 from jaxdeim.core import checks
 from jaxdeim.core.status import warn
+from jaxdeim.core.types import Array, Indices, Scalar, VectorField
 from jaxdeim.linalg.indexing import take
 from jaxdeim.rom.programs import Program
 from jaxdeim.rom.slicing import Slice
 
 
 def restrict(
-    f: Callable[..., Any], u: Any, sensors: Any, *, args: Any = None
-) -> tuple[Callable[..., jax.Array], np.ndarray]:
-    """The part of `f(t, u, args) -> du/dt` that the sensors need, and the coordinates that it reads.
+    f: VectorField, u: PyTree, sensors: Indices, *, args: PyTree = None
+) -> tuple[Callable[..., jax.Array], Integer[np.ndarray, " s"]]:
+    """The part of `f(t, u, args) -> du/dt` that the sensors need, and the coordinates it reads.
 
     Args:
         f: any function that `jit` can trace.
@@ -28,11 +31,19 @@ def restrict(
         args: an example of them, likewise. Its floats and arrays stay traced and differentiable.
 
     Returns:
-        `rhs` and the (s,) `stencil`, as `galerkin` and `lspg` take them. `rhs(t, u.ravel()[stencil],
-        args)` equals `f(t, u, args).ravel()[sensors]`, and so do its derivatives.
+        `rhs` and the (s,) `stencil`, as `galerkin` and `lspg` take them.
+        `rhs(t, u.ravel()[stencil], args)` equals `f(t, u, args).ravel()[sensors]`, slopes too.
 
     An operation that couples the whole state, or that is unknown here, is evaluated in full, and a
     warning gives its line.
+
+    Raises:
+        ValueError: if f does not return the shape of u, or the sensors are traced.
+
+    Examples:
+        >>> rhs, stencil = jd.rom.restrict(advection, snapshots[0], [20, 28])
+        >>> stencil.tolist()
+        [19, 21, 27, 29]
     """
     rhs = Restriction(f, u, sensors, args)
     for obstacle in rhs.obstacles:
@@ -46,7 +57,13 @@ class Entries:
     It is called with the entries in `reads` of each array.
     """
 
-    def __init__(self, function: Any, examples: Sequence[Any], indices: np.ndarray, name: str):
+    def __init__(
+        self,
+        function: Callable[..., PyTree],
+        examples: Sequence[PyTree],
+        indices: np.ndarray,
+        name: str,
+    ):
         program = Program(lambda *arrays: jax.tree.leaves(function(*arrays)), examples)
         shapes = [program.types[value].shape for value in program.outputs]
         starts = np.cumsum([0, *map(math.prod, shapes)])
@@ -73,7 +90,7 @@ class Entries:
 class Restriction:
     """The `rhs` that `restrict` returns. Other types or kinds of args are traced as they come."""
 
-    def __init__(self, f: Callable[..., Any], u: Any, sensors: Any, args: Any) -> None:
+    def __init__(self, f: VectorField, u: PyTree, sensors: Indices, args: PyTree) -> None:
         self._f, self._args = f, args
         self._fields, self._structure = jax.tree.flatten(jax.tree.map(_type, u))
         if not self._fields or not all(jnp.issubdtype(x.dtype, jnp.inexact) for x in self._fields):
@@ -86,7 +103,7 @@ class Restriction:
         first = self._entries(np.result_type(*(x.dtype for x in self._fields)), args)
         self.stencil, self.obstacles = np.concatenate(self._read(first)), first.obstacles
 
-    def __call__(self, t: Any, values: Any, args: Any = None) -> jax.Array:
+    def __call__(self, t: Scalar, values: Array, args: PyTree = None) -> jax.Array:
         """(s,) values on the stencil -> (d,) time derivatives. args default to the example."""
         values, args = checks.as_floats(values, "values"), self._args if args is None else args
         if values.shape != self.stencil.shape:
@@ -111,7 +128,7 @@ class Restriction:
     def _read(self, entries: Entries) -> list[np.ndarray]:
         return list(map(np.add, entries.reads, self._starts[:-1]))
 
-    def _entries(self, dtype: Any, args: Any) -> Entries:
+    def _entries(self, dtype: DTypeLike, args: PyTree) -> Entries:
         leaves, structure = jax.tree.flatten(args)
         kind = dtype, structure, [_type(x) if _traceable(x) else x for x in leaves]
         for known, entries in self._traces:
@@ -119,10 +136,12 @@ class Restriction:
                 return entries
         real, count = jnp.finfo(dtype).dtype, len(self._fields)
 
-        def flat(*arrays: jax.Array) -> Any:
+        def flat(*arrays: jax.Array) -> PyTree:
             state, (t, *traced) = arrays[:count], arrays[count:]
-            given = structure.unflatten([traced.pop(0) if _traceable(x) else x for x in leaves])
-            rate = self._f(t, self._structure.unflatten(state), given)
+            given = jax.tree.unflatten(
+                structure, [traced.pop(0) if _traceable(x) else x for x in leaves]
+            )
+            rate = self._f(t, jax.tree.unflatten(self._structure, state), given)
             found, wanted = ([np.shape(x) for x in jax.tree.leaves(y)] for y in (rate, state))
             if found != wanted:
                 raise ValueError(f"f must return du/dt in the shape of u, {wanted}, not {found}.")
@@ -134,12 +153,12 @@ class Restriction:
         return self._traces[-1][1]
 
 
-def _complex(array: Any) -> bool:
+def _complex(array: jax.ShapeDtypeStruct) -> bool:
     return bool(jnp.issubdtype(array.dtype, jnp.complexfloating))
 
 
-def _traceable(leaf: Any) -> bool:
-    """Whole numbers, names and functions may decide shapes or branches, so they stay as they are."""
+def _traceable(leaf: object) -> bool:
+    """Whole numbers, names and functions may decide shapes or branches, so they are not traced."""
     return isinstance(leaf, jax.Array | np.ndarray | np.floating | float | complex)
 
 

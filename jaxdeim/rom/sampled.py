@@ -7,11 +7,15 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import PyTree
 
 from jaxdeim.core import checks
+from jaxdeim.core.types import Array, Indices, Scalar, VectorField
 from jaxdeim.linalg.products import ulp
 from jaxdeim.linalg.subspace import orthonormalize
 from jaxdeim.rom.elimination import Elimination, least_squares
+
+IndexedDecoder = Callable[[jax.Array, jax.Array], jax.Array]  # the state at some indices, from z
 
 
 class Sample(NamedTuple):
@@ -34,8 +38,8 @@ class Patch(NamedTuple):
 class Prior(NamedTuple):
     """What is known of dz/dt before the equations are read. It decides where they cannot."""
 
-    mean: Any  # (r,)
-    weights: Any  # (r,) the error of an equation over the standard deviation of each rate
+    mean: Array  # (r,)
+    weights: Array  # (r,) the error of an equation over the standard deviation of each rate
     matters: float  # an RMS slope over its weight beyond which a direction must be seen
 
 
@@ -43,17 +47,21 @@ class Prior(NamedTuple):
 class Sampled:
     """What both projections are built on."""
 
-    decoder: Callable[[jax.Array, jax.Array], jax.Array]
-    rhs: Callable[[Any, jax.Array, Any], jax.Array]
-    sensors: Any
-    stencil: Any
+    decoder: IndexedDecoder
+    rhs: Callable[..., jax.Array]
+    sensors: Array
+    stencil: Array
     max_condition: float | None
     reads_itself: bool  # whether z is the state at the sensors
     prior: Prior | None = None
 
     @staticmethod
     def of(
-        decoder: Any, rhs: Any, sensors: Any, stencil: Any, max_condition: float | None
+        decoder: Any,
+        rhs: VectorField,
+        sensors: Indices,
+        stencil: Array,
+        max_condition: float | None,
     ) -> "Sampled":
         """Check the arguments. A fitted model stands for its `decode`."""
         owner = getattr(decoder, "__self__", decoder)
@@ -81,7 +89,7 @@ class Sampled:
         return Sampled(decoder, rhs, sensors, stencil, max_condition, same)
 
     @jax.default_matmul_precision("highest")
-    def at(self, t: Any, z: jax.Array, args: Any) -> Sample:
+    def at(self, t: Scalar, z: jax.Array, args: PyTree) -> Sample:
         """One call of the decoder and one of the equations."""
         d = len(self.sensors)
         indices = jnp.concatenate(
@@ -110,7 +118,7 @@ class Sampled:
             )
         return sample
 
-    def linearize(self, t: Any, z: jax.Array, args: Any) -> Patch:
+    def linearize(self, t: Scalar, z: jax.Array, args: PyTree) -> Patch:
         """The sample with its Jacobians, and the rate that they imply."""
         with jax.default_matmul_precision("highest"):
             push = jax.vmap(
@@ -142,7 +150,7 @@ def _real(x: jax.Array) -> jax.Array:
     return jnp.concatenate([x.real, x.imag]) if jnp.iscomplexobj(x) else x
 
 
-def as_reduced(z: Any) -> jax.Array:
+def as_reduced(z: Array) -> jax.Array:
     """A checked reduced state."""
     z = checks.as_floats(z, "z", "r")
     if jnp.iscomplexobj(z):

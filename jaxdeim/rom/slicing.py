@@ -14,6 +14,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.extend import core
+from jaxtyping import PyTree
 
 from jaxdeim.linalg.indexing import take
 from jaxdeim.rom.dependence import NOTHING, RULES, Piece
@@ -52,8 +53,8 @@ class Slice:
         def needed(value: int) -> np.ndarray | None:
             return _union(requests[value], program.types[value].size)
 
-        for value, entries in zip(program.outputs, wanted, strict=True):
-            requests[value].append(entries)
+        for value, asked in zip(program.outputs, wanted, strict=True):
+            requests[value].append(asked)
         pieces = []
         for op in reversed(program.operations):
             entries = list(map(needed, op.outputs))
@@ -190,9 +191,9 @@ class Slice:
             return primal(*_picked(operands, reads, free, primal.reads))
 
         @compute.defjvp
-        def _(operands: Any, tangents: Any) -> tuple[list[jax.Array], list[Any]]:
+        def _(operands: PyTree, tangents: Any) -> tuple[list[jax.Array], list[PyTree]]:
             results = compute(*operands)
-            slopes = {
+            slopes: dict[int, PyTree] = {
                 i: np.zeros(x.shape, x.dtype if i in smooth else jax.float0)
                 for i, x in enumerate(results)
             }
@@ -211,8 +212,8 @@ def _inexact(array: Any) -> bool:
 
 
 def _pushforward(
-    op: Operation, moving: list[int], smooth: list[int], operands: Any, *tangents: Any
-) -> Any:
+    op: Operation, moving: list[int], smooth: list[int], operands: PyTree, *tangents: Any
+) -> PyTree:
     def function(*varied: jax.Array) -> list[jax.Array]:
         results = op.run(
             *(dict(enumerate(operands)) | dict(zip(moving, varied, strict=True))).values()

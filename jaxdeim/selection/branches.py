@@ -1,16 +1,18 @@
 """From an immersion to an embedding: a second SimPQR, on the directions between branches."""
 
-from typing import Any
+from collections.abc import Sequence
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Integer, Num
 
 from jaxdeim.core import checks
 from jaxdeim.core.placement import any_placement
 from jaxdeim.core.sharding import gathered
 from jaxdeim.core.status import Status
-from jaxdeim.factor.sources import Dense
+from jaxdeim.core.types import Array, Indices, Number
+from jaxdeim.factor.stacks import Dense
 from jaxdeim.linalg.neighbors import nearest
 from jaxdeim.linalg.products import abs2, matmul, safe_divide
 from jaxdeim.linalg.sampling import thin
@@ -25,8 +27,12 @@ _NEIGHBORS = 10  # that set the default radius
 
 @any_placement()
 def branch_sensors(
-    snapshots: Any, sensors: Any, *, radius: float | None = None, method: str = "clusters"
-) -> np.ndarray:
+    snapshots: Num[Array, "m n"],
+    sensors: Indices,
+    *,
+    radius: float | None = None,
+    method: str = "clusters",
+) -> Integer[np.ndarray, " extra"]:
     """The extra coordinates that tell apart states with the same readings; none if there are none.
 
     Snapshots whose readings lie within `radius` of each other are split into branches wherever
@@ -38,6 +44,16 @@ def branch_sensors(
         radius: in units of the readings. By default, the median distance to the tenth nearest.
         method: "clusters" factors the differences between branches. "pca" factors the
             span of each ball's principal directions that have an RMS spread above twice the radius.
+
+    Returns:
+        The coordinates to add (Otto and Rowley, section 4).
+
+    Raises:
+        ValueError: if the snapshots are too few, or the radius does not suit them.
+
+    Examples:
+        >>> jd.branch_sensors(jd.datasets.spiral(turns=2).snapshots, [0, 1]).tolist()
+        [2]
     """
     if method not in ("clusters", "pca"):
         raise ValueError(f'method must be "clusters" or "pca", but is {method!r}.')
@@ -60,11 +76,27 @@ def branch_sensors(
 
 
 @any_placement()
-def branch_noise(snapshots: Any, sensors: Any, extra: Any, *, radius: float | None = None) -> float:
+def branch_noise(
+    snapshots: Num[Array, "m n"], sensors: Indices, extra: Indices, *, radius: float | None = None
+) -> float:
     """The size of a reading error below which `sensors` and `extra` keep the branches apart.
 
     That is half the least distance, in those readings, between snapshots on different branches of
-    `sensors` alone, or infinity if there are no branches. Arguments are as for `branch_sensors`.
+    `sensors` alone, or infinity if there are no branches.
+
+    Args:
+        snapshots, sensors, radius: as for `branch_sensors`.
+        extra: from `branch_sensors`.
+
+    Returns:
+        The size, in the units of the readings.
+
+    Raises:
+        ValueError: as `branch_sensors` does.
+
+    Examples:
+        >>> round(jd.branch_noise(jd.datasets.spiral(turns=2).snapshots, [0, 1], [2]), 1)
+        0.5
     """
     points, sensors = _prepare(snapshots, sensors, radius)
     both = np.union1d(sensors, checks.as_indices(extra, "extra", points.shape[1], empty=True))
@@ -73,7 +105,9 @@ def branch_noise(snapshots: Any, sensors: Any, extra: Any, *, radius: float | No
     return float(jnp.where(branches.confused, gaps, jnp.inf).min() / 2)
 
 
-def _prepare(snapshots: Any, sensors: Any, radius: float | None) -> tuple[jax.Array, np.ndarray]:
+def _prepare(
+    snapshots: Array, sensors: Indices, radius: float | None
+) -> tuple[jax.Array, np.ndarray]:
     if not isinstance(snapshots, jax.Array):
         snapshots = (
             np.ma.filled(snapshots * 1.0, np.nan) if np.ma.is_masked(snapshots) else snapshots
@@ -103,7 +137,9 @@ def _real(x: jax.Array) -> jax.Array:
     return jnp.concatenate([x.real, x.imag], 1) if jnp.iscomplexobj(x) else x
 
 
-def _branches(points: jax.Array, sensors: Any, dim: int, radius: float | None) -> Branches:
+def _branches(
+    points: jax.Array, sensors: Sequence[int] | np.ndarray, dim: int, radius: float | None
+) -> Branches:
     readings, index = _real(points[:, np.array(sensors)]), jnp.arange(len(points))
     squares = np.median(nearest(readings, readings, _NEIGHBORS, index)[1], axis=0)
     if radius is None:
@@ -126,7 +162,7 @@ def _differences(points: jax.Array, branches: Branches) -> jax.Array:
 
 
 @jax.jit
-def _spans(points: jax.Array, branches: Branches, unseen: Any, radius: Any) -> jax.Array:
+def _spans(points: jax.Array, branches: Branches, unseen: Array, radius: Number) -> jax.Array:
     """(M, suspects, n) the wide principal directions of each state and those confused with it."""
     steps = jnp.where(branches.confused[..., None], points[branches.others] - points[:, None], 0)
     seen = jnp.sqrt(jnp.where(unseen[None, None], 0, abs2(steps)).sum(2)).max(1, keepdims=True)

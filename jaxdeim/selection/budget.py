@@ -6,12 +6,14 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Integer
 
 from jaxdeim.core.placement import any_placement
 from jaxdeim.core.sharding import gathered, to_host
 from jaxdeim.core.status import Status, enforce, first_failure
-from jaxdeim.factor.simpqr import as_settings, as_source, factorize
-from jaxdeim.factor.sources import Source
+from jaxdeim.core.types import Groups, Indices, PerCoordinate
+from jaxdeim.factor.simpqr import Bases, as_settings, as_stack, factorize
+from jaxdeim.factor.stacks import PatchStack
 from jaxdeim.factor.streamed import Streamed
 from jaxdeim.linalg.products import abs2
 from jaxdeim.selection.diagnostics import row_energies, sample, sampled_amplification
@@ -24,16 +26,16 @@ _POOL = 1024
 
 @any_placement("bases")
 def select(
-    bases: Any,
+    bases: Bases,
     n_sensors: int | None = None,
     *,
     max_amplification: float | None = None,
-    required: Any = None,
-    forbidden: Any = None,
-    costs: Any = None,
+    required: Indices | None = None,
+    forbidden: Indices | None = None,
+    costs: PerCoordinate | None = None,
     max_cost: float | None = None,
-    groups: Any = None,
-) -> np.ndarray:
+    groups: Groups | None = None,
+) -> Integer[np.ndarray, " d"]:
     """The sensors that minimise the worst amplification over (K, r, n) orthonormal patches.
 
     The search starts from SimPQR's pivots and exchanges them. It does not run under `jit`.
@@ -47,14 +49,24 @@ def select(
             minimises amplification times cost.
         max_cost: a limit on the total. On its own, the best set that it buys.
         groups: lists of coordinates that one probe reads together. Others are probes of their own.
+
+    Returns:
+        The sensors.
+
+    Raises:
+        ValueError: if the rules cannot be met, or no set within them sees every patch.
+
+    Examples:
+        >>> sorted(jd.select(surface.bases, 2).tolist())
+        [0, 9]
     """
     if n_sensors is None and max_amplification is None and max_cost is None:
         raise ValueError("Give n_sensors, max_amplification or max_cost.")
-    source = as_source(bases)
-    K, r, _ = source.shape
-    pivots = np.concatenate([shared_pivots(source, gamma) for gamma in (1 / K, 1)])
+    stack = as_stack(bases)
+    K, r, _ = stack.shape
+    pivots = np.concatenate([shared_pivots(stack, gamma) for gamma in (1 / K, 1)])
     enforce(first_failure((not len(pivots), Status.NOTHING_TO_SELECT)))
-    energy, energies = _column_energies(source), to_host(row_energies(source))
+    energy, energies = _column_energies(stack), to_host(row_energies(stack))
     padding = energies == 0
     rules = Rules(energy > 0, required, forbidden, costs, max_cost, groups)
     dim = int(r - padding.sum(1).min())
@@ -63,7 +75,7 @@ def select(
     else:
         counts = (rules.check_count(n_sensors, dim),) * 2
     pool = rules.pool(pivots, energy, max(_POOL, 2 * counts[0]))
-    sampled = gathered(sample(source, jnp.asarray(pool.columns)))
+    sampled = gathered(sample(stack, jnp.asarray(pool.columns)))
     objective = WorstAmplification(pool.by_probe(jnp.moveaxis(sampled, 2, 0)), padding, pool)
     rng = np.random.default_rng(0)
     starts = [pool.probes(pivots), [], *rng.integers(len(pool), size=(_RESTARTS, dim)).tolist()]
@@ -76,9 +88,9 @@ def select(
     return pool.columns[pool.positions(probes)]
 
 
-def shared_pivots(source: Source, gamma: float, method: str = "pruned") -> np.ndarray:
+def shared_pivots(stack: PatchStack, gamma: float, method: str = "pruned") -> np.ndarray:
     """SimPQR's sensors, those that serve the most patches first; perhaps none."""
-    result = factorize(source, as_settings(source, gamma, None), method).factorization
+    result = factorize(stack, as_settings(stack, gamma, None), method).factorization
     if result.status not in (Status.SHORT_OF_RANK, Status.NOTHING_TO_SELECT):
         enforce(result.status)
     pivots = np.asarray(result.pivots)
@@ -86,8 +98,8 @@ def shared_pivots(source: Source, gamma: float, method: str = "pruned") -> np.nd
     return columns[np.argsort(-uses, kind="stable")]
 
 
-def _column_energies(source: Any) -> np.ndarray:
-    if isinstance(source, Streamed):
-        patches = (source.patches(np.array([k]))[0] for k in range(source.shape[0]))
+def _column_energies(stack: Any) -> np.ndarray:
+    if isinstance(stack, Streamed):
+        patches = (stack.patches(np.array([k]))[0] for k in range(stack.shape[0]))
         return functools.reduce(np.add, ((np.abs(patch) ** 2).sum(0) for patch in patches))
-    return to_host(jax.jit(lambda x: abs2(x).sum((0, 1)))(source.wide))
+    return to_host(jax.jit(lambda x: abs2(x).sum((0, 1)))(stack.wide))

@@ -4,45 +4,61 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+from jaxtyping import Float
 
 from jaxdeim.core import checks
 from jaxdeim.core.placement import any_placement
 from jaxdeim.core.sharding import take_columns
-from jaxdeim.factor.simpqr import as_source
-from jaxdeim.factor.sources import Dense, Source
+from jaxdeim.core.types import Array, Indices
+from jaxdeim.factor.simpqr import Bases, as_stack
+from jaxdeim.factor.stacks import Dense, PatchStack
 from jaxdeim.linalg.householder import eliminate
 from jaxdeim.linalg.products import abs2, ulp
 
 
 @any_placement("bases")
-def amplification(bases: Any, sensors: Any) -> jax.Array:
+def amplification(bases: Bases, sensors: Indices) -> Float[jax.Array, " K"]:
     """(K,) how much each patch magnifies an error in the readings: 1 / sigma_min(U_k[:, sensors]).
 
     `bases` is (K, r, n), with orthonormal rows; zero rows are left out. The result is infinite
     where the sensors miss a direction, and 0 for an all-zero patch. Under `jit`, bad input gives
     NaN. It is differentiable in `bases`.
+
+    Args:
+        bases: as for `simpqr`.
+        sensors: flat indices.
+
+    Returns:
+        A factor for each patch, of at least 1.
+
+    Raises:
+        ValueError: if an argument has the wrong shape or a value that is not finite.
+
+    Examples:
+        >>> jd.amplification(np.array([[[0.6, 0.8]]]), [1]).round(2).tolist()
+        [1.25]
     """
-    source = as_source(bases)
-    sensors = jnp.asarray(checks.as_indices(sensors, "sensors", source.shape[2]))
-    energies = row_energies(source)
+    stack = as_stack(bases)
+    sensors = jnp.asarray(checks.as_indices(sensors, "sensors", stack.shape[2]))
+    energies = row_energies(stack)
     checks.check_finite(energies, "bases")
-    inside = ((sensors >= 0) & (sensors < source.shape[2])).all()
-    result = sampled_amplification(sample(source, sensors), energies)
+    inside = ((sensors >= 0) & (sensors < stack.shape[2])).all()
+    result = sampled_amplification(sample(stack, sensors), energies)
     return jnp.where(inside & jnp.isfinite(energies).all(1), result, jnp.nan)
 
 
-def sample(source: Any, columns: Any) -> jax.Array:
+def sample(stack: Any, columns: Array) -> jax.Array:
     """(K, r, len(columns)) columns of every patch, wherever the stack lies."""
-    if isinstance(source, Dense):
-        return take_columns(source.wide, columns)
-    return source.columns(columns)
+    if isinstance(stack, Dense):
+        return take_columns(stack.wide, columns)
+    return stack.columns(columns)
 
 
-def row_energies(source: Source) -> jax.Array:
+def row_energies(stack: PatchStack) -> jax.Array:
     """(K, r) squared norms of the patches' rows, as constants."""
-    if isinstance(source, Dense):
-        return _energies(jax.lax.stop_gradient(source.wide))
-    return source.row_energies()
+    if isinstance(stack, Dense):
+        return _energies(jax.lax.stop_gradient(stack.wide))
+    return stack.row_energies()
 
 
 @jax.jit

@@ -1,12 +1,13 @@
 """Whether readings immerse and embed the manifold, as far as its samples can show."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from jaxdeim.core.compiling import quick_jit
+from jaxdeim.core.types import Number
 from jaxdeim.linalg.indexing import take
 from jaxdeim.linalg.neighbors import nearest_among, squared_distances
 from jaxdeim.linalg.products import einsum, matmul, safe_divide, ulp
@@ -27,7 +28,7 @@ class Branches(NamedTuple):
 
 @quick_jit(3)
 def find_branches(
-    states: jax.Array, readings: jax.Array, live: jax.Array, dim: int, blur: Any, radius: Any
+    states: jax.Array, readings: jax.Array, live: jax.Array, dim: int, blur: Number, radius: Number
 ) -> Branches:
     """Where the (M, d) readings of evenly spread (M, p) states lie on top of each other.
 

@@ -2,13 +2,13 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import jax
 import numpy as np
 
 from jaxdeim.core.blocks import bucket
 from jaxdeim.core.checks import as_count, as_indices, per_coordinate
+from jaxdeim.core.types import Array, Groups, Indices, PerCoordinate, Quotas
 from jaxdeim.linalg.indexing import rows_or_zeros
 from jaxdeim.selection.siting import Siting
 
@@ -41,13 +41,13 @@ class Pool:
         reads = [np.flatnonzero(self.owners == probe) for probe in probes]
         return np.concatenate(reads) if reads else np.zeros(0, int)
 
-    def probes(self, coordinates: Any) -> list[int]:
+    def probes(self, coordinates: Array) -> list[int]:
         """The probes that read some coordinates, in order; those outside the pool are left out."""
         lookup = dict(zip(self.columns.tolist(), self.owners.tolist(), strict=True))
         found = (lookup[j] for j in np.asarray(coordinates).tolist() if j in lookup)
         return list(dict.fromkeys(found))
 
-    def by_probe(self, values: Any) -> jax.Array:
+    def by_probe(self, values: Array) -> jax.Array:
         """(P, g, ...) from the rows of each column, padded with zeros. Probe `len(self)` is all so.
 
         A complex column that was split into its parts has two rows.
@@ -98,15 +98,15 @@ class Rules:
     def __init__(
         self,
         useful: np.ndarray,
-        required: Any = None,
-        forbidden: Any = None,
-        costs: Any = None,
+        required: Indices | None = None,
+        forbidden: Indices | None = None,
+        costs: PerCoordinate | None = None,
         max_cost: float | None = None,
-        groups: Any = None,
+        groups: Groups | None = None,
         masked: np.ndarray | None = None,
         positions: np.ndarray | None = None,
         min_distance: float | None = None,
-        quotas: Any = None,
+        quotas: Quotas | None = None,
         spare: int = 0,
     ) -> None:
         """`useful` has the shape of one state, and marks the coordinates that vary."""
@@ -164,7 +164,7 @@ class Rules:
             )
         return fewest, most
 
-    def check_count(self, n_sensors: Any, dim: int, parts: int = 1) -> int:
+    def check_count(self, n_sensors: int, dim: int, parts: int = 1) -> int:
         """`n_sensors`, or an error that names the constraint it breaks."""
         count, (fewest, most) = as_count(n_sensors, "n_sensors"), self.count_range(dim, parts)
         if count < len(self.required):
@@ -174,7 +174,8 @@ class Rules:
         if count < fewest:
             spare = " with a spare" * self.spare
             raise ValueError(
-                f"n_sensors is {count}, but dimension {dim}{spare} needs at least {fewest}. Raise it."
+                f"n_sensors is {count}, but dimension {dim}{spare} needs at least {fewest}. Raise "
+                "it."
             )
         if count > self.allowed.sum():
             raise ValueError(
@@ -187,7 +188,7 @@ class Rules:
             )
         return count
 
-    def pool(self, favourites: Any, energy: np.ndarray, size: int) -> Pool:
+    def pool(self, favourites: Indices, energy: np.ndarray, size: int) -> Pool:
         """Every allowed probe or, of over twice `size`, the `favourites` and `size` others."""
         probes = np.flatnonzero(self.allowed)
         if len(probes) > 2 * size:
@@ -213,7 +214,7 @@ class Rules:
         )
 
 
-def _probe_names(groups: Any, n: int) -> np.ndarray:
+def _probe_names(groups: Groups | None, n: int) -> np.ndarray:
     names = np.arange(n)
     if groups is None or len(groups) == 0:
         return names

@@ -11,13 +11,14 @@ A sensor changes Y Y^T by rank one, so one batched product scores every candidat
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from jaxdeim.core.compiling import quick_jit
+from jaxdeim.core.types import Array, Number
 from jaxdeim.linalg.indexing import take
 from jaxdeim.linalg.neighbors import nearest_among, squared_distances
 from jaxdeim.linalg.products import einsum, matmul, total, ulp
@@ -39,7 +40,7 @@ class Table(NamedTuple):
     states: jax.Array  # (M, s) their distances are the errors that matter
     readings: jax.Array  # (M, P, g) with zeros for a probe that reads fewer than g numbers
     noise: jax.Array  # (P, g)
-    live: Any  # (M,) false for padding
+    live: Array  # (M,) false for padding
 
 
 @dataclass(frozen=True)
@@ -54,7 +55,7 @@ class ExpectedError(search.Scored):
         return np.asarray(_errors(self.gram, self.seen, self.pool.padded(probes)), float)
 
 
-def expected_error(table: Table, partners: Any, resolution: float, pool: Pool) -> ExpectedError:
+def expected_error(table: Table, partners: Array, resolution: float, pool: Pool) -> ExpectedError:
     """The objective on the secants from each anchor to its (A, k) `partners`."""
     gram, seen = _secants(table, partners, resolution)
     return ExpectedError(gram, seen, pool)
@@ -86,7 +87,7 @@ def proposals(
                 yield probes
 
 
-def _resolved(table: Table, resolution: Any) -> jax.Array:
+def _resolved(table: Table, resolution: Number) -> jax.Array:
     """The readings over what can be told apart: the noise, and a share of their spread."""
     share = table.live.astype(table.noise.dtype) / table.live.sum().astype(table.noise.dtype)
     readings = table.readings.reshape(len(share), -1)
@@ -108,7 +109,7 @@ def _nearest(table: Table) -> jax.Array:
 
 
 @quick_jit()
-def _most_confused(table: Table, probes: jax.Array, resolution: Any) -> jax.Array:
+def _most_confused(table: Table, probes: jax.Array, resolution: Number) -> jax.Array:
     """(A,) for each anchor, the state whose secant alone would leave the largest error."""
     seen = _resolved(table, resolution)[:, probes].reshape(len(table.live), -1)
     apart, read = (squared_distances(x[:_ANCHORS], x) for x in (table.states, seen))
@@ -116,7 +117,7 @@ def _most_confused(table: Table, probes: jax.Array, resolution: Any) -> jax.Arra
 
 
 @quick_jit()
-def _secants(table: Table, partners: jax.Array, resolution: Any) -> tuple[jax.Array, jax.Array]:
+def _secants(table: Table, partners: jax.Array, resolution: Number) -> tuple[jax.Array, jax.Array]:
     def steps(x: jax.Array) -> jax.Array:
         return take(x, partners) - x[: len(partners), None]
 

@@ -1,7 +1,7 @@
 """Rules on where probes may stand together: a least distance, and quotas for regions."""
 
-from collections.abc import Sequence
-from typing import Any, NamedTuple
+from collections.abc import Iterable, Sequence
+from typing import NamedTuple
 
 import numpy as np
 import scipy.optimize
@@ -9,6 +9,7 @@ import scipy.sparse
 from scipy.spatial import KDTree
 
 from jaxdeim.core.checks import as_count, as_indices
+from jaxdeim.core.types import Quotas
 
 _PATIENCE = 20  # seconds for the integer program
 
@@ -26,7 +27,9 @@ class Siting(NamedTuple):
     limits: np.ndarray  # (Q, 2) the least and the most in each
 
     @staticmethod
-    def of(n: int, positions: Any, distance: float | None, quotas: Any) -> "Siting":
+    def of(
+        n: int, positions: np.ndarray | None, distance: float | None, quotas: Quotas | None
+    ) -> "Siting":
         """Check the arguments of `fit`."""
         if distance is not None and (positions is None or not distance >= 0):
             raise ValueError("min_distance must not be negative, and needs `positions`.")
@@ -39,12 +42,12 @@ class Siting(NamedTuple):
             region, least, most = quota
             if callable(region) and positions is None:
                 raise ValueError("A quota's region is a function, so it needs `positions`.")
-            region = np.asarray(region(positions) if callable(region) else region)
+            region = np.asarray(region(np.asarray(positions)) if callable(region) else region)
             masks = region.dtype == bool and region.size == n
             row[region.ravel() if masks else as_indices(region, "A quota's region", n, True)] = True
             least = as_count(least or 0, "A quota's least", 0)
             limits.append((least, n if most is None else as_count(most, "A quota's most", least)))
-        positions = np.zeros((n, 0)) if distance is None else positions
+        positions = np.zeros((n, 0)) if distance is None or positions is None else positions
         return Siting(positions, distance or 0.0, regions, np.array(limits, int).reshape(-1, 2))
 
     def at(self, places: np.ndarray) -> "Siting":
@@ -62,7 +65,12 @@ class Siting(NamedTuple):
         return free
 
     def solve(
-        self, count: int, required: Any, liked: Any, costs: Any, max_cost: float
+        self,
+        count: int,
+        required: Sequence[int],
+        liked: Sequence[int],
+        costs: np.ndarray | None,
+        max_cost: float,
     ) -> list[int]:
         """A set that obeys every rule, with the most of `liked`; or an error that names the rule.
 
@@ -80,11 +88,11 @@ class Siting(NamedTuple):
             near = scipy.sparse.coo_array((np.ones(len(pairs)), tuple(pairs.T)), (N, N))
             crowd = near + near.T + count * scipy.sparse.eye_array(N)  # a probe bars those near it
             rules[f"min_distance = {self.distance:g}"] = row(crowd, 0, count)
-        if np.isfinite(max_cost):
+        if costs is not None and np.isfinite(max_cost):
             rules[f"max_cost = {max_cost:g}"] = row(costs[None], 0, max_cost * (1 + 1e-12))
         lower, gains = (np.isin(np.arange(N), x) * 1.0 for x in (required, liked))
 
-        def attempt(names: Any, gains: np.ndarray) -> np.ndarray | None:
+        def attempt(names: Iterable[str], gains: np.ndarray) -> np.ndarray | None:
             constraints = [row(np.ones((1, N)), count, count), *(rules[name] for name in names)]
             options = {"time_limit": _PATIENCE, "mip_rel_gap": 1}
             return scipy.optimize.milp(

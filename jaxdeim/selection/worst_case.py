@@ -3,13 +3,15 @@
 import itertools
 import math
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import PyTree
 
 from jaxdeim.core.compiling import quick_jit
+from jaxdeim.core.types import Array
 from jaxdeim.linalg.indexing import take
 from jaxdeim.linalg.products import abs2, einsum, ulp
 from jaxdeim.selection import search
@@ -24,7 +26,7 @@ class WorstAmplification(NamedTuple):
     """An objective for `search`."""
 
     sampled: jax.Array  # (P, g, K, r) what each probe reads of each patch
-    absent: Any  # (K, r) the rows that only pad a patch
+    absent: Array  # (K, r) the rows that only pad a patch
     pool: Pool
 
     def value(self, probes: Sequence[int]) -> float:
@@ -88,7 +90,7 @@ def _optimize(
 
 @quick_jit()
 def _best(
-    sampled: jax.Array, absent: jax.Array, probes: jax.Array, factors: jax.Array, short: Any
+    sampled: jax.Array, absent: jax.Array, probes: jax.Array, factors: jax.Array, short: Array
 ) -> tuple[jax.Array, jax.Array]:
     """One patch bounds every probe's loss from below. Add hard patches until a bound is met."""
     chosen, r = take(sampled, probes), sampled.shape[3]
@@ -109,7 +111,7 @@ def _best(
         # Too few probes leave every patch singular; volumes then still tell them apart.
         return jnp.where(short, jnp.exp(jnp.log(values).mean(1)), values[:, 0]) ** -0.5
 
-    def tighten(carry: Any) -> Any:
+    def tighten(carry: PyTree) -> PyTree:
         bounds, seen, *_ = carry
         probe = jnp.argmin(bounds * factors).astype(jnp.int32)
         each = losses(gram, sampled[probe].swapaxes(0, 1))

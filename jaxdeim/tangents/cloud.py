@@ -1,12 +1,13 @@
 """What the estimators for scattered snapshots share: checks, the metric and neighbourhoods."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 
 from jaxdeim.core import checks
 from jaxdeim.core.status import Status, first_failure
+from jaxdeim.core.types import Array, Indices, Scalar
 from jaxdeim.linalg.indexing import take
 from jaxdeim.linalg.neighbors import nearest, normalize, originals
 from jaxdeim.linalg.products import safe_divide
@@ -25,7 +26,9 @@ class Inputs(NamedTuple):
     at: jax.Array | None  # (K,)
 
 
-def check_inputs(snapshots: Any, dim: Any, alpha: Any, weights: Any, at: Any) -> tuple[Inputs, int]:
+def check_inputs(
+    snapshots: Array, dim: int, alpha: Scalar, weights: Array | None, at: Indices | Array | None
+) -> tuple[Inputs, int]:
     """Raise on whatever shapes and types alone show to be wrong."""
     snapshots = checks.as_floats(snapshots, "snapshots", "m, n")
     m, n = snapshots.shape

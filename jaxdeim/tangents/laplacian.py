@@ -1,15 +1,16 @@
 """Tangents from the gradients of interpolated Laplacian eigenfunctions."""
 
 import functools
-from typing import Any
 
 import jax
 import jax.numpy as jnp
+from jaxtyping import Real
 
 from jaxdeim.core import checks
 from jaxdeim.core.blocks import map_rows
 from jaxdeim.core.placement import any_placement
 from jaxdeim.core.status import Status, enforce
+from jaxdeim.core.types import Array, Indices, Scalar
 from jaxdeim.linalg.eigensolver import lowest_eigenspace
 from jaxdeim.linalg.graph import Laplacian, union_table
 from jaxdeim.linalg.indexing import take
@@ -23,14 +24,14 @@ _RESONANCE = 0.05  # how close, relatively, a degree may come to an eigenvalue
 
 @any_placement()
 def eigenmaps(
-    snapshots: Any,
+    snapshots: Real[Array, "m n"],
     dim: int,
     *,
     n_neighbors: int | None = None,
     n_eigenfunctions: int | None = None,
-    alpha: Any = 1.0,
-    weights: Any = None,
-    at: Any = None,
+    alpha: Scalar = 1.0,
+    weights: Real[Array, " n"] | None = None,
+    at: Indices | None = None,
     max_iterations: int = 100,
 ) -> Patches:
     """Tangents of (m, n) snapshots by the method of the paper's appendix.
@@ -51,6 +52,17 @@ def eigenmaps(
         max_iterations: of the eigensolver, each of up to 400 products with the Laplacian.
 
     The span of each patch is differentiable in `snapshots`, `alpha` and `weights`.
+
+    Returns:
+        `Patches` (Otto and Rowley, appendix B).
+
+    Raises:
+        ValueError: if the snapshots are complex, not finite or too few, or no patch is valid.
+        RuntimeError: if the eigensolver does not converge.
+
+    Examples:
+        >>> jd.tangents.eigenmaps(surface.snapshots, 2).bases.shape
+        (200, 2, 10)
     """
     inputs, dim = check_inputs(snapshots, dim, alpha, weights, at)
     m = len(inputs.snapshots)

@@ -3,17 +3,18 @@
 import itertools
 import math
 from collections import Counter
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Real
 
 from jaxdeim.core import checks
 from jaxdeim.core.blocks import map_rows
 from jaxdeim.core.compiling import quick_jit
 from jaxdeim.core.placement import any_placement
 from jaxdeim.core.status import enforce
+from jaxdeim.core.types import Array, Indices, Scalar
 from jaxdeim.linalg.indexing import take
 from jaxdeim.linalg.products import matmul, safe_divide, safe_sqrt
 from jaxdeim.linalg.subspace import dominant_subspace, orthonormalize
@@ -26,14 +27,14 @@ _RIDGE = 1e-4  # on the curved terms, which a neighbourhood of a few lines canno
 
 @any_placement()
 def local_fit(
-    snapshots: Any,
+    snapshots: Real[Array, "m n"],
     dim: int,
     *,
     n_neighbors: int | None = None,
     degree: int = 2,
-    alpha: Any = None,
-    weights: Any = None,
-    at: Any = None,
+    alpha: Scalar | None = None,
+    weights: Real[Array, " n"] | None = None,
+    at: Indices | None = None,
 ) -> Patches:
     """Tangents of (m, n) snapshots from a weighted polynomial fit around each.
 
@@ -51,6 +52,16 @@ def local_fit(
         at: the snapshots that get a patch. By default, all.
 
     The span of each patch is differentiable in `snapshots`, `alpha` and `weights`.
+
+    Returns:
+        `Patches`.
+
+    Raises:
+        ValueError: if the snapshots are complex, not finite or too few, or no patch is valid.
+
+    Examples:
+        >>> jd.tangents.local_fit(surface.snapshots, 2).bases.shape
+        (200, 2, 10)
     """
     degree = checks.as_count(degree, "degree", 1, 4)
     if alpha is None:

@@ -1,26 +1,43 @@
 """Tangents of a manifold whose parameters are known."""
 
 from collections.abc import Callable, Sequence
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Num, Real
 
 from jaxdeim.core import checks
 from jaxdeim.core.blocks import map_rows
 from jaxdeim.core.placement import any_placement
 from jaxdeim.core.status import Status, concrete, enforce, first_failure
+from jaxdeim.core.types import Array
 from jaxdeim.linalg.products import ulp
 from jaxdeim.linalg.subspace import orthonormalize
 from jaxdeim.tangents.patches import Patches, assemble
 
 
 @any_placement("snapshots")
-def from_grid(snapshots: Any, *, parameters: Sequence[Any] | None = None) -> Patches:
+def from_grid(
+    snapshots: Num[Array, "*grid n"], *, parameters: Sequence[Array] | None = None
+) -> Patches:
     """Tangents of (*grid, n) snapshots by second-order differences along each axis of the grid.
 
     `parameters` lists each axis's values, which may be unevenly spaced. Patches are in C order.
+
+    Args:
+        snapshots: with an axis for each parameter.
+        parameters: by default, evenly spaced.
+
+    Returns:
+        `Patches`, one at each snapshot.
+
+    Raises:
+        ValueError: if an argument has the wrong shape or a value that is not finite.
+
+    Examples:
+        >>> jd.tangents.from_grid(snapshots).bases.shape
+        (120, 1, 48)
     """
     snapshots = checks.as_floats(snapshots, "snapshots")
     *grid, n = snapshots.shape or (0,)
@@ -42,7 +59,7 @@ def from_grid(snapshots: Any, *, parameters: Sequence[Any] | None = None) -> Pat
     return patches
 
 
-def _as_array(values: Any) -> Any:
+def _as_array(values: Array) -> Array:
     return values if isinstance(values, jax.Array) else np.asarray(values, float)
 
 
@@ -76,8 +93,23 @@ def _difference(states: jax.Array, steps: jax.Array, axis: int) -> jax.Array:
 
 
 @any_placement()
-def from_decoder(decode: Callable[[jax.Array], jax.Array], latents: Any) -> Patches:
-    """Tangents of `decode(z) -> (n,)` at (K, r) `latents`, by forward-mode autodiff."""
+def from_decoder(decode: Callable[[jax.Array], jax.Array], latents: Real[Array, "K r"]) -> Patches:
+    """Tangents of `decode(z) -> (n,)` at (K, r) `latents`, by forward-mode autodiff.
+
+    Args:
+        decode: any function that JAX can differentiate.
+        latents: the points that get a patch.
+
+    Returns:
+        `Patches`.
+
+    Raises:
+        ValueError: if the decoder's state is not flat, or not finite.
+
+    Examples:
+        >>> jd.tangents.from_decoder(lambda z: jnp.r_[z, z**2], centres).bases.shape
+        (120, 1, 2)
+    """
     latents = checks.as_floats(latents, "latents", "K, r")
     state = jax.eval_shape(decode, latents[0])
     if len(state.shape) != 1 or state.shape[0] < latents.shape[1]:

@@ -4,6 +4,7 @@ from dataclasses import dataclass, field
 
 import jax
 import jax.numpy as jnp
+from jaxtyping import Bool, Inexact, Integer
 
 from jaxdeim.core.status import Status, first_failure
 
@@ -20,10 +21,10 @@ class Patches:
         status: a `Status`. After an error no patch is valid.
     """
 
-    centers: jax.Array
-    bases: jax.Array
-    valid: jax.Array
-    status: jax.Array = field(default_factory=first_failure)
+    centers: Inexact[jax.Array, "K n"]
+    bases: Inexact[jax.Array, "K r n"]
+    valid: Bool[jax.Array, " K"]
+    status: Integer[jax.Array, ""] = field(default_factory=first_failure)
 
 
 def assemble(centers: jax.Array, bases: jax.Array, valid: jax.Array, status: jax.Array) -> Patches:

@@ -1,14 +1,14 @@
 """Placing more patches where the manifold curves more."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Integer
 
 from jaxdeim.core.checks import as_count
 from jaxdeim.core.compiling import quick_jit
 from jaxdeim.core.placement import any_placement
+from jaxdeim.core.types import Number
 from jaxdeim.linalg.products import abs2, adjoint, matmul, safe_divide
 from jaxdeim.linalg.sampling import Traversal, farthest
 from jaxdeim.tangents.patches import Patches
@@ -17,7 +17,7 @@ from jaxdeim.tangents.patches import Patches
 @any_placement()
 def place(
     patches: Patches, *, n_patches: int | None = None, tolerance: float | None = None
-) -> np.ndarray:
+) -> Integer[np.ndarray, " picks"]:
     """Indices of valid patches that cover the others, the most needed first.
 
     Two patches are as far apart as the sines of their principal angles (as a root sum of
@@ -28,6 +28,16 @@ def place(
         patches: from any estimator.
         n_patches: stop at this many.
         tolerance: stop once every patch is within this many degrees of a picked one.
+
+    Returns:
+        Indices into the patches.
+
+    Raises:
+        ValueError: if neither limit is given.
+
+    Examples:
+        >>> len(jd.tangents.place(jd.tangents.from_grid(snapshots), n_patches=10))
+        10
     """
     if n_patches is None and tolerance is None:
         raise ValueError("Give n_patches, tolerance, or both.")
@@ -42,7 +52,7 @@ def place(
 
 @quick_jit()
 def _cover(
-    centres: jax.Array, bases: jax.Array, valid: jax.Array, count: Any, radius: Any
+    centres: jax.Array, bases: jax.Array, valid: jax.Array, count: Number, radius: Number
 ) -> Traversal:
     K, r, n = bases.shape
     centres = jnp.where(valid[:, None], centres - centres.mean(0, where=valid[:, None])[None], 0)

@@ -2,17 +2,18 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
+from jaxtyping import Float, PyTree, Real
 
 from jaxdeim.core import checks
 from jaxdeim.core.placement import any_placement
 from jaxdeim.core.progress import progress
 from jaxdeim.core.status import Status, enforce
+from jaxdeim.core.types import Array
 from jaxdeim.linalg.neighbors import nearest, normalize
 from jaxdeim.linalg.products import einsum, matmul, safe_divide
 from jaxdeim.linalg.subspace import orthonormalize
@@ -37,14 +38,14 @@ class Tuned:
         losses: (steps,) each on a fresh split of the snapshots.
     """
 
-    alpha: jax.Array
-    weights: jax.Array
-    losses: jax.Array
+    alpha: Float[jax.Array, ""]
+    weights: Float[jax.Array, " n"]
+    losses: Float[jax.Array, " steps"]
 
 
 @any_placement()
 def tune(
-    snapshots: Any,
+    snapshots: Real[Array, "m n"],
     dim: int,
     *,
     estimator: Callable[..., Patches] = local_fit,
@@ -67,6 +68,16 @@ def tune(
         steps: of the optimiser.
         optimizer: acts on the logarithms of both. By default Adam, with a decaying rate of 0.1.
         seed: for the splits.
+
+    Returns:
+        A `Tuned`.
+
+    Raises:
+        ValueError: if the snapshots are complex, not finite or too few, or no patch is valid.
+
+    Examples:
+        >>> jd.tangents.tune(surface.snapshots, 2, steps=2).weights.shape
+        (10,)
     """
     inputs, dim = check_inputs(snapshots, dim, alpha, None, None)
     points, steps = inputs.snapshots, checks.as_count(steps, "steps")
@@ -83,7 +94,7 @@ def tune(
     pool = min(m, _POOL)
     held = int(_HELD_OUT * pool)
 
-    def loss(logs: Any, sample: jax.Array) -> tuple[jax.Array, jax.Array]:
+    def loss(logs: PyTree, sample: jax.Array) -> tuple[jax.Array, jax.Array]:
         alpha, weights = jax.tree.map(jnp.exp, logs)
         at = np.arange(min(_BATCH, pool - held))
         patches = estimator(sample[held:], dim, alpha=alpha, weights=weights, at=at)
@@ -91,7 +102,7 @@ def tune(
         return jnp.where(patches.status == Status.OK, misfit, jnp.inf), patches.status
 
     @jax.jit
-    def step(logs: Any, state: Any, sample: jax.Array) -> Any:
+    def step(logs: PyTree, state: optax.OptState, sample: jax.Array) -> PyTree:
         (value, status), gradient = jax.value_and_grad(loss, has_aux=True)(logs, sample)
         # What an optimiser with a line search needs.
         extras = {"value": value, "grad": gradient, "value_fn": lambda x: loss(x, sample)[0]}

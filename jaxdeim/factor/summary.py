@@ -6,20 +6,23 @@ moves overwrites its own row, and the counts come from the stored bytes, so they
 """
 
 import functools
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jaxtyping import PyTree
 
 from jaxdeim.core.blocks import resized, sizes
 from jaxdeim.core.compiling import apart
 from jaxdeim.core.sharding import max_across
+from jaxdeim.core.types import Number
 from jaxdeim.factor import levels
 from jaxdeim.factor.objective import Residuals
 from jaxdeim.factor.queues import Queue, set_live, sorted_by
-from jaxdeim.factor.sources import Source
+from jaxdeim.factor.stacks import PatchStack
 from jaxdeim.linalg.indexing import slices, take
 from jaxdeim.linalg.products import safe_divide, squared_column_norms, total
 
@@ -30,20 +33,20 @@ MARKS = np.array([0, 6, 20, 50, 100, 160, levels.DEEPEST - 1, levels.DEEPEST])
 _FOLD = 8
 
 
-class Roster(NamedTuple):
+class PatchOrder(NamedTuple):
     """The patches in order: those just finished, those that moved and go on, then the rest."""
 
     active: Queue
     moved: jax.Array  # where the second kind ends
 
     @staticmethod
-    def of(active: jax.Array, moved: jax.Array) -> "Roster":
+    def of(active: jax.Array, moved: jax.Array) -> "PatchOrder":
         kinds = jnp.where(moved, active.astype(jnp.int32), 3 - active.astype(jnp.int32))
         order, (finished, going, staying) = sorted_by(kinds, 3)
-        return Roster(Queue(order, finished, staying), going)
+        return PatchOrder(Queue(order, finished, staying), going)
 
 
-class Ranking(NamedTuple):
+class RatioLevels(NamedTuple):
     """The levels of the active patches."""
 
     table: jax.Array  # (K, N)
@@ -51,69 +54,73 @@ class Ranking(NamedTuple):
     scratch: jax.Array  # a block's squares, reused so as not to fault in new pages
 
 
-class Survey(NamedTuple):
+class ColumnSummary(NamedTuple):
     """The active patches as they were last read. N is n, and a few columns that none can use."""
 
     state: Residuals
     usable: jax.Array  # (N,) patches that can use each column
     lowest: jax.Array  # (N,) their smallest c / C, while the span is zero
-    ranking: Ranking | None  # while it is not
+    ranking: RatioLevels | None  # while it is not
 
 
-def empty_survey(source: Source, state: Residuals, ranked: bool) -> Survey:
-    """The survey of no patches. Unless it is `ranked`, it has no table."""
-    (K, _, n), real = source.shape, state.floor.dtype
+def empty_summary(stack: PatchStack, state: Residuals, ranked: bool) -> ColumnSummary:
+    """The summary of no patches. Unless it is `ranked`, it has no table."""
+    (K, _, n), real = stack.shape, state.floor.dtype
     N, ranking = n + -n % 32, None  # XLA vectorises a loop only if its threads get equal shares
     if ranked:
         shape, dtype = levels.counts_shape(K, len(MARKS), N)
-        ranking = Ranking(
-            source.full((K, N), levels.UNUSABLE, jnp.uint8),
-            source.full(shape, 0, dtype),
-            source.full((_block_length(source, sizes().update), n), 0, real),
+        ranking = RatioLevels(
+            stack.full((K, N), levels.UNUSABLE, jnp.uint8),
+            stack.full(shape, 0, dtype),
+            stack.full((_block_length(stack, sizes().update), n), 0, real),
         )
-    return Survey(state, source.full((N,), 0, "int32"), source.full((N,), 1, real), ranking)
+    return ColumnSummary(state, stack.full((N,), 0, "int32"), stack.full((N,), 1, real), ranking)
 
 
-def update(source: Source, last: Survey, roster: Roster, span: jax.Array) -> Survey:
-    """Bring a survey up to date with the patches that moved, whose new rows it already has."""
-    (rows, floor, peak), (everyone, going) = last.state, roster
+def update(
+    stack: PatchStack, last: ColumnSummary, patch_order: PatchOrder, span: jax.Array
+) -> ColumnSummary:
+    """Bring a summary up to date with the patches that moved, whose new rows it already has."""
+    (rows, floor, peak), (everyone, going) = last.state, patch_order
     known = rows, floor, span
 
-    def summed(carry: Any) -> Any:
-        length, n = _block_length(source, sizes().sweep), source.shape[2]
+    def summed(carry: PyTree) -> PyTree:
+        length, n = _block_length(stack, sizes().sweep), stack.shape[2]
         lanes = max(length // _FOLD, 1), n
-        start = [((length, n), 0, peak.dtype), (lanes, 0, jnp.int32), (lanes, 1, peak.dtype)]
-        start = carry[0], *(source.full(*x) for x in start)
-        peaks, _, counts, lowest = source.fold(_sum_block, start, everyone, length, known)
+        blanks = [((length, n), 0, peak.dtype), (lanes, 0, jnp.int32), (lanes, 1, peak.dtype)]
+        start = carry[0], *(stack.full(*x) for x in blanks)
+        peaks, _, counts, lowest = stack.fold(_sum_block, start, everyone, length, known)
         return peaks, *_merged(counts, lowest, len(last.usable))
 
-    peak, usable, lowest = source.when(span == 0, summed, (peak, last.usable, last.lowest))
+    peak, usable, lowest = stack.when(span == 0, summed, (peak, last.usable, last.lowest))
 
     # Counts are taken out before the rows are overwritten, and put in after, by one compiled loop.
-    def ranked(carry: Any) -> Any:
+    def ranked(carry: PyTree) -> PyTree:
         sign, peak, _, (table, marked, scratch) = carry
         written = everyone._replace(stop=jnp.where(sign > 0, going, 0))
         start = peak, scratch, table
-        peak, scratch, table = source.fold(_rank_block, start, written, len(scratch), known)
+        peak, scratch, table = stack.fold(_rank_block, start, written, len(scratch), known)
         marked, usable = _marked(marked, table, everyone, going, sign)
-        return sign + 2, peak, usable, Ranking(table, marked, scratch)
+        return sign + 2, peak, usable, RatioLevels(table, marked, scratch)
 
     ranking = last.ranking
     if ranking is not None:
         start = jnp.int32(-1), peak, usable, ranking
-        _, peak, usable, ranking = source.loop(lambda c: (c[0] <= 1) & (span > 0), ranked, start)
-    return Survey(Residuals(rows, floor, peak), usable, lowest, ranking)
+        _, peak, usable, ranking = stack.loop(lambda c: (c[0] <= 1) & (span > 0), ranked, start)
+    return ColumnSummary(Residuals(rows, floor, peak), usable, lowest, ranking)
 
 
-def _block_length(source: Source, elements: int) -> int:
-    _, r, n = source.shape
+def _block_length(stack: PatchStack, elements: int) -> int:
+    _, r, n = stack.shape
     # Devices agree on the peaks once a block, so theirs are long enough to hide that wait.
-    length = source.block_length(max(elements, _FOLD * (8 if source.axes else 1) * r * n))
+    length = stack.block_length(max(elements, _FOLD * (8 if stack.axes else 1) * r * n))
     return length - length % _FOLD or length
 
 
 @functools.partial(jax.jit, donate_argnums=0)
-def _marked(marked: jax.Array, table: jax.Array, active: Queue, going: Any, sign: Any) -> Any:
+def _marked(
+    marked: jax.Array, table: jax.Array, active: Queue, going: Number, sign: Number
+) -> tuple[jax.Array, jax.Array]:
     """With sign -1, take out the patches that moved; with 1, put in those that go on."""
     afresh = 2 * going > active.stop  # counting the others again is less work
     marked = jnp.where(afresh & (sign < 0), 0, marked)
@@ -145,7 +152,12 @@ def _row_maxima(x: jax.Array) -> jax.Array:
 
 
 def _squares(
-    carry: Any, read: Any, indices: jax.Array, live: jax.Array, known: Any, axes: Any
+    carry: PyTree,
+    read: Callable[[], jax.Array],
+    indices: jax.Array,
+    live: jax.Array,
+    known: PyTree,
+    axes: tuple[str, ...],
 ) -> tuple[jax.Array, ...]:
     """The new peaks; and a block's squared residuals, with its floors and one over its peaks."""
     rows, floors, _ = known
@@ -157,7 +169,7 @@ def _squares(
     return peaks, squares, floor[:, None], safe_divide(1, peak)[:, None]
 
 
-def _sum_block(carry: Any, *block: Any) -> tuple[jax.Array, ...]:
+def _sum_block(carry: PyTree, *block: PyTree) -> tuple[jax.Array, ...]:
     (peaks, *parts), (counts, lowest) = _squares(carry, *block), carry[2:]
     groups = list(zip(*(slices(x, len(x) // len(counts)) for x in parts), strict=True))
     counts += total((c > low).astype(jnp.int32) for c, low, _ in groups)
@@ -166,7 +178,12 @@ def _sum_block(carry: Any, *block: Any) -> tuple[jax.Array, ...]:
 
 
 def _rank_block(
-    carry: Any, read: Any, indices: jax.Array, live: jax.Array, known: Any, axes: Any
+    carry: PyTree,
+    read: Callable[[], jax.Array],
+    indices: jax.Array,
+    live: jax.Array,
+    known: PyTree,
+    axes: tuple[str, ...],
 ) -> tuple[jax.Array, ...]:
     peaks, squares, floor, scale = _squares(carry, read, indices, live, known, axes)
 

@@ -14,7 +14,7 @@ import pytest
 
 import jaxdeim as jd
 from jaxdeim.factor import compression
-from jaxdeim.factor.simpqr import as_source
+from jaxdeim.factor.simpqr import as_stack
 from tests.references import literal_simpqr, patches, pulse
 
 GAMMAS = [0.01, 0.6, 20]
@@ -89,9 +89,9 @@ def test_a_job_that_cannot_fit_says_what_it_needs(tmp_path):
 
 def test_streaming_needs_no_room_for_the_table(tmp_path):
     bases = patches(150, 1, 400)
-    source = as_source(stored(bases, "memmap", tmp_path), 110_000)
-    assert source.beside_a_table() is None
-    found = jd.simpqr(source, gamma=0.1, eps=1e-5, method="pruned")
+    stack = as_stack(stored(bases, "memmap", tmp_path), 110_000)
+    assert stack.beside_a_table() is None
+    found = jd.simpqr(stack, gamma=0.1, eps=1e-5, method="pruned")
     np.testing.assert_array_equal(found.pivots, literal_simpqr(bases, 0.1, 1e-5)[0])
 
 

@@ -1,8 +1,11 @@
-"""Every public numerical function, and its gradient, lowers for GPUs and TPUs. None runs there."""
+"""What every traceable public function promises. Each is lowered for GPUs, but not run there."""
 
+import functools
 import re
+import warnings
 from pathlib import Path
 
+import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -16,6 +19,30 @@ def model():
         return [
             jd.load(Path(__file__).parent / "io/format_1" / f"{k}.npz") for k in ("kernel", "blend")
         ]
+
+
+@functools.cache
+def current():
+    with jax.enable_x64(False), jax.ensure_compile_time_eval():
+        return jd.load(Path(__file__).parent / "io/format_2/pulse.npz")
+
+
+def failures(x):
+    readings = jnp.resize(x, (5, len(current().sensors)))
+    skipped = current().reconstruct(readings, missing="skip") + current().std(
+        readings, missing="skip"
+    )
+    return current().complete(skipped) + current().diagnose(readings).scores.sum()
+
+
+def tracked(x):
+    tracker = jd.Tracker(current(), current().recovery, jd.TrackerReport(0, 0, (0,), "run"))
+    return jax.lax.scan(tracker.step, tracker.start(), jnp.resize(x, (5, len(tracker.sensors))))[1]
+
+
+def restricted(u):
+    rhs, stencil = jd.rom.restrict(lambda t, u, _: u * jnp.roll(u, 1), u, [1, 5])
+    return rhs(0, u[stencil])
 
 
 def regressed(inputs, targets):
@@ -53,6 +80,9 @@ FUNCTIONS = {
     "local": (lambda x: model()[0].reconstruct(x, method="local"), (5, 2)),
     "std": (lambda x: model()[0].std(x), (5, 2)),
     "regress": (lambda x: regressed(x[:, :2], x), MATRIX),
+    "failures": (failures, (5, 2)),
+    "tracker": (tracked, (5, 2)),
+    "restrict": (restricted, (9,)),
     "galerkin": (lambda z: rom(jd.rom.galerkin).integrate(z, [0.0, 0.1]).z, (2,)),
     "lspg": (lambda z: rom(jd.rom.lspg)(0.0, z, 0.1), (2,)),
 }
@@ -84,4 +114,20 @@ def test_lowering(name):
 def test_vmap_keeps_single_precision(name):
     function, shape = FUNCTIONS[name]
     batch = jax.eval_shape(jax.vmap(function), jax.ShapeDtypeStruct((3, *shape), np.float32))
-    assert (batch.shape[0], batch.dtype) == (3, np.float32)
+    chex.assert_axis_dimension(batch, 0, 3)
+    assert batch.dtype == np.float32
+
+
+@pytest.mark.parametrize("name", FUNCTIONS)
+def test_jit_changes_nothing_and_traces_once(name):
+    (function, shape), rng = FUNCTIONS[name], np.random.default_rng(0)
+    chex.clear_trace_counter()
+    jitted = jax.jit(chex.assert_max_traces(function, 1))
+    for x in rng.uniform(0.1, 0.9, (2, *shape)):
+        with warnings.catch_warnings(action="ignore"):  # random readings are far from any model's
+            eager, compiled = function(jnp.asarray(x)), jitted(x)
+        if eager.ndim == 3:  # only the span of a patch has a meaning
+            eager, compiled = (y.mT @ y for y in (eager, compiled))
+        chex.assert_tree_all_finite(eager)
+        chex.assert_trees_all_equal_shapes_and_dtypes(eager, compiled)
+        chex.assert_trees_all_close(eager, compiled, rtol=1e-3, atol=1e-4)

@@ -1,6 +1,6 @@
 """Where SimPQR finds its patches. Those on devices are here, and those on disk in `streamed`.
 
-The algorithm is written once, against `Source`. A source supplies the reads and also the control
+The algorithm is written once, against `PatchStack`. A stack supplies the reads and also the control
 flow, because loops over device arrays are compiled and loops over a file run in Python.
 """
 
@@ -12,9 +12,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.typing import DTypeLike
+from jaxtyping import PyTree
 
 from jaxdeim.core.blocks import block_length, sizes
 from jaxdeim.core.sharding import sum_across
+from jaxdeim.core.types import Array, Number
 from jaxdeim.factor.queues import Carry, Queue, fold_queue, set_live
 from jaxdeim.linalg.indexing import take, window
 from jaxdeim.linalg.products import abs2, einsum, matmul
@@ -24,7 +27,7 @@ from jaxdeim.linalg.products import abs2, einsum, matmul
 Step = Callable[..., Any]
 
 
-class Source:
+class PatchStack:
     """A (K, r, n) stack; inside `shard_map`, one device's columns of it."""
 
     axes: tuple[str, ...] = ()  # the mesh axes over which columns are split
@@ -37,7 +40,7 @@ class Source:
     def dtype(self) -> np.dtype:
         raise NotImplementedError
 
-    def patches(self, indices: Any) -> Any:
+    def patches(self, indices: Any) -> Array:
         """(B,) -> (B, r, n)."""
         raise NotImplementedError
 
@@ -45,33 +48,37 @@ class Source:
         """(K, W) -> (K, r, W): different columns from each patch."""
         raise NotImplementedError
 
-    def part(self, indices: jax.Array, start: jax.Array, width: int) -> jax.Array:
+    def part(self, indices: jax.Array, start: Number, width: int) -> jax.Array:
         """(B,) -> (B, r, width) adjacent columns of some patches, within compiled code."""
         raise NotImplementedError
 
-    def holding(self, start: Any, width: int) -> tuple["Source", Any]:
-        """A source on the device that has these columns, and where they start in it."""
+    def holding(self, start: Number, width: int) -> tuple["PatchStack", Number]:
+        """A stack on the device that has these columns, and where they start in it."""
         return self, start
 
-    def full(self, shape: tuple[int, ...], value: Any, dtype: Any) -> jax.Array:
+    def full(self, shape: tuple[int, ...], value: float, dtype: DTypeLike) -> jax.Array:
         """A constant array whose last axis lies like the columns."""
         return jnp.full(shape, value, dtype)
 
     def loop(
-        self, proceed: Callable[[Carry], Any], body: Callable[[Carry], Carry], carry: Carry
+        self,
+        proceed: Callable[[Carry], Array | np.bool_],
+        body: Callable[[Carry], Carry],
+        carry: Carry,
     ) -> Carry:
         return lax.while_loop(proceed, body, carry)
 
     def when(self, needed: jax.Array, body: Callable[[Carry], Carry], carry: Carry) -> Carry:
         """`body(carry)` if it is `needed`. A branch would copy the carry either way."""
-        return self.loop(lambda c: c[0], lambda c: (np.False_, body(c[1])), (needed, carry))[1]
+        start: tuple[Array | np.bool_, Carry] = needed, carry
+        return self.loop(lambda c: c[0], lambda c: (np.False_, body(c[1])), start)[1]
 
     def block_length(self, elements: int) -> int:
         """Patches for each block of about `elements`, and never a large share of the stack."""
         K, r, n = self.shape
         return block_length(elements, r * n, max(K // 8, 1))
 
-    def fold(self, step: Step, carry: Carry, queue: Queue, length: int, args: Any) -> Carry:
+    def fold(self, step: Step, carry: Carry, queue: Queue, length: int, args: PyTree) -> Carry:
         """Run `step` over a queue of patches, `length` at a time."""
 
         def block(carry: Carry, indices: jax.Array, live: jax.Array) -> Carry:
@@ -86,7 +93,7 @@ class Source:
         everyone = Queue(jnp.arange(K, dtype=jnp.int32), 0, K)
         return self.fold(_energy_step, empty, everyone, self.block_length(sizes().sweep), ())[0]
 
-    def first_column(self) -> Any:
+    def first_column(self) -> jax.Array | np.int32:
         """The index in the whole stack of this device's first column."""
         return lax.axis_index(self.axes) * self.shape[2] if self.axes else np.int32(0)
 
@@ -98,13 +105,20 @@ class Source:
         return sum_across(jnp.where(mine[:, None], values, 0), self.axes)
 
 
-def _energy_step(carry: Any, read: Any, indices: jax.Array, live: Any, _: Any, axes: Any) -> Any:
+def _energy_step(
+    carry: PyTree,
+    read: Callable[[], jax.Array],
+    indices: jax.Array,
+    live: Array,
+    _: tuple[()],
+    axes: tuple[str, ...],
+) -> PyTree:
     return (set_live(carry[0], indices, live, sum_across(abs2(read()).sum(-1), axes)),)
 
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
-class Dense(Source):
+class Dense(PatchStack):
     """Patches held in one array."""
 
     wide: jax.Array  # (K, r, n)
@@ -125,7 +139,7 @@ class Dense(Source):
     def own_columns(self, indices: jax.Array) -> jax.Array:
         return jnp.take_along_axis(self.wide, indices[:, None, :], axis=2, mode="clip")
 
-    def part(self, indices: jax.Array, start: jax.Array, width: int) -> jax.Array:
+    def part(self, indices: jax.Array, start: Number, width: int) -> jax.Array:
         shape = 1, self.shape[1], width
         return jax.vmap(lambda k: window(self.wide, (k, 0, start), shape)[0])(indices)
 
@@ -139,7 +153,7 @@ class Dense(Source):
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
-class Spanned(Source):
+class Spanned(PatchStack):
     """Patches `coefficients @ wide`, formed only a block at a time."""
 
     coefficients: jax.Array  # (K, r, p)
@@ -165,6 +179,6 @@ class Spanned(Source):
     def own_columns(self, indices: jax.Array) -> jax.Array:
         return einsum("krp,pkw->krw", self.coefficients, self.wide[:, indices])
 
-    def part(self, indices: jax.Array, start: jax.Array, width: int) -> jax.Array:
+    def part(self, indices: jax.Array, start: Number, width: int) -> jax.Array:
         modes = window(self.wide, (0, start), (len(self.wide), width))
         return matmul(take(self.coefficients, indices), modes)

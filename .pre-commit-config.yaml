@@ -1,0 +1,10 @@
+# The same tools and versions as the gate, from the project's own environment.
+repos:
+  - repo: local
+    hooks:
+      - id: lint
+        name: ruff and mypy
+        entry: make lint
+        language: system
+        types: [python]
+        pass_filenames: false

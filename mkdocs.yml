@@ -1,0 +1,37 @@
+site_name: jaxdeim
+exclude_docs: formulas.py
+theme:
+  name: material
+  font: false
+  features: [content.code.copy, navigation.sections]
+nav:
+  - index.md
+  - idea.md
+  - Tutorials:
+      - tutorials/sensors.md
+      - tutorials/rom.md
+      - tutorials/design.md
+      - tutorials/large.md
+  - Guides: [sensors.md, field.md, files.md, rom.md, scaling.md, migrating.md]
+  - Reference: [method.md, api.md, performance.md, paper.md]
+hooks: [docs/formulas.py]
+validation:
+  anchors: warn
+  omitted_files: warn
+markdown_extensions:
+  - pymdownx.superfences
+  - pymdownx.arithmatex: {generic: true}
+  - toc: {permalink: true}
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          options:
+            docstring_options: {warn_unknown_params: false, warn_missing_types: false}
+            filters: ["!^_", "^__call__$"]
+            heading_level: 3
+            separate_signature: true
+            show_root_heading: true
+            show_signature_annotations: true
+            show_source: false
