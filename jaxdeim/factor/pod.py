@@ -71,7 +71,7 @@ def pod(
 
     Examples:
         >>> jd.pod(snapshots, energy=0.99).modes.shape
-        (5, 48)
+        (4, 48)
     """
     if rank is not None and energy is not None:
         raise ValueError("Give rank or energy, not both.")

@@ -60,7 +60,7 @@ def read_snapshots(
         ImportError: if its format needs an extra, with the command that installs it.
 
     Examples:
-        >>> _ = open("taps.csv", "w").write("time,p,q\\n0,1.5,2\\n0.1,1.7,3\\n")
+        >>> np.savetxt("taps.csv", [[0, 1.5, 2], [0.1, 1.7, 3]], header="time p q")
         >>> data = jd.read_snapshots("taps.csv")
         >>> data.names, data.times.tolist()
         (('p', 'q'), [0.0, 0.1])

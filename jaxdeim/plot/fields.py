@@ -69,8 +69,11 @@ class Canvas(NamedTuple):
         own = np.flatnonzero((sensors >= self.span.start) & (sensors < self.span.stop))
         x, y = np.c_[self.at, values[self.span]][sensors[own] - self.span.start, :2].T
         ax.scatter(x, y, **_MARK)
-        for rank, i in enumerate(np.argsort(x) if 0 < len(names) <= _MOST_LABELS else ()):
-            offset = 0, -15 if rank % 2 else 8  # neighbours alternate, so as not to overlap
+        across, up = ((z - z[:1]) / (np.ptp(z) or 1) if len(z) else z for z in (x, y))
+        for i in range(len(x) if 0 < len(names) <= _MOST_LABELS else 0):
+            # A label stands on the side that faces away from the nearest other sensor.
+            nearest = np.argsort(np.hypot(across - across[i], up - up[i]))[:2][-1]
+            offset = 0, -15 if (y[nearest], nearest) > (y[i], i) else 8
             style: dict[str, Any] = {
                 "color": "crimson",
                 "ha": "center",
