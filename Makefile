@@ -41,7 +41,7 @@ docs: $(VENV)/.dev
 	NO_MKDOCS_2_WARNING=1 $(BIN)/mkdocs build --strict
 
 pictures: $(VENV)/.dev
-	$(BIN)/pytest tests/test_docs.py -k "idea or tutorials" --pictures docs/images
+	$(BIN)/pytest tests/test_docs.py -k "idea or tutorials" --pictures=docs/images
 
 experiments: $(VENV)/.dev
 	set -e; for name in $(STUDIES); do $(BIN)/python -m experiments.$$name; done

@@ -1,5 +1,6 @@
 """`track`: the steps of `fit`, with each sensor's history as its reading."""
 
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import jax
@@ -17,7 +18,7 @@ from jaxdeim.fitting.front import check_budget, finish, proposals
 from jaxdeim.fitting.manifold import Manifold, prepare
 from jaxdeim.fitting.splits import Split
 from jaxdeim.fitting.training import Candidate, Learner, train
-from jaxdeim.io.objects import Data
+from jaxdeim.io.objects import Data, Snapshots, as_snapshots, time_axis
 from jaxdeim.model.report import TrackerReport
 from jaxdeim.model.tracker import Tracker
 from jaxdeim.recovery.trend import LOCAL_INPUTS
@@ -110,18 +111,23 @@ def track(
     return Tracker(model, recovery, TrackerReport(error, instant, tuple(best.lags.tolist()), kind))
 
 
-def _joined(runs: Any, trajectories: Labels | None) -> tuple[Data, np.ndarray]:
+def _joined(runs: Any, trajectories: Labels | None) -> tuple[Snapshots, np.ndarray]:
     """Snapshots as `fit` takes them, and the run of each."""
-    trajectories = getattr(runs, "trajectories", None) if trajectories is None else trajectories
-    if trajectories is not None or hasattr(runs, "gridded") or hasattr(runs, "columns"):
-        m = getattr(runs, "gridded", runs).shape[0]
-        return runs, np.zeros(m, int) if trajectories is None else as_runs(trajectories, m)
-    if not isinstance(runs, list | tuple) and np.ndim(runs) == 2:
-        return runs, np.zeros(len(runs), int)
-    parts = [as_array(run) for run in runs]
-    if len({part.shape[1:] for part in parts}) != 1:
-        raise ValueError(f"Runs must have states of one shape, but are {[x.shape for x in parts]}.")
-    return np.ma.concatenate(parts), np.arange(len(parts)).repeat([len(part) for part in parts])
+    timed = hasattr(runs, "data_vars") or (hasattr(runs, "coords") and time_axis(runs) == 0)
+    flat = not isinstance(runs, list | tuple) and len(getattr(runs, "shape", ())) == 2
+    if trajectories is not None or isinstance(runs, Snapshots) or timed or flat:
+        data = as_snapshots(runs)
+        labels, m = data.trajectories if trajectories is None else trajectories, len(data.gridded)
+        return data, np.zeros(m, int) if labels is None else as_runs(labels, m)
+    each = [as_snapshots(run) for run in runs]
+    parts = [as_array(run.gridded) for run in each]
+    if len({(x.shape[1:], run.names) for x, run in zip(parts, each, strict=True)}) != 1:
+        raise ValueError(
+            "Runs must have states of one shape, with the same names, but are "
+            f"{[x.shape for x in parts]}."
+        )
+    data = replace(each[0], gridded=np.ma.concatenate(parts), times=None)
+    return data, np.arange(len(parts)).repeat([len(part) for part in parts])
 
 
 def _lags(span: int, taps: int) -> np.ndarray:

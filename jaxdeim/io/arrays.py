@@ -1,6 +1,7 @@
 """Snapshots from a file of arrays: which array, which axis is time, and what lies beside it."""
 
 import contextlib
+import functools
 import math
 import re
 import zipfile
@@ -15,7 +16,7 @@ from jaxdeim.core.streaming import memory_budget, require_memory
 from jaxdeim.io.containers import open_mat, open_npy, open_npz
 from jaxdeim.io.hdf5 import open_hdf5
 from jaxdeim.io.netcdf import open_netcdf, open_zarr
-from jaxdeim.io.objects import Snapshots, domain_of, time_axis, times_of
+from jaxdeim.io.objects import Snapshots, clocklike, domain_of, time_axis, times_of
 from jaxdeim.io.request import Request, column_mask
 from jaxdeim.io.stored import FEWEST_STEPS, Stored, View, joined, refusing_damage, with_siblings
 
@@ -56,6 +57,9 @@ def pick(
     lengths = {s for k in fitting if not _called(_POINTS, k) for s in arrays[k].shape}
     points = [k for k in fitting if _called(_POINTS, k) and max(arrays[k].shape) in lengths]
     fitting = [k for k in fitting if k not in points and not (points and _called(_TRIANGLES, k))]
+    fitting = [
+        k for k in fitting if not (_called(_TIMES, k) and sum(s > 1 for s in arrays[k].shape) < 2)
+    ] or fitting
     if var is None and len(fitting or arrays) == 1:
         return next(iter(fitting or arrays))
     listing = ", ".join(f"{name} {stored.shape}" for name, stored in list(shown.items())[:40])
@@ -84,54 +88,60 @@ def from_arrays(path: Path, kind: str, var: str | None, request: Request) -> Sna
         name = pick(arrays, var, path, 1 if request.one_state else 2, request.runs)
         source = arrays[name]
         lazy = source.sliceable and math.prod(source.shape) > request.stream_above
-        if (
-            lazy
-            and path.is_file()
-            and kind != "hdf5"
-            and math.prod(source.shape) > 1e4 * path.stat().st_size
-        ):
+        absurd = kind == "netcdf" and math.prod(source.shape) > 1e4 * path.stat().st_size
+        if lazy and absurd:  # beyond any compression
             raise ValueError(
                 f"{name} claims shape {source.shape}, far more than {path.name} can hold."
             )
-        stored = source if lazy or source.members else Stored.of(load(path, name, source))
-        runs, order, notes = _runs(name, replace(source, read=stored.read), request)
-        kept = None
-        if len(request.drop) and request.transpose:
+        if not (lazy or source.members):
+            source = replace(source, read=load(path, name, source).__getitem__)
+        kept, stretch = (
+            None,
+            _named(arrays, _TIMES, source.shape[0]) if len(source.shape) > 1 else None,
+        )
+        if len(request.drop):
             kept = np.flatnonzero(~column_mask(request.drop, source.shape, None, "drop"))
-            runs, kept = [runs[0].transposed((1, 0)).columns(kept).transposed((1, 0))], None
-        elif len(request.drop):
-            kept = np.flatnonzero(~column_mask(request.drop, runs[0].shape, None, "drop"))
-            runs = [run.columns(kept) for run in runs]
+            labels = None if source.labels is None else source.labels[:, kept]
+            source = replace(source.columns(kept), labels=labels)
+        runs, order, notes = _runs(
+            name, source, request._replace(one_state=request.one_state and stretch is None)
+        )
         stored = runs[0] if len(runs) == 1 else joined(runs)
         with refusing_damage(path):
-            times, domain = (
-                _labels(source, order)
-                if source.labels is not None
-                else _beside(arrays, name, runs[0].shape, request.fields, notes)
-            )
-        if kept is not None and source.labels is not None:
-            domain = Domain()
-        if times is None and len(source.steps) == stored.shape[0]:
-            times = np.array(source.steps)
-        if source.warning:
-            notes.append(source.warning)
+            if source.labels is not None:
+                times, domain = _labels(source, order)
+            else:
+                others = {key: x for key, x in arrays.items() if key != name}
+                times, domain = _beside(others, name, runs[0].shape, request.fields, notes)
         if lazy:
             array: np.ndarray | View = View(stored, path, files)
         else:
             array = load(path, name, stored) if source.members else stored.whole()
-    if source.warning:
-        warn(source.warning)
+    if warning := arrays[name].warning:
+        notes.append(warning)
+        warn(warning)
+    if times is None and len(source.steps) == stored.shape[0]:
+        times = np.array(source.steps)
+    if not domain.fields and kind != "npy":
+        domain = replace(domain, fields=((name, math.prod(array.shape[1:])),))
     lengths = [run.shape[0] for run in runs]
-    if not domain.fields:
-        domain = replace(domain, fields=((name, math.prod(array.shape[1:])),) * (kind != "npy"))
     return Snapshots(
         array,
-        numbers=kept,
+        numbers=kept if order[0] == 0 else None,
         notes=tuple(notes),
         times=np.tile(times, len(runs)) if times is not None and len(set(lengths)) == 1 else None,
         trajectories=np.arange(len(runs)).repeat(lengths) if len(runs) > 1 else None,
         domain=domain,
+        clocklike=clocklike(array) if isinstance(array, np.ndarray) and times is None else (),
     )
+
+
+def _named(arrays: dict[str, Stored], pattern: str, *sizes: int) -> np.ndarray | None:
+    """The one finite array with such a name and, if any are given, one of these sizes."""
+    fitting = (k for k, x in arrays.items() if not sizes or math.prod(x.shape) in sizes)
+    found = [name for name in fitting if _called(pattern, name)]
+    values = arrays[found[0]].whole().real if len(found) == 1 else None
+    return values if values is not None and np.isfinite(values).all() else None
 
 
 def _runs(name: str, stored: Stored, request: Request) -> tuple[list[Stored], list[int], list[str]]:
@@ -198,15 +208,7 @@ def _beside(
 ) -> tuple[np.ndarray | None, Domain]:
     """The times, positions and triangles among a file's other arrays, by their names and sizes."""
     (m, *grid), n = shape, math.prod(shape[1:]) // fields
-
-    def named(pattern: str, *sizes: int) -> np.ndarray | None:
-        fits = (
-            k for k, x in arrays.items() if k != name and (not sizes or math.prod(x.shape) in sizes)
-        )
-        found = [k for k in fits if _called(pattern, k)]
-        values = arrays[found[0]].whole().real if len(found) == 1 else None
-        return values if values is not None and np.isfinite(values).all() else None
-
+    named = functools.partial(_named, arrays)
     times = named(_TIMES, m)
     if times is None and len(grid) == 1 and named(_TIMES, n) is not None:
         notes.append(f"The file has {n} times, so {name} probably needs transposing (--transpose).")

@@ -1,5 +1,7 @@
-"""Fields on a mesh: VTK, Exodus, EnSight and OpenFOAM through PyVista, and XDMF through meshio."""
+"""Fields on a mesh: VTK and OpenFOAM through PyVista, and XDMF and Exodus through meshio."""
 
+import contextlib
+import io
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -22,9 +24,7 @@ def from_mesh(path: Path, variables: Sequence[str]) -> Snapshots:
     """Some point or cell fields at every time. A vector is a field for each component."""
     times, steps, first = [], [], None
     with refusing_damage(path):
-        for time, count, mesh in (
-            _xdmf(path) if path.suffix.lower() in (".xdmf", ".xmf") else _vtk(path)
-        ):
+        for time, count, mesh in _READERS.get(path.suffix.lower(), _vtk)(path):
             fields = _fields(mesh)
             step = {k: v for k, v in fields.items() if k in variables or not variables}
             if first is None:
@@ -93,7 +93,7 @@ def _fields(mesh: "DataSet") -> dict[str, tuple[np.ndarray, bool]]:
 
 
 def _vtk(path: Path) -> Iterator[tuple[float | None, int, "DataSet"]]:
-    pyvista = require("pyvista", "meshes", "Reading VTK, Exodus and OpenFOAM")
+    pyvista = require("pyvista", "meshes", "Reading VTK and OpenFOAM")
     reader = pyvista.get_reader(path)
     if isinstance(reader, pyvista.OpenFOAMReader):
         reader.cell_to_point_creation = reader.skip_zero_time = False
@@ -105,8 +105,6 @@ def _vtk(path: Path) -> Iterator[tuple[float | None, int, "DataSet"]]:
             reader.case_type = "decomposed"
         reader.disable_all_patch_arrays()
         reader.enable_patch_array("internalMesh")
-    if isinstance(reader, pyvista.ExodusIIReader):
-        reader.animate_mode_shapes = reader.apply_displacements = False
     times = list(getattr(reader, "time_values", [])) or [None]
     for time in progress(times, "reading"):
         if time is not None:
@@ -135,3 +133,39 @@ def _xdmf(path: Path) -> Iterator[tuple[float | None, int, "DataSet"]]:
                 reader.num_steps,
                 pyvista.from_meshio(meshio.Mesh(points, cells, at_points, at_cells)),
             )
+
+
+def _exodus(path: Path) -> Iterator[tuple[float | None, int, "DataSet"]]:
+    """meshio reads only the first time, and VTK gives garbage for files that meshio wrote."""
+    meshio, pyvista, netcdf = (
+        require(x, "meshes", "Reading Exodus") for x in ("meshio", "pyvista", "netCDF4")
+    )
+    with contextlib.redirect_stderr(io.StringIO()):
+        first = meshio.read(path, "exodus")
+    mesh = pyvista.from_meshio(meshio.Mesh(first.points, first.cells))
+    with netcdf.Dataset(path) as file:
+        file.set_auto_mask(False)
+        stored, times = file.variables, file["time_whole"][:]
+        nodal, cellular = (
+            [b"".join(row).split(b"\0")[0].decode().strip() for row in stored[key][:]]
+            if key in stored
+            else []
+            for key in ("name_nod_var", "name_elem_var")
+        )
+        for k in progress(range(len(times)), "reading"):
+            for i, name in enumerate(nodal):
+                own = stored.get(f"vals_nod_var{i + 1}")
+                mesh.point_data[name] = stored["vals_nod_var"][k, i] if own is None else own[k]
+            for i, name in enumerate(cellular):
+                keys = [f"vals_elem_var{i + 1}eb{b + 1}" for b in range(len(first.cells))]
+                blocks = zip(keys, first.cells, strict=True)
+                mesh.cell_data[name] = np.concatenate(
+                    [
+                        stored[key][k] if key in stored else np.full(len(block), np.nan)
+                        for key, block in blocks
+                    ]
+                )
+            yield float(times[k]), len(times), mesh
+
+
+_READERS = {".xdmf": _xdmf, ".xmf": _xdmf, ".e": _exodus, ".exo": _exodus, ".ex2": _exodus}

@@ -87,7 +87,20 @@ def as_snapshots(data: Any) -> Snapshots:
         )
     columns = getattr(data, "columns", None)
     named = columns is not None and all(isinstance(name, str) for name in columns)
-    return Snapshots(data, tuple(data.columns) if named else None)
+    if not named:
+        return Snapshots(data)
+    return Snapshots(data, tuple(data.columns), clocklike=clocklike(np.asarray(data)))
+
+
+def clocklike(table: np.ndarray) -> tuple[int, ...]:
+    """The columns that rise in even steps. If many do, the states do, and only the first counts."""
+    if table.ndim != 2 or len(table) < 3 or table.dtype.kind not in "iuf":
+        return ()
+    steps = np.diff(table[:256].astype(float), axis=0)
+    with np.errstate(invalid="ignore"):
+        even = np.flatnonzero((steps > 0).all(0) & (np.ptp(steps, axis=0) <= 0.02 * steps.mean(0)))
+    rising = [j for j in even[:3].tolist() if (table[1:, j] > table[:-1, j]).mean() > 0.9]
+    return tuple(j for j in rising if len(even) <= 2 or j == 0)
 
 
 def time_axis(array: "DataArray") -> int | None:

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxdeim.core.domain import Domain
-from jaxdeim.io.objects import Snapshots
+from jaxdeim.io.objects import Snapshots, clocklike
 from jaxdeim.io.request import Request, column_mask
 from jaxdeim.io.text import Table
 
@@ -60,7 +60,7 @@ def columns_of(table: Table, request: Request) -> list[Column]:
         role = "state" if label is None or kept[j] else _role(name, "".join(units), values, j)
         if j in table.words and role in ("state", "position"):
             role = "time" if values.dtype.kind == "M" else "text"
-        if dropped[j] and role == "state" and j == 0 and _clocklike(values):
+        if dropped[j] and role == "state" and j == 0 and clocklike(values[:, None]):
             role = "time"
         if not dropped[j] or role == "time":
             columns.append(Column(j, name, "".join(units), values, role))
@@ -75,17 +75,12 @@ def _role(name: str, unit: str, values: np.ndarray, number: int) -> str:
     rising &= (
         name != "T"
         or unit in ("s", "ms", "min", "h")
-        or (not unit and _clocklike(values) and not number)
+        or (not unit and bool(clocklike(values[:, None])) and not number)
     )
     patterns = [*_ROLES.items(), *(_IF_RISING.items() if rising else ())]
     role = next((role for role, pattern in patterns if re.fullmatch(pattern, name, re.I)), "state")
     whole = values.dtype.kind != "f" or (values % 1 == 0).all()
     return "state" if role in ("run", "place") and not whole else role
-
-
-def _clocklike(values: np.ndarray) -> bool:
-    steps = np.diff(values.real)
-    return len(steps) > 1 and bool((steps > 0).all() and np.ptp(steps) <= 0.02 * steps.mean())
 
 
 def _dates(cells: list[str]) -> np.ndarray:
@@ -201,16 +196,13 @@ def _by_row(table: Table, columns: list[Column], read: str, request: Request) ->
             notes=(f"{read} {HEADED if names else 'as one snapshot.'}",),
         )
     notes = [f"{read}, with each row (axis 0) as a snapshot."]
-    suspects = (
-        [0]
-        if kept[0] == 0 and times is None and 0 not in request.keep and _clocklike(values[:, 0])
-        else []
-    )
-    if suspects and not column_mask(request.keep, table.values.shape, table.names, "keep")[0]:
-        notes.append(
-            "Column 0 looks like time or an index, but stays in the state. Leave it out with "
-            "drop_columns (--drop-columns 0)."
-        )
+    meant = column_mask(request.keep, table.values.shape, table.names, "keep")
+    suspects = tuple(j for j in clocklike(values) if not meant[kept[j]])
+    notes += [
+        f"Column {j} looks like time or an index, but stays in the state. Leave it out with "
+        f"drop_columns (--drop-columns {j})."
+        for j in kept[list(suspects)]
+    ]
     runs = _codes([x.values for x in _having(columns, "run")], count)[0]
     if request.runs and not runs.any() and times is not None and times.dtype.kind != "U":
         runs = np.r_[0, np.cumsum(times[1:] < times[:-1])]
@@ -224,7 +216,7 @@ def _by_row(table: Table, columns: list[Column], read: str, request: Request) ->
         times=times,
         trajectories=runs if 0 < runs.max() < count / 2 else None,
         domain=Domain().placed(at if placed else None, len(kept)),
-        clocklike=(0,) * (len(notes) > 1),
+        clocklike=suspects,
     )
 
 

@@ -157,3 +157,26 @@ def test_the_public_meshes(data, tmp_path):
     pressures = np.array(text.split("(")[1].split(")")[0].split(), float)
     np.testing.assert_allclose(cavity.gridded[cavity.times == 1.5, 0][0], pressures, rtol=1e-6)
     assert cavity.grid_shape == (4, 400)
+
+
+def test_exodus(tmp_path):
+    points, cells = np.random.default_rng(1).random((6, 3)), np.array([[0, 1, 2], [3, 4, 5]])
+    meshio.Mesh(points, [("triangle", cells)], {"p": FLAT[0]}).write(path := tmp_path / "a.exo")
+    with netCDF4.Dataset(path, "a") as file:
+        file["time_whole"][:], file["vals_nod_var1"][:] = np.arange(12) / 4, FLAT
+    data = jd.read_snapshots(path)
+    np.testing.assert_allclose(data.values, FLAT)
+    np.testing.assert_allclose(data.positions, points, atol=1e-6)
+    assert data.times[4] == 1
+
+
+def test_arrays_with_their_times_are_stretches_and_columns_drop_from_each_file(tmp_path):
+    for i in range(3):
+        rows = slice(4 * i, 4 * i + 4)
+        np.savez(tmp_path / f"part{i}.npz", u=FLAT[rows], t=np.arange(12)[rows])
+    np.testing.assert_array_equal(jd.read_snapshots(tmp_path / "*.npz").values, FLAT)
+    for i, state in enumerate(U):
+        np.save(tmp_path / f"state{i}.npy", state)
+    np.testing.assert_array_equal(
+        jd.read_snapshots(tmp_path / "*.npy", drop_columns=[0]).gridded, U[..., 1:]
+    )
