@@ -2,6 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 PINS ?=
+MARKS ?= not slow
 PYTEST_ARGS ?= -n 2 --dist worksteal
 COMPILER_FLAGS ?= --xla_backend_optimization_level=0 --xla_llvm_disable_expensive_passes=true
 STUDIES := surface cylinder spiral burgers wake tune_tangents neural_decoder \
@@ -10,7 +11,7 @@ BENCHMARKS := simpqr waits tangents league fit tracking failures scaling rom
 QUICK := tests/io tests/linalg tests/selection/test_secants.py tests/factor/test_linear.py \
 	tests/factor/test_path.py tests/test_package.py
 
-.PHONY: demo docs pictures test test-quick test-exact test-accelerator-sizes lint experiments benchmarks test-newest test-oldest
+.PHONY: demo docs pictures test test-quick test-slow test-exact test-accelerator-sizes lint experiments benchmarks test-newest test-oldest
 
 demo: $(VENV)/.package
 	$(BIN)/jaxdeim demo
@@ -20,14 +21,17 @@ demo: $(VENV)/.package
 test: $(VENV)/.dev
 	OPENBLAS_NUM_THREADS=1 JAX_COMPILATION_CACHE_DIR=$(abspath $(VENV))/compiled \
 	JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS=0 \
-	XLA_FLAGS="$(strip $(COMPILER_FLAGS) $(XLA_FLAGS))" $(BIN)/pytest $(PYTEST_ARGS)
+	XLA_FLAGS="$(strip $(COMPILER_FLAGS) $(XLA_FLAGS))" $(BIN)/pytest -m "$(MARKS)" $(PYTEST_ARGS)
 
 test-quick:
 	$(MAKE) test PYTEST_ARGS="$(PYTEST_ARGS) $(QUICK)"
 
+test-slow:
+	$(MAKE) test MARKS=slow
+
 # Optimised code rounds differently, which exact pivots must survive.
 test-exact:
-	$(MAKE) test COMPILER_FLAGS= PYTEST_ARGS="$(PYTEST_ARGS) -m exact"
+	$(MAKE) test COMPILER_FLAGS= MARKS=exact
 
 test-accelerator-sizes:
 	$(MAKE) test PYTEST_ARGS="$(PYTEST_ARGS) --accelerator-sizes"

@@ -6,6 +6,7 @@ import jax
 import pytest
 
 from jaxdeim.core import blocks
+from jaxdeim.core.compiling import make_room
 
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_num_cpu_devices", 8)
@@ -28,6 +29,11 @@ def pytest_configure(config):
 def cache_home(tmp_path_factory, monkeypatch):
     """The command line must not write into the cache folder of whoever runs the tests."""
     monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path_factory.getbasetemp() / "cache"))
+
+
+@pytest.fixture(autouse=True)
+def room_for_programs():
+    make_room()
 
 
 @pytest.fixture(scope="session")

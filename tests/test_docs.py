@@ -15,6 +15,7 @@ from jaxtyping import TypeCheckError, jaxtyped
 import jaxdeim as jd
 from jaxdeim.cli import main
 from jaxdeim.cli.arguments import parser
+from jaxdeim.core.compiling import make_room
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").rglob("*.md"))]
@@ -66,6 +67,7 @@ def test_every_docstring_has_an_example_that_runs_with_checked_shapes(tmp_path, 
         function = getattr(owner, name)
         test = doctest.DocTestParser().get_doctest(function.__doc__, scope, name, None, 0)
         assert test.examples, f"{name} has no example"
+        make_room()
         with monkeypatch.context() as patch:
             # Matplotlib is imported only when it is used, so its types cannot be checked.
             patch.setattr(owner, name, function if owner is jd.plot else checked(function))

@@ -1,6 +1,7 @@
 import warnings
 
 import numpy as np
+import pytest
 from sklearn.model_selection import GridSearchCV, KFold
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
@@ -12,6 +13,7 @@ from tests.references import pulse
 STATES = pulse(np.linspace(0, 1, 60))
 
 
+@pytest.mark.slow
 def test_a_grid_search_over_a_pipeline():
     pipeline = make_pipeline(StandardScaler(), SensorSelector())
     search = GridSearchCV(
@@ -26,6 +28,7 @@ def test_a_grid_search_over_a_pipeline():
     )
 
 
+@pytest.mark.slow
 def test_the_estimator_checks(monkeypatch):
     # They fit a hundred times and judge only the interface, so each fit learns very little.
     for name, value in {

@@ -7,11 +7,11 @@ import time
 
 import jax
 import numpy as np
-from tests.test_scaling import BASES, GAMMAS, STATES
 
 import jaxdeim as jd
 from jaxdeim.core import sharding
 from jaxdeim.core.sharding import to_host
+from tests.core.test_scaling import BASES, GAMMAS, STATES
 
 if __name__ == "__main__":
     address, rank = sys.argv[1], int(sys.argv[2])

@@ -1,7 +1,10 @@
 """A `jit` for programs of many small kernels, whose first call is mostly compilation."""
 
+import contextlib
 import functools
+import gc
 from collections.abc import Callable, Sequence
+from pathlib import Path
 from typing import Any
 
 import jax
@@ -12,6 +15,7 @@ from jaxdeim.core.blocks import sizes
 # XLA's older CPU code generator compiles in 60% of the time, and its code runs about 1.5 times as
 # long. Up to this many input elements, a call takes milliseconds either way.
 _WORTHWHILE = 1 << 21
+_MAPS = 20_000  # more than any one call needs
 _OPTIONS: dict[str, Any] = {"xla_cpu_use_fusion_emitters": False}
 
 
@@ -24,6 +28,18 @@ def _accepted() -> bool:
     except jax.errors.JaxRuntimeError:
         return False
     return True
+
+
+def make_room() -> None:
+    """Drop the compiled programs if Linux would soon refuse to map more, which crashes XLA.
+
+    Each CPU kernel is mapped on its own. A fit of a new shape takes a few thousand of the 65,530.
+    """
+    with contextlib.suppress(OSError):
+        most = int(Path("/proc/sys/vm/max_map_count").read_text())
+        if Path("/proc/self/maps").read_bytes().count(b"\n") > most - _MAPS:
+            jax.clear_caches()
+            gc.collect()
 
 
 def tracing(leaves: Sequence[object]) -> bool:

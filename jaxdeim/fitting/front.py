@@ -8,6 +8,7 @@ from jaxtyping import Num, Real
 
 from jaxdeim.core import checks
 from jaxdeim.core.blocks import bucket
+from jaxdeim.core.compiling import make_room
 from jaxdeim.core.placement import any_placement, on_device_of
 from jaxdeim.core.progress import progress
 from jaxdeim.core.types import Array, Groups, Indices, Labels, PerCoordinate, Places, Quotas
@@ -184,6 +185,7 @@ def proposals(
 
 def finish(manifold: Manifold, count: int | None = None, limit: float | None = None) -> Model:
     """Select and regress: for a `count`, or within an amplification `limit`."""
+    make_room()
     features, rules, sets = manifold.features, manifold.rules, proposals(manifold, count, limit)
     union = np.unique(np.concatenate([chosen for chosen, _ in sets]))
 

@@ -66,16 +66,17 @@ def fill(array: Any, weights: np.ndarray) -> tuple[Any, Filling]:
     for rank in (rank for rank in _RANKS if rank < min(x.shape)):
         estimate, modes = _low_rank(shown, best, modes, rank)
         best = min(best, estimate, key=miss)
-    own = np.arange(len(x), dtype=np.int32)
+    own, misfit = np.arange(len(x), dtype=np.int32), 0.0
     for _ in progress(range(_ROUNDS), "filling gaps"):
         coordinates = matmul(best, (modes := _low_rank(best, best, modes, width)[1]).T)
         found = matmul(from_present(shown, coordinates, modes, own), modes)
         if not miss(estimate := jnp.where(jnp.isnan(shown), found, shown)) < miss(best):
             break
-        best = estimate
+        # The few hidden values can miss the rare snapshots that no others resemble.
+        best, misfit = estimate, float(jnp.sqrt(jnp.nanmean((found - known) ** 2)))
     filled = np.array(values)
     filled[:, live] = np.where(gaps, np.asarray(best) / scale + mean, x)
-    return filled.reshape(array.shape), Filling(float(gaps.mean()), miss(best))
+    return filled.reshape(array.shape), Filling(float(gaps.mean()), max(miss(best), misfit))
 
 
 def _check(gaps: np.ndarray, columns: np.ndarray) -> None:

@@ -58,8 +58,10 @@ def columns_of(table: Table, request: Request) -> list[Column]:
         name, *units = _UNIT.fullmatch(label or "").groups("")  # type: ignore[union-attr]
         values = _dates(table.words[j]) if j in table.words else table.values[:, j]
         role = "state" if label is None or kept[j] else _role(name, "".join(units), values, j)
-        if j in table.words and role in ("state", "position"):
-            role = "time" if values.dtype.kind == "M" else "text"
+        if values.dtype.kind == "M":
+            role = "time"
+        elif j in table.words and role in ("state", "position"):
+            role = "text"
         if dropped[j] and role == "state" and j == 0 and clocklike(values[:, None]):
             role = "time"
         if not dropped[j] or role == "time":

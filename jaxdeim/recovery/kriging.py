@@ -44,6 +44,7 @@ class Neighbourhood(NamedTuple):
     weights: jax.Array  # (k,) they sum to 1
     factor: jax.Array  # (k, k) Cholesky's, of the increments' covariance
     share: jax.Array  # the kriging variance over the number of neighbours that count
+    scatter: jax.Array  # the nugget, likewise: what the inputs leave undetermined
     distance: jax.Array  # to the nearest
 
     def estimate(self, targets: jax.Array) -> jax.Array:
@@ -119,7 +120,7 @@ def _solve(
     weights = _tempered(
         weights / weights.sum(), rough / rough.sum(), 1 / fading, offsets, take(targets, rows[:-1])
     )
-    return Neighbourhood(rows[:-1], weights, factor, share, distance)
+    return Neighbourhood(rows[:-1], weights, factor, share, 1 / (1 / nugget).sum(), distance)
 
 
 def _tempered(

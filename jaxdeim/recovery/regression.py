@@ -13,7 +13,7 @@ from jaxdeim.core import checks
 from jaxdeim.core.blocks import block_length, map_blocks, sizes
 from jaxdeim.core.compiling import quick_jit
 from jaxdeim.core.placement import any_placement
-from jaxdeim.core.types import Array, Labels, PerCoordinate
+from jaxdeim.core.types import Array, Labels, Number, PerCoordinate
 from jaxdeim.linalg.neighbors import originals
 from jaxdeim.linalg.products import matmul, safe_sqrt, ulp
 from jaxdeim.recovery import learning
@@ -178,13 +178,23 @@ def _map_neighbourhoods(
     """
     dtype = np.result_type(regression.inputs.dtype, queries.dtype)
     regression = jax.tree.map(lambda x: x.astype(dtype), regression)
-    metric, noise, *_ = settings = regression.settings
+    settings, metric = regression.settings, regression.settings.metric
     centre = jax.lax.stop_gradient(regression.inputs.mean(0, keepdims=True))
     inputs, targets = regression.inputs - centre, regression.targets
     points, present = matmul(inputs, metric), jnp.isfinite(queries)
 
-    def apply(own: Regression, points: jax.Array, queries: jax.Array) -> jax.Array:
-        hoods = krige(own.settings.variogram, points, targets, matmul(queries, metric), noise, True)
+    def apply(
+        own: Regression, points: jax.Array, queries: jax.Array, doubt: Number = 0
+    ) -> jax.Array:
+        hoods = krige(
+            own.settings.variogram,
+            points,
+            targets,
+            matmul(queries, metric),
+            own.settings.noise,
+            True,
+        )
+        hoods = hoods._replace(share=hoods.share + doubt * hoods.scatter)
         return jax.vmap(function, (None, 0, 0))(own, hoods, queries + centre)
 
     def partial(query: jax.Array, present: jax.Array) -> jax.Array:
@@ -197,8 +207,12 @@ def _map_neighbourhoods(
         )
         own = jax.tree.map(lambda x, y: x + doubt * (y - x), settings, first)
         filling = substitution(covariance, present)
-        seen = matmul(inputs, matmul(filling, metric))
-        return apply(replace(regression, settings=own), seen, matmul(query[None], filling))[0]
+        reduced = matmul(filling, metric)  # which also passes on the noise of what is present
+        own = own._replace(noise=own.noise * (reduced**2).sum() / (metric**2).sum())
+        seen = matmul(inputs, reduced)
+        return apply(replace(regression, settings=own), seen, matmul(query[None], filling), doubt)[
+            0
+        ]
 
     def block(rows: tuple[jax.Array, jax.Array]) -> jax.Array:
         whole = functools.partial(apply, regression, points, rows[0])

@@ -50,6 +50,7 @@ def test_the_wake_file_gives_the_first_two_modes(run, data):
     assert result["heldout_error"] < 0.01
 
 
+@pytest.mark.slow
 def test_kdv_with_eigenmaps(run, data):
     code, out, err = run(
         "select",

@@ -1,5 +1,6 @@
 """What memory and 32-bit indices allow, and that files are read no more than they must be."""
 
+import sys
 import tracemalloc
 from types import SimpleNamespace
 
@@ -10,7 +11,7 @@ import numpy as np
 import pytest
 
 import jaxdeim as jd
-from jaxdeim.core import streaming
+from jaxdeim.core import compiling, streaming
 from jaxdeim.core.columns import Columns
 from jaxdeim.io import snapshots
 
@@ -89,3 +90,13 @@ def test_netcdf_3_is_streamed(tmp_path, monkeypatch):
     tracemalloc.stop()
     assert peak < array.nbytes / 4
     np.testing.assert_array_equal(part, array[:, 10:20])
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="only Linux limits the maps of a process")
+def test_programs_are_dropped_only_before_the_maps_run_out(monkeypatch):
+    dropped = []
+    monkeypatch.setattr(jax, "clear_caches", lambda: dropped.append(True))
+    for needed in (0, 2**31):
+        monkeypatch.setattr(compiling, "_MAPS", needed)
+        compiling.make_room()
+        assert len(dropped) == bool(needed)

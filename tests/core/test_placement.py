@@ -73,7 +73,9 @@ def check(name, function, array, place):
     np.testing.assert_allclose(view(found), view(expected(name)), atol=1e-7)
 
 
-@pytest.mark.parametrize("name", TRACEABLE | EAGER)
+@pytest.mark.parametrize(
+    "name", [pytest.param(x, marks=[pytest.mark.slow] * (x == "fit")) for x in TRACEABLE | EAGER]
+)
 def test_eagerly(name):
     for place in PLACES:
         check(name, *(TRACEABLE | EAGER)[name], place)

@@ -115,7 +115,7 @@ def launch():
         "stderr": subprocess.PIPE,
         "text": True,
         "env": os.environ | {"JAX_ENABLE_COMPILATION_CACHE": "false"},
-        "cwd": Path(__file__).parents[1],
+        "cwd": Path(__file__).parents[2],
     }
     workers = [subprocess.Popen([*command, str(rank)], **options) for rank in range(2)]
     try:

@@ -129,7 +129,7 @@ def test_a_transposed_array_warns():
 def test_a_limit_on_the_modes_is_named():
     states = PULSE + 0.01 * np.random.default_rng(0).normal(size=PULSE.shape)
     found = prepare(states, dim=1, sensors=[10, 20, 30], memory="170kB")
-    notes = finish(found, sensors=[10, 20, 30]).report.notes
+    notes = finish(found).report.notes
     assert len(found.basis.modes) < 48
     assert any(f"Memory limits the model to {len(found.basis.modes)} POD" in x for x in notes)
 

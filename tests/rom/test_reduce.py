@@ -91,6 +91,7 @@ def test_from_snapshots_alone_of_two_fields_in_single_precision():
     assert "pass `times`" in str(rom.report)
 
 
+@pytest.mark.slow
 def test_a_closed_orbit_is_followed_beyond_the_snapshots():
     def wave(times):
         return np.exp(np.sin(2 * np.pi * (X[None] - times[:, None])))
@@ -99,6 +100,7 @@ def test_a_closed_orbit_is_followed_beyond_the_snapshots():
     assert relative_error(rom.solve(wave(times)[0], times), wave(times)) < 0.01
 
 
+@pytest.mark.slow
 def test_runs_that_start_alike_and_differ_in_args():
     def f(t, u, rate):
         return advection(t, u, 1.0) + rate * u * (1 - u)
