@@ -1,5 +1,6 @@
 """Snapshots with gaps that move, such as clouds, filled from each other."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -16,7 +17,7 @@ from jaxdeim.linalg.sketch import random_rows
 from jaxdeim.recovery.missing import from_present
 
 MOST_MISSING = 0.5  # of all values, and of no coordinate over 0.9
-_HIDDEN = 0.03  # of the known values, on which each round is judged
+_HIDDEN = 0.1  # about this share of the values is hidden in a trial, to judge each step
 _RANKS = 1, 2, 4, 8, 16, 32, 64
 _SWEEPS = 12
 _ROUNDS = 3
@@ -33,7 +34,7 @@ def fill(array: Any, weights: np.ndarray) -> tuple[Any, Filling]:
     """The array with its moving gaps filled. One that is streamed or sharded is left as it is.
 
     First come modes of rising rank (Beckers and Rixen's DINEOF), then kriging from each snapshot's
-    neighbours. Each goes on for as long as it restores some hidden values better.
+    neighbours. A trial with more values hidden shows which steps help, and the error.
     """
     local = isinstance(array, jax.Array) and len(array.devices()) == 1
     if not (local or type(array) in (np.ndarray, np.ma.MaskedArray)) or array.dtype.kind != "f":
@@ -55,28 +56,37 @@ def fill(array: Any, weights: np.ndarray) -> tuple[Any, Filling]:
     rng = np.random.default_rng(0)
     hidden = gaps[rng.permutation(len(x))] & (rng.random((len(x), 1)) < _HIDDEN / gaps.mean())
     hidden = (hidden | (rng.random(x.shape) < _HIDDEN / 3)) & ~gaps
-    shown = jnp.where(hidden, jnp.nan, known)
 
     def miss(estimate: jax.Array) -> float:
         return float(jnp.sqrt((jnp.where(hidden, estimate - known, 0) ** 2).sum() / hidden.sum()))
 
-    best = jnp.nan_to_num(shown)
-    width = min(_RANKS[-1], *x.shape)
-    modes = random_rows(0, width, x.shape[1], known.dtype)
-    for rank in (rank for rank in _RANKS if rank < min(x.shape)):
-        estimate, modes = _low_rank(shown, best, modes, rank)
-        best = min(best, estimate, key=miss)
-    own, misfit = np.arange(len(x), dtype=np.int32), 0.0
-    for _ in progress(range(_ROUNDS), "filling gaps"):
-        coordinates = matmul(best, (modes := _low_rank(best, best, modes, width)[1]).T)
-        found = matmul(from_present(shown, coordinates, modes, own), modes)
-        if not miss(estimate := jnp.where(jnp.isnan(shown), found, shown)) < miss(best):
-            break
-        # The few hidden values can miss the rare snapshots that no others resemble.
-        best, misfit = estimate, float(jnp.sqrt(jnp.nanmean((found - known) ** 2)))
+    trial, helped = _refined(jnp.where(hidden, jnp.nan, known), lambda _, a, b: miss(a) < miss(b))
+    best, _ = _refined(known, lambda step, *_: step in helped)
     filled = np.array(values)
     filled[:, live] = np.where(gaps, np.asarray(best) / scale + mean, x)
-    return filled.reshape(array.shape), Filling(float(gaps.mean()), max(miss(best), misfit))
+    return filled.reshape(array.shape), Filling(float(gaps.mean()), miss(trial))
+
+
+def _refined(
+    known: jax.Array, helps: Callable[[int, jax.Array, jax.Array], bool]
+) -> tuple[jax.Array, list[int]]:
+    """The filled array, and the steps that were kept because `helps(step, after, before)`."""
+    (m, n), best, kept = known.shape, jnp.nan_to_num(known), []
+    width, ranks = min(_RANKS[-1], m, n), [rank for rank in _RANKS if rank < min(m, n)]
+    modes = random_rows(0, width, n, known.dtype)
+    for step in progress(range(len(ranks) + _ROUNDS), "filling gaps"):
+        if step < len(ranks):
+            estimate, modes = _low_rank(known, best, modes, ranks[step])
+        else:
+            modes = _low_rank(best, best, modes, width)[1]
+            found = from_present(known, matmul(best, modes.T), modes, np.arange(m, dtype=np.int32))
+            estimate = jnp.where(jnp.isnan(known), matmul(found, modes), known)
+        if helps(step, estimate, best):
+            best = estimate
+            kept.append(step)
+        elif step >= len(ranks):
+            break
+    return best, kept
 
 
 def _check(gaps: np.ndarray, columns: np.ndarray) -> None:

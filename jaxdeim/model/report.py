@@ -140,6 +140,8 @@ def lost_coordinates(coordinate_errors: np.ndarray, error: float) -> np.ndarray:
 
 
 def _percent(share: float) -> str:
+    if share < 1e-5:
+        return "less than 0.001%"
     return f"{100 * share:.0f}%" if share >= 0.1 else f"{100 * share:.2g}%"
 
 
