@@ -3,6 +3,7 @@
 import collections
 import cProfile
 import pstats
+import sys
 from unittest import mock
 
 import jax
@@ -42,8 +43,8 @@ def waits(bases, gamma):
 
 def main():
     header("stages / tests / transfers", *(gamma or "1/K" for gamma in GAMMAS))
-    for name, make in WORKLOADS.items():
-        bases = jnp.asarray(make(), jnp.float32)
+    for name in sys.argv[1:] or WORKLOADS:
+        bases = jnp.asarray(WORKLOADS[name](), jnp.float32)
         with watching(), mock.patch("jax.default_backend", return_value="gpu"):
             row(name, *(waits(bases, gamma) for gamma in GAMMAS))
 

@@ -126,13 +126,13 @@ def _between(
     clean = learner.leave_out(rows, units, halfway / 2, False)[0] if noisy else found
     rough, wider = learner.leave_out(rows, units, 1.5 * gaps, False)
     with np.errstate(all="ignore"):
-        whole, near, far = (np.float64(_rms(x.errors)) for x in (found, clean, rough))
-        order = np.log(far / near) / np.log(_rms(wider) / _rms(gaps))
-        order = np.clip(np.nan_to_num(order), 0, _HIGHEST_ORDER)
-        change = (_rms(halfway) / _rms(gaps)) ** order
+        whole, near = (np.float64(_rms(x.errors)) for x in (found, clean))
+        # Each row has its own law: near a crossing, the error hardly falls with the spacing.
+        orders = np.log(rough.errors / clean.errors) / np.log(wider / gaps)
+        change = (_rms(halfway) / _rms(gaps)) ** np.nan_to_num(orders).clip(0, _HIGHEST_ORDER)
         # Neither the noise nor round-off falls with the spacing.
         floor = np.finfo(halfway.dtype).eps ** 0.5 * _rms(np.asarray(learner.places)[rows])
-        between = max(near * change, min(near, floor))
+        between = max(_rms(clean.errors * change), min(near, floor))
         shrink = np.sqrt(max(whole**2 - near**2, 0) + between**2) / whole
     return found, float(np.nan_to_num(shrink, nan=1))
 

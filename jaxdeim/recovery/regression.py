@@ -198,21 +198,25 @@ def _map_neighbourhoods(
         return jax.vmap(function, (None, 0, 0))(own, hoods, queries + centre)
 
     def partial(query: jax.Array, present: jax.Array) -> jax.Array:
-        # What was learnt says how well all the inputs determine the target. The fewer are left, the
-        # more it yields to the variogram that learning starts from; for a variance, at once.
-        lost = 1 - present.mean(dtype=dtype)
-        doubt = (lost > 0).astype(dtype) if wary else jnp.clip(2 * lost - 0.5, 0, 1)
-        first = settings._replace(
+        filling, lost = substitution(covariance, present), 1 - present.mean(dtype=dtype)
+        reduced = matmul(filling, metric)  # which also passes on the noise of what is present
+        learnt = settings._replace(noise=settings.noise * (reduced**2).sum() / (metric**2).sum())
+        first = learnt._replace(
             variogram=Hyperparameters.first(1, dtype).variogram(), corrections=0
         )
-        own = jax.tree.map(lambda x, y: x + doubt * (y - x), settings, first)
-        filling = substitution(covariance, present)
-        reduced = matmul(filling, metric)  # which also passes on the noise of what is present
-        own = own._replace(noise=own.noise * (reduced**2).sum() / (metric**2).sum())
-        seen = matmul(inputs, reduced)
-        return apply(replace(regression, settings=own), seen, matmul(query[None], filling), doubt)[
-            0
-        ]
+        seen, query = matmul(inputs, reduced), matmul(query[None], filling)
+
+        def doubting(doubt: jax.Array) -> jax.Array:
+            own = jax.tree.map(lambda x, y: x + doubt * (y - x), learnt, first)
+            return apply(replace(regression, settings=own), seen, query, doubt)[0]
+
+        # What was learnt says how well all the inputs determine the target. The fewer are left, the
+        # more it yields to the variogram that learning starts from. A variance sums the two.
+        doubt = jnp.clip(2 * lost - 0.5, 0, 1)
+        if not wary:
+            return doubting(doubt)
+        usual, more = jax.vmap(doubting)(jnp.stack([doubt, jnp.ones_like(doubt)]))
+        return usual + jnp.where(lost > 0, more, 0)
 
     def block(rows: tuple[jax.Array, jax.Array]) -> jax.Array:
         whole = functools.partial(apply, regression, points, rows[0])
