@@ -153,7 +153,7 @@ def test_no_row_is_dropped_in_silence(tmp_path):
         (b'{"u": [1, 2]}', "it is JSON"),
         (b"VARIABLES = x\nZONE F=BLOCK\n1 2\n", "block packing"),
         (b"FoamFile\n{\n}\n", "folder of the case"),
-        (gzip.compress(b"1,2\n" * 99)[:-9], "truncated"),
+        (gzip.compress(b"1,2\n" * 99, mtime=0)[:-9], "truncated"),
         (None, "Unpack it"),
     ],
 )
