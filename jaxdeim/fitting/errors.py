@@ -127,12 +127,13 @@ def _between(
     rough, wider = learner.leave_out(rows, units, 1.5 * gaps, False)
     with np.errstate(all="ignore"):
         whole, near = (np.float64(_rms(x.errors)) for x in (found, clean))
-        # Each row has its own law: near a crossing, the error hardly falls with the spacing.
-        orders = np.log(rough.errors / clean.errors) / np.log(wider / gaps)
-        change = (_rms(halfway) / _rms(gaps)) ** np.nan_to_num(orders).clip(0, _HIGHEST_ORDER)
+        # Rows with large errors decide the law: near a crossing, those hardly fall with spacing.
+        orders = np.nan_to_num(np.log(rough.errors / clean.errors) / np.log(wider / gaps))
+        order = np.mean(orders.clip(0, _HIGHEST_ORDER) * np.square(clean.errors / near))
+        change = (_rms(halfway) / _rms(gaps)) ** order
         # Neither the noise nor round-off falls with the spacing.
         floor = np.finfo(halfway.dtype).eps ** 0.5 * _rms(np.asarray(learner.places)[rows])
-        between = max(_rms(clean.errors * change), min(near, floor))
+        between = max(near * change, min(near, floor))
         shrink = np.sqrt(max(whole**2 - near**2, 0) + between**2) / whole
     return found, float(np.nan_to_num(shrink, nan=1))
 

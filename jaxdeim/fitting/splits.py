@@ -31,6 +31,7 @@ class Split(NamedTuple):
     kind: str  # which of those three
     labelled: bool  # whether the user named the runs
     listed: bool  # whether the user listed the held-out snapshots
+    ends: np.ndarray  # rows where a series starts, stops or jumps; or the first and last named run
     untested: np.ndarray = np.zeros(0, int)  # rows that serve only as examples
 
     @property
@@ -50,16 +51,8 @@ class Split(NamedTuple):
 
     def inner(self, rows: np.ndarray) -> np.ndarray:
         """Those `rows` that lie between others. The ends of a series would extrapolate."""
-        distinct = self.distinct
-        if self.labelled:
-            ends = distinct[np.isin(self.units[distinct], [0, self.units[distinct].max()])]
-        else:
-            starts = np.flatnonzero(
-                np.diff(self.novel[distinct] * (self.kind == "run"), prepend=-1)
-            )
-            ends = distinct[np.r_[starts, starts - 1]]
         rows = np.setdiff1d(rows, self.untested)
-        inside = np.setdiff1d(rows, ends)
+        inside = np.setdiff1d(rows, self.ends)
         return inside if self.ordered and len(inside) else rows
 
 
@@ -80,11 +73,12 @@ def split(
     units = np.zeros(m, np.int32)
     units[distinct] = np.arange(len(distinct))
     if trajectories is None:
-        novel, kind = _novel(places, distinct, m, most)
+        novel, kind, jumps = _novel(places, distinct, m, most)
+        ends = distinct[np.r_[0, jumps, jumps + 1, -1]]
     else:
         units = novel = as_runs(trajectories, m)
-        kind = "run"
-    draft = Split(distinct, distinct[:0], units, novel, kind, trajectories is not None, False)
+        kind, ends = "run", distinct[np.isin(units[distinct], [0, units[distinct].max()])]
+    draft = Split(distinct, distinct[:0], units, novel, kind, trajectories is not None, False, ends)
     held = _held(draft, holdout, rng)
     if np.count_nonzero(~held) < _FEWEST:
         raise ValueError(
@@ -125,22 +119,28 @@ def _cells(places: jax.Array, owners: jax.Array, cell: Number) -> jax.Array:
     return jnp.stack([owners, (steps * odd).sum(1, dtype=jnp.int32)], 1)
 
 
-def _novel(places: jax.Array, distinct: np.ndarray, m: int, most: int) -> tuple[np.ndarray, str]:
-    """Runs or stretches of snapshots that are in order, and regions of those that are not."""
+def _novel(
+    places: jax.Array, distinct: np.ndarray, m: int, most: int
+) -> tuple[np.ndarray, str, np.ndarray]:
+    """Runs or stretches of snapshots that are in order, and regions of those that are not.
+
+    Also which of those three it is, and the steps between distinct snapshots that are jumps.
+    """
     count, labels = len(distinct), np.zeros(m, np.int32)
     rows = np.resize(distinct, len(places))
     shuffled = np.resize(np.random.default_rng(0).permutation(distinct), len(places))
     steps, typical = np.asarray(_steps(places, np.stack([rows, shuffled])))[:, : max(count - 1, 1)]
     if not np.median(steps) < _IN_ORDER * np.median(typical):
         among = np.isin(np.arange(len(places)), distinct)
-        return np.asarray(thin(places, among, most, _REGIONS, 0.0).owners)[:m], "region"
+        regions = thin(places, among, most, _REGIONS, 0.0).owners
+        return np.asarray(regions)[:m], "region", distinct[:0]
     beside = np.pad(steps, 1, constant_values=np.inf)
     jumps = steps > _JUMP * np.maximum(beside[:-2], beside[2:])
     if jumps.sum() >= _STRETCHES - 1:
         labels[distinct[1:]] = np.cumsum(jumps)
-        return labels, "run"
+        return labels, "run", np.flatnonzero(jumps)
     labels[distinct] = np.arange(count) * _STRETCHES // count
-    return labels, "stretch"
+    return labels, "stretch", np.flatnonzero(jumps)
 
 
 @quick_jit()

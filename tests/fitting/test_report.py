@@ -40,6 +40,8 @@ def test_series_runs_and_draws_are_told_apart():
     assert (runs.kind, runs.novel.tolist()) == ("run", np.arange(5).repeat(40).tolist())
     assert not np.isin(runs.held % 40, [0, 39]).any()
     assert split_of(PULSE).kind == "stretch"
+    two = split_of(np.concatenate([pulse(times, 0.1), pulse(times, 0.3)]))
+    assert (two.kind, sorted(two.ends)) == ("stretch", [0, 39, 40, 79])
     assert split_of(np.random.default_rng(0).permutation(PULSE)).kind == "region"
 
 
@@ -51,6 +53,13 @@ def test_series_runs_and_draws_are_told_apart():
 def test_the_heldout_error_is_the_error_between_samples(phases):
     model = jd.fit(wave(phases), sensors=[0, 16, 32])
     assert 0.5 < model.report.heldout_error / true_error(model, wave(np.linspace(0, 1, 300))) < 2
+
+
+def test_a_jump_in_a_series_is_not_taken_for_a_gap_to_fill():
+    model = jd.fit(np.vstack([PULSE[:50], PULSE[70:] + 5]), sensors=[10, 20, 30, 40])
+    halfway = pulse(np.linspace(0, 1, 239)[1::2])
+    assert true_error(model, np.vstack([halfway[:49], halfway[70:] + 5])) < 1e-4
+    assert model.report.heldout_error < 1e-4
 
 
 def test_the_unseen_error_and_the_deviations_are_those_of_what_comes_next():
