@@ -19,6 +19,7 @@ from jaxdeim.core.compiling import make_room
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").rglob("*.md"))]
+SLOW = [f"docs/tutorials/{name}.md" for name in ("rom", "design", "large")]
 MODULES = jd, jd.tangents, jd.rom, jd.plot, jd.datasets
 CLASSES = jd.Model, jd.Tracker, jd.Factorization, jd.rom.ReducedModel
 checked = jaxtyped(typechecker=beartype(conf=BeartypeConf(is_pep484_tower=True)))
@@ -36,7 +37,12 @@ def run(page):
     return scope
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: str(page.relative_to(ROOT)))
+def case(page):
+    name = str(page.relative_to(ROOT))
+    return pytest.param(page, id=name, marks=[pytest.mark.slow] * (name in SLOW))
+
+
+@pytest.mark.parametrize("page", list(map(case, PAGES)))
 def test_a_page(page, tmp_path, monkeypatch, request):
     monkeypatch.chdir(tmp_path)
     run(page)

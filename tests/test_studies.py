@@ -10,6 +10,7 @@ def output(tmp_path, monkeypatch):
     monkeypatch.setattr(common, "OUTPUT", tmp_path)
 
 
+@pytest.mark.slow
 def test_surface(tmp_path):
     numbers = surface.main(quick=True)
     assert (numbers["SimPQR, from 1"], numbers["Q-DEIM, from 1"]) == ([1, 10], [6, 8])
@@ -20,6 +21,7 @@ def test_cylinder():
     assert cylinder.main(seeds=3)["with three coordinates at eps 0.0001"] == 3
 
 
+@pytest.mark.slow
 def test_spiral():
     for numbers in spiral.main().values():
         assert numbers["immersing, from 1"] == [(1, 2)]
@@ -29,6 +31,7 @@ def test_spiral():
         ]
 
 
+@pytest.mark.slow
 def test_burgers():
     numbers = burgers.main(quick=True)
     assert all(0.4 < x < 0.56 for x in numbers["SimPQR positions"])

@@ -12,3 +12,12 @@ jobs:
         with:
           python-version: "3.11"
       - run: .ci/run
+  slow:
+    runs-on: ubuntu-latest
+    timeout-minutes: 30
+    steps:
+      - uses: actions/checkout@v4
+      - uses: actions/setup-python@v5
+        with:
+          python-version: "3.11"
+      - run: make test-slow

@@ -125,6 +125,7 @@ def launch():
             worker.kill()
 
 
+@pytest.mark.slow
 def test_two_processes_agree_and_the_survivor_of_a_crash_stops():
     (out, err, code), (other, _, crashed) = launch()
     expected = [literal_simpqr(BASES, gamma, 1e-5)[0].tolist() for gamma in GAMMAS]

@@ -122,6 +122,7 @@ def test_held_out_snapshots_reach_neither_selection_nor_recovery():
     assert dirty.report.closest_pair[0] not in held
 
 
+@pytest.mark.slow
 def test_whole_trajectories_give_the_honest_error():
     runs = np.concatenate(
         [pulse(np.linspace(0, 1, 60), width) for width in np.linspace(0.1, 0.4, 5)]
@@ -138,6 +139,7 @@ def test_whole_trajectories_give_the_honest_error():
     assert error / 2 < model.report.heldout_error < whole.heldout_error
 
 
+@pytest.mark.slow
 def test_constraints_and_limits():
     costs = np.r_[np.full(25, 1.0), np.full(23, 3.0)]
     groups = [[j, j + 1] for j in range(0, 48, 2)]

@@ -113,6 +113,7 @@ def test_a_lost_field_is_named_with_the_remedy():
     assert "24 coordinates are lost" in report.verdict
 
 
+@pytest.mark.slow
 def test_zero_weights_choose_for_the_rest_and_everything_is_rebuilt():
     weights = np.r_[np.zeros(24), np.ones(24)]
     model = jd.fit(two_fields(1), n_sensors=3, weights=weights)
@@ -143,6 +144,7 @@ def test_a_limit_on_the_modes_is_named():
     assert any(f"Memory limits the model to {len(found.basis.modes)} POD" in x for x in notes)
 
 
+@pytest.mark.slow
 def test_the_error_curve_holds_the_errors_of_fit_and_of_qdeim():
     held = np.arange(2, 118, 5)
     curve = jd.error_curve(PULSE, counts=[2, 4], noise=0.01, holdout=held)

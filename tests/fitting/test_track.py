@@ -50,6 +50,7 @@ def test_steps_use_only_the_past_and_survive_gaps(case, tmp_path):
         tracker.reconstruct(series[0, 0])
 
 
+@pytest.mark.slow
 def test_where_the_past_is_useless_the_report_says_so():
     rng = np.random.default_rng(0)
     tracker = jd.track(pulse(rng.random(240)), sensors=[10, 20, 30, 40])

@@ -28,6 +28,7 @@ def error(states):
     return np.linalg.norm(states - UNSEEN) / np.linalg.norm(UNSEEN - UNSEEN.mean(0)[None])
 
 
+@pytest.mark.slow
 def test_skipping_a_sensor_is_nearly_a_refit_without_it():
     for lost, reported in enumerate(model().report.errors_without):
         seen = np.where(np.arange(4)[None] == lost, np.nan, readings())
@@ -51,6 +52,7 @@ def test_each_row_may_miss_other_sensors_under_jit():
         model().reconstruct(seen)
 
 
+@pytest.mark.slow
 def test_a_drifting_sensor_is_named():
     many = jd.fit(PULSE, sensors=np.arange(4, 48, 6), noise=NOISE)
     seen = UNSEEN[:64, many.sensors] + NOISE * np.random.default_rng(1).normal(size=(64, 8))

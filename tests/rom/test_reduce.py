@@ -34,6 +34,7 @@ def rom():
     return jd.rom.reduce(advection, pulse(LATENTS), latents=LATENTS, args=1.0)
 
 
+@pytest.mark.slow
 def test_a_model_on_latents(rom):
     truth = run(0.105)
     np.testing.assert_allclose(rom.encode(truth[10]), [0.105, 0.15], atol=1e-4)
@@ -60,6 +61,7 @@ def test_a_model_on_latents(rom):
     assert "callback" not in lowered(rom, truth[0], TIMES, 1.0).mlir_module()
 
 
+@pytest.mark.slow
 def test_a_decoder_of_ones_own_and_its_gradients():
     rom = jd.rom.reduce(advection, pulse(LATENTS), latents=LATENTS, decoder=pulse, args=1.0)
 
@@ -76,6 +78,7 @@ def test_a_decoder_of_ones_own_and_its_gradients():
     )
 
 
+@pytest.mark.slow
 def test_from_snapshots_alone_of_two_fields_in_single_precision():
     def f(t, u, args):
         return {name: advection(t, field, 1.0) for name, field in u.items()}
@@ -112,6 +115,7 @@ def test_runs_that_start_alike_and_differ_in_args():
     assert np.isnan(rom.report.trajectory_error)
 
 
+@pytest.mark.slow
 def test_sensors_that_lose_sight_of_the_state_are_reported():
     latents = np.linspace(0, 0.5, 60)
 

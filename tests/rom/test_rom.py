@@ -42,6 +42,7 @@ def test_stencils():
     assert jd.rom.stencil(np.tri(8) - np.tri(8, k=-2), [0, 3]).tolist() == [[0, 0], [2, 3]]
 
 
+@pytest.mark.slow
 def test_every_coordinate_gives_the_full_manifold_galerkin_model():
     everything = np.arange(N)
     expected = np.linalg.pinv(jax.jacfwd(bump)(Z, everything)) @ full_rhs(
@@ -129,6 +130,7 @@ def test_reaching_a_singular_patch_is_reported():
     np.testing.assert_allclose(z[:, 0], np.where(status == 0, 2.7 + times, np.nan))
 
 
+@pytest.mark.slow
 def test_a_fitted_model_is_a_decoder():
     model = jd.fit(pulse(np.linspace(0, 1, 120)), n_sensors=4)
 

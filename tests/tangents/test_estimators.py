@@ -129,6 +129,7 @@ def test_a_singular_point_of_a_decoder_is_invalid():
     assert not patches.bases[0].any()
 
 
+@pytest.mark.slow
 def test_tuning_finds_the_noise_coordinates():
     noise = np.random.default_rng(0).normal(size=(1000, 10))
     x, truth = (
@@ -142,6 +143,7 @@ def test_tuning_finds_the_noise_coordinates():
     assert errors[1] < 0.7 * errors[0]
 
 
+@pytest.mark.slow
 def test_tuning_takes_an_optimiser_that_searches_along_a_line():
     noise = 0.3 * np.random.default_rng(0).normal(size=(200, 2))
     tuned = tune(np.c_[SURFACE.snapshots[:200], noise], 2, steps=6, optimizer=optax.lbfgs())
