@@ -9,10 +9,11 @@ import numpy as np
 from jaxtyping import Num
 
 from jaxdeim.core.checks import as_runs
+from jaxdeim.core.compiling import make_room
 from jaxdeim.core.placement import any_placement
 from jaxdeim.core.types import Array, Labels, PerCoordinate, Places
 from jaxdeim.fitting import errors
-from jaxdeim.fitting.assembly import conclude, lost_error
+from jaxdeim.fitting.assembly import assemble, conclude, lost_error
 from jaxdeim.fitting.data import as_array
 from jaxdeim.fitting.front import check_budget, finish, proposals
 from jaxdeim.fitting.manifold import Manifold, prepare
@@ -27,7 +28,7 @@ _SPANS = 1, 3, 7, 14, 28, 56, 112, 224  # steps of the past
 _TAPS = 8  # readings of each sensor in a window
 _SEARCHED_TAPS = 3
 _STRETCHES = 10  # into which runs are cut, if they are too few to hold one out
-_WORTHWHILE = 0.9  # of the error without the past
+_COMPARED = 1024  # rows, at most, on which the past is set against the present
 
 
 class _Trained(NamedTuple):
@@ -95,10 +96,11 @@ def track(
 
     features, basis = manifold.features, manifold.basis
     split = _after(manifold.split, first, best.lags[-1])
-    model = finish(manifold._replace(given=best.sensors))
+    now, rng = _best(manifold, [(best.sensors, 0)], first).learner, np.random.default_rng(seed)
+    model = assemble(manifold._replace(given=best.sensors), best.sensors, now, rng)
     error = errors.measure(best.learner, split, basis, lost_error(features, basis)).heldout
     instant, kind = model.report.heldout_error, "run" if whole else "stretch"
-    if not error < _WORTHWHILE * instant:
+    if not (error < instant and _gains(best.learner, now, split)):
         if manifold.given is None:
             model = min(
                 model, finish(manifold, n_sensors, limit), key=lambda x: x.report.heldout_error
@@ -153,6 +155,7 @@ def _windows(readings: jax.Array, earlier: jax.Array) -> jax.Array:
 
 def _best(manifold: Manifold, entries: list[tuple[np.ndarray, int]], first: np.ndarray) -> _Trained:
     """The sensors and span that validate best."""
+    make_room()
     features, tables, sets, lags = manifold.features, [], [], []
     noises: list[np.ndarray] = []
     for sensors, span in entries:
@@ -165,3 +168,17 @@ def _best(manifold: Manifold, entries: list[tuple[np.ndarray, int]], first: np.n
     known = manifold.targets, manifold.places, split, np.random.default_rng(manifold.seed)
     index, learner = train(jnp.hstack(tables), np.concatenate(noises), sets, *known)
     return _Trained(entries[index][0], lags[index], learner)
+
+
+def _gains(learner: Learner, rival: Learner, split: Split) -> bool:
+    """Whether it beats the rival by more than chance, in a paired t-test over the units."""
+    rows = np.setdiff1d(split.distinct, split.untested)
+    rows = rows[:: -(-len(rows) // _COMPARED)]
+    units = np.unique(split.units[rows], return_inverse=True)[1]
+    found = (x.knowing(split.distinct).leave_out(rows, split.units)[0] for x in (rival, learner))
+    # Logarithms, so that the hardest run does not decide alone.
+    theirs, ours = (
+        np.log(np.bincount(units, np.square(x.errors, dtype=float)) + 1e-300) for x in found
+    )
+    gains = theirs - ours
+    return bool(gains.mean() * np.sqrt(len(gains) - 1) >= 2 * gains.std())

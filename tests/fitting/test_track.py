@@ -61,6 +61,21 @@ def test_where_the_past_is_useless_the_report_says_so():
     np.testing.assert_allclose(tracker.reconstruct(series), tracker.model.reconstruct(series))
 
 
+@pytest.mark.slow
+def test_a_small_but_steady_gain_from_the_past_is_kept():
+    """Of an unseen variance of 1 + 0.4^2, the last reading explains 0.4^2: 7% of the error."""
+    read, hidden = np.random.default_rng(0).normal(size=(2, 40, 81))
+    runs = np.stack([read[:, 1:], 0.4 * read[:, :-1], hidden[:, 1:]], axis=2)
+    with pytest.warns(UserWarning, match="does not look like a low-dimensional manifold"):
+        tracker = jd.track(runs[:20], sensors=[0], noise=0.05)
+    assert 1 in tracker.report.lags
+    truth, series = runs[20:], runs[20:, :, :1]
+    gain = error(tracker.reconstruct(series), truth) / error(
+        tracker.model.reconstruct(series), truth
+    )
+    assert gain == pytest.approx(1.16**-0.5, abs=0.04)
+
+
 def test_runs_of_different_states_are_refused():
     with pytest.raises(ValueError, match="one shape"):
         jd.track([np.ones((9, 4)), np.ones((9, 5))])
