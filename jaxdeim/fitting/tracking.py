@@ -28,7 +28,6 @@ _SPANS = 1, 3, 7, 14, 28, 56, 112, 224  # steps of the past
 _TAPS = 8  # readings of each sensor in a window
 _SEARCHED_TAPS = 3
 _STRETCHES = 10  # into which runs are cut, if they are too few to hold one out
-_COMPARED = 1024  # rows, at most, on which the past is set against the present
 
 
 class _Trained(NamedTuple):
@@ -172,8 +171,7 @@ def _best(manifold: Manifold, entries: list[tuple[np.ndarray, int]], first: np.n
 
 def _gains(learner: Learner, rival: Learner, split: Split) -> bool:
     """Whether it beats the rival by more than chance, in a paired t-test over the units."""
-    rows = np.setdiff1d(split.distinct, split.untested)
-    rows = rows[:: -(-len(rows) // _COMPARED)]
+    rows = errors.tested_rows(split._replace(held=split.distinct))  # each unit is left out in turn
     units = np.unique(split.units[rows], return_inverse=True)[1]
     found = (x.knowing(split.distinct).leave_out(rows, split.units)[0] for x in (rival, learner))
     # Logarithms, so that the hardest run does not decide alone.
