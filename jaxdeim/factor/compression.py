@@ -5,6 +5,7 @@ all of it. The sketch also evens out the singular values before any product squa
 modes keep their digits in single precision.
 """
 
+import functools
 from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
@@ -109,7 +110,7 @@ def _summed(terms: Iterator[PyTree]) -> PyTree:
     return total
 
 
-@jax.jit(static_argnums=2)
+@functools.partial(jax.jit, static_argnums=2)
 def _sketch_block(block: jax.Array, first: Number, width: int) -> jax.Array:
     mixing = random_rows(first, block.shape[1], width, block.real.dtype) / width**0.5
     return matmul(block, mixing.astype(block.dtype))
@@ -152,7 +153,7 @@ def _rotation(
     return matmul(turn, adjoint(whitening)), matmul(coordinates, adjoint(turn)), values
 
 
-@jax.jit(static_argnums=2)
+@functools.partial(jax.jit, static_argnums=2)
 def _leading(mixing: jax.Array, coordinates: jax.Array, count: int) -> tuple[jax.Array, jax.Array]:
     return mixing[:count], coordinates[:, :count]
 

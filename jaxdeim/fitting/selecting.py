@@ -1,5 +1,6 @@
 """The select step: a few sets of sensors, from SimPQR and Q-DEIM, improved by exchange."""
 
+import functools
 import itertools
 from collections.abc import Callable
 from typing import NamedTuple
@@ -126,7 +127,7 @@ def simpqr_sensors(problem: Problem, basis: Basis, atlas: Atlas) -> np.ndarray:
     return np.array(list(dict.fromkeys(pivots // parts)), int)
 
 
-@jax.jit(static_argnums=(2, 3))
+@functools.partial(jax.jit, static_argnums=(2, 3))
 def _weighted_modes(modes: jax.Array, factors: Array, count: int, n: int) -> jax.Array:
     return resized(modes * factors[None], count, n)
 

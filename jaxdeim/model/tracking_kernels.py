@@ -1,5 +1,7 @@
 """The compiled programs behind the methods of a `Tracker` that use its filter."""
 
+import functools
+
 import jax
 import jax.numpy as jnp
 from jax.typing import DTypeLike
@@ -17,7 +19,7 @@ def window_estimates(rank: int, recovery: Regression, windows: jax.Array) -> jax
     return estimates(recovery, windows, True)[:, :rank]
 
 
-@jax.jit(static_argnames="dtype")
+@functools.partial(jax.jit, static_argnames="dtype")
 def decoded_means(model: Model, ensemble: Filter, means: jax.Array, dtype: DTypeLike) -> jax.Array:
     """(B, s) means of the members -> (B, *shape) states."""
     features = matmul(means[:, : ensemble.rank], model.modes[: ensemble.rank])
@@ -25,7 +27,7 @@ def decoded_means(model: Model, ensemble: Filter, means: jax.Array, dtype: DType
     return model.description.joined(states).reshape(len(means), *model.shape)
 
 
-@jax.jit(static_argnames="dtype")
+@functools.partial(jax.jit, static_argnames="dtype")
 def decoded_deviations(
     model: Model, ensemble: Filter, use: int, covariances: jax.Array, dtype: DTypeLike
 ) -> jax.Array:
