@@ -1,6 +1,7 @@
-"""A `jit` for programs of many small kernels, whose first call is mostly compilation."""
+"""`jit` for programs whose first call on a CPU would be nearly all compilation."""
 
 import functools
+import os
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -9,25 +10,31 @@ from jaxtyping import PyTree
 
 from jaxdeim.core.blocks import sizes
 
-# XLA's older CPU code generator compiles in 60% of the time, and its code runs about 1.5 times as
-# long. Up to this many input elements, a call takes milliseconds either way.
-_WORTHWHILE = 1 << 21
+Decorator = Callable[[Callable[..., Any]], Callable[..., Any]]
+
 _KEPT = 12  # shapes, for each function
 _OPTIONS: dict[str, Any] = {
-    "xla_cpu_use_fusion_emitters": False,
     "xla_llvm_disable_expensive_passes": True,
+    # XLA's default of 32 parts costs more than it gains, and takes more memory maps.
+    "xla_cpu_parallel_codegen_split_count": 4,
 }
+_OLD_EMITTERS = {"xla_cpu_use_fusion_emitters": False}  # JAX 0.12 no longer has them.
 
 
-@functools.cache
-def _accepted() -> bool:
-    if jax.default_backend() != "cpu":
-        return False
-    try:
-        jax.jit(lambda x: x + 1).lower(0).compile(compiler_options=_OPTIONS)
-    except jax.errors.JaxRuntimeError:
-        return False
-    return True
+def quick_jit(*static_argnums: int) -> Decorator:
+    """`jax.jit` for a large program that runs many times.
+
+    On small inputs it compiles in about half the time, and runs up to a fifth longer.
+    """
+    return _jit_for_small_inputs(static_argnums, optimization_level=1, most_elements=1 << 21)
+
+
+def unoptimised_jit(*static_argnums: int) -> Decorator:
+    """`jax.jit` for a program that runs only a few times in a fit, and has no long loop.
+
+    On small inputs it compiles in a quarter of the time, and still runs in milliseconds.
+    """
+    return _jit_for_small_inputs(static_argnums, optimization_level=0, most_elements=1 << 19)
 
 
 def tracing(leaves: Sequence[object]) -> bool:
@@ -35,21 +42,22 @@ def tracing(leaves: Sequence[object]) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in [*leaves, jax.lax.iota("int32", 1)])
 
 
-def quick_jit(*static_argnums: int) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
-    """`jax.jit` for a large program, compiled the quicker way unless it is part of another.
+def _jit_for_small_inputs(
+    static_argnums: tuple[int, ...], optimization_level: int, most_elements: int
+) -> Decorator:
+    """Only the programs for the latest shapes are kept, since Linux limits a process's memory maps.
 
-    Only the programs for the latest shapes are kept. A CPU maps each of their kernels on its own,
-    and Linux allows a process some 65,000 memory maps.
+    On larger inputs, or as part of another program, the function is compiled in the usual way.
     """
 
     def decorate(function: Callable[..., Any]) -> Callable[..., Any]:
         nested = jax.jit(function, static_argnums=static_argnums)
 
         @functools.lru_cache(_KEPT)
-        def program(shapes: tuple[object, ...], quick: bool) -> Callable[..., Any]:
+        def program(shapes: tuple[object, ...], is_small: bool) -> Callable[..., Any]:
             # JAX keeps a program as long as its function lives, so each gets a copy of its own.
             copy = functools.wraps(function)(functools.partial(function))
-            options = _OPTIONS if quick else None
+            options = _compiler_options(optimization_level) if is_small else None
             return jax.jit(copy, static_argnums=static_argnums, compiler_options=options)
 
         @functools.wraps(function)
@@ -57,13 +65,32 @@ def quick_jit(*static_argnums: int) -> Callable[[Callable[..., Any]], Callable[.
             leaves = jax.tree.leaves(args)
             if tracing(leaves):  # Only the outermost program may set options.
                 return nested(*args)
-            small = sum(getattr(leaf, "size", 0) for leaf in leaves) <= _WORTHWHILE
-            shapes = tuple(getattr(leaf, "shape", None) for leaf in leaves)
-            return program(shapes, small and _accepted())(*args)
+            is_small = sum(getattr(leaf, "size", 0) for leaf in leaves) <= most_elements
+            return program(tuple(getattr(leaf, "shape", None) for leaf in leaves), is_small)(*args)
 
         return call
 
     return decorate
+
+
+def _compiler_options(optimization_level: int) -> dict[str, Any] | None:
+    """Accelerators get none, and an option that the user has set in XLA_FLAGS is left alone."""
+    if jax.default_backend() != "cpu":
+        return None
+    options = _accepted_options() | {"xla_backend_optimization_level": optimization_level}
+    return {name: x for name, x in options.items() if name not in os.environ.get("XLA_FLAGS", "")}
+
+
+@functools.cache
+def _accepted_options() -> dict[str, Any]:
+    """The options that this version of XLA knows."""
+    for options in (_OPTIONS | _OLD_EMITTERS, _OPTIONS):
+        try:
+            jax.jit(lambda x: x).lower(0).compile(compiler_options=options)
+        except jax.errors.JaxRuntimeError:
+            continue
+        return options
+    return {}
 
 
 def apart(

@@ -14,6 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PyTree
 
+from jaxdeim.core.compiling import unoptimised_jit
 from jaxdeim.core.sharding import gathered, to_host
 from jaxdeim.core.status import Status
 from jaxdeim.core.types import Number
@@ -110,13 +111,13 @@ def _summed(terms: Iterator[PyTree]) -> PyTree:
     return total
 
 
-@functools.partial(jax.jit, static_argnums=2)
+@unoptimised_jit(2)
 def _sketch_block(block: jax.Array, first: Number, width: int) -> jax.Array:
     mixing = random_rows(first, block.shape[1], width, block.real.dtype) / width**0.5
     return matmul(block, mixing.astype(block.dtype))
 
 
-@jax.jit
+@unoptimised_jit()
 def _left_vectors(sketched: jax.Array) -> tuple[jax.Array, jax.Array]:
     finite = jnp.isfinite(sketched).all()
     left, values, _ = jnp.linalg.svd(jnp.where(finite, sketched, 0), full_matrices=False)
@@ -128,7 +129,7 @@ def _power(left: jax.Array, train: jax.Array, block: jax.Array) -> jax.Array:
     return matmul(block, matmul(adjoint(block), jnp.where(train[:, None], left, 0)))
 
 
-@jax.jit
+@unoptimised_jit()
 def _scaled(left: jax.Array, values: jax.Array) -> jax.Array:
     return adjoint(left[:, : len(values)] / values[None])
 
@@ -139,7 +140,7 @@ def _products(combinations: jax.Array, block: jax.Array) -> tuple[jax.Array, ...
     return matmul(rows, adjoint(rows)), matmul(block, adjoint(rows)), abs2(block).sum()
 
 
-@jax.jit
+@unoptimised_jit()
 def _rotation(
     overlap: jax.Array, projections: jax.Array, train: jax.Array
 ) -> tuple[jax.Array, ...]:

@@ -3,7 +3,7 @@
 from dataclasses import replace
 
 import numpy as np
-from scipy.spatial import KDTree
+import scipy
 
 from jaxdeim.io.objects import Snapshots
 
@@ -17,7 +17,7 @@ def matching_order(wanted: np.ndarray, given: np.ndarray) -> np.ndarray | None:
     tolerance = _SAME * np.ptp(wanted, axis=0).max()
     if abs(wanted - given).max() <= tolerance:
         return np.arange(len(wanted))
-    distances, order = KDTree(given).query(wanted, p=np.inf)
+    distances, order = scipy.spatial.KDTree(given).query(wanted, p=np.inf)
     is_one_to_one = len(np.unique(order)) == len(order)
     return order if distances.max() <= tolerance and is_one_to_one else None
 

@@ -12,7 +12,7 @@ from jax.typing import DTypeLike
 from jaxtyping import PyTree
 
 from jaxdeim.core.blocks import resized
-from jaxdeim.core.compiling import quick_jit
+from jaxdeim.core.compiling import quick_jit, unoptimised_jit
 from jaxdeim.core.types import Array, Number
 from jaxdeim.linalg.indexing import take
 from jaxdeim.linalg.products import matmul, safe_divide, ulp
@@ -108,7 +108,7 @@ def summarize(targets: jax.Array) -> jax.Array:
     return jnp.concatenate([targets[:, :half], sketch / half**0.5], axis=1)
 
 
-@quick_jit()
+@unoptimised_jit()
 def standardize(
     inputs: jax.Array, noise: jax.Array, targets: jax.Array, samples: jax.Array, known: jax.Array
 ) -> Examples:
@@ -205,7 +205,7 @@ def validate(
     return jax.vmap(judge)(neighborhoods, rows, examples.noise[None] * draws)
 
 
-@quick_jit()
+@unoptimised_jit()
 def calibrated_settings(
     parameters: Hyperparameters, examples: Examples, ratios: Array, distances: Array
 ) -> Settings:

@@ -92,7 +92,7 @@ def select(
 def shared_pivots(stack: PatchStack, gamma: float, method: str = "pruned") -> np.ndarray:
     """SimPQR's sensors, those that serve the most patches first; perhaps none."""
     result = factorize(stack, as_settings(stack, gamma, None), method).factorization
-    if result.status not in (Status.SHORT_OF_RANK, Status.NOTHING_TO_SELECT):
+    if int(result.status) not in (Status.SHORT_OF_RANK, Status.NOTHING_TO_SELECT):
         enforce(result.status)
     pivots = np.asarray(result.pivots)
     columns, uses = np.unique(pivots[pivots >= 0], return_counts=True)

@@ -4,9 +4,7 @@ from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
 import numpy as np
-import scipy.optimize
-import scipy.sparse
-from scipy.spatial import KDTree
+import scipy  # Its modules then load on first use, and most fits need none of them.
 
 from jaxdeim.core.checks import as_count, as_indices
 from jaxdeim.core.types import Quotas
@@ -83,7 +81,7 @@ class Siting(NamedTuple):
             for i, (region, (least, most)) in enumerate(zip(self.regions, self.limits, strict=True))
         }
         if self.distance:
-            pairs = KDTree(self.positions).query_pairs(
+            pairs = scipy.spatial.KDTree(self.positions).query_pairs(
                 self.distance * (1 - 1e-9), output_type="ndarray"
             )
             near = scipy.sparse.coo_array((np.ones(len(pairs)), tuple(pairs.T)), (N, N))

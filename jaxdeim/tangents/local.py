@@ -11,7 +11,7 @@ from jaxtyping import Real
 
 from jaxdeim.core import checks
 from jaxdeim.core.blocks import map_rows
-from jaxdeim.core.compiling import quick_jit
+from jaxdeim.core.compiling import quick_jit, unoptimised_jit
 from jaxdeim.core.placement import any_placement
 from jaxdeim.core.status import Status, enforce
 from jaxdeim.core.types import Array, Indices, Scalar
@@ -105,7 +105,7 @@ def _local_fit(inputs: Inputs, dim: int, k: int, degree: int) -> Patches:
     return assemble(take(inputs.snapshots, cloud.at), bases, valid, cloud.status)
 
 
-@quick_jit(1, 2)
+@unoptimised_jit(1, 2)
 def fit_neighborhoods(offsets: jax.Array, dim: int, degree: int) -> tuple[jax.Array, jax.Array]:
     """The bases and validity of `local_fit`, from (K, k + 1, n) steps to the neighbours."""
     real, weights = jnp.ones(offsets.shape[1], bool), jnp.ones(offsets.shape[2], offsets.dtype)
