@@ -17,7 +17,7 @@ from experiments.common import for_an_accelerator
 from jaxdeim.core import blocks
 from jaxdeim.rom.atlas.assembly import equations_at
 from jaxdeim.rom.atlas.patches import Atlas
-from jaxdeim.rom.atlas.states import StateLayout, on_vectors
+from jaxdeim.rom.states import StateLayout, on_vectors
 from tests.rom.test_from_runs import STORED, TIMES, UNSEEN, river
 
 pytest.importorskip("jax_plugins.xla_cuda12", reason="run `make test-cuda-compile`")

@@ -33,7 +33,7 @@ def test_the_estimator_checks(monkeypatch):
     # They fit a hundred times and judge only the interface, so each fit learns very little.
     for name, value in {
         "training.STEPS": 2,
-        "training._SCREENED": 8,
+        "training._VALIDATED": 8,
         "errors._CALIBRATED": 8,
     }.items():
         monkeypatch.setattr(f"jaxdeim.fitting.{name}", value)

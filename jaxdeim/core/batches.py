@@ -1,6 +1,7 @@
 """Batches of any size, from a bounded number of compiled programs."""
 
 import functools
+import operator
 from collections.abc import Callable
 
 import jax
@@ -14,6 +15,17 @@ from jaxdeim.core.types import Array
 _CHUNK = 16  # steps of a scan
 
 
+def map_blocks_on_host(function: Callable[[PyTree], PyTree], rows: PyTree, length: int) -> PyTree:
+    """`map_blocks` as a Python loop over host arrays, with the results on the host.
+
+    The last block is filled up with copies of the last row, so `function` sees only one shape.
+    """
+    total = len(jax.tree.leaves(rows)[0])
+    blocks = np.minimum(np.arange(total + -total % length), total - 1).reshape(-1, length)
+    results = [function(jax.tree.map(operator.itemgetter(block), rows)) for block in blocks]
+    return jax.tree.map(lambda *parts: np.concatenate(parts)[:total], *results)
+
+
 def in_fixed_batches(
     function: Callable[[Array], PyTree], rows: Array, batch: tuple[int, ...], reads: PyTree
 ) -> PyTree:
@@ -24,18 +36,12 @@ def in_fixed_batches(
     the host joins the results. That is not done within a larger program, or if the arrays that the
     function `reads` lie on several devices, where the results should stay.
     """
-    arrays = [x for x in jax.tree.leaves((rows, reads)) if isinstance(x, jax.Array)]
+    arrays = [x for x in jax.tree.leaves((reads, rows)) if isinstance(x, jax.Array)]
     if len(rows) <= 1 or tracing(arrays) or any(len(x.sharding.device_set) > 1 for x in arrays):
         return jax.tree.map(lambda x: x.reshape(*batch, *x.shape[1:]), function(rows))
-    rows, length = np.asarray(rows), sizes().queries
-    padded = np.pad(rows, [(0, -len(rows) % length), (0, 0)], "edge")
-    blocks = [function(block) for block in np.split(padded, len(padded) // length)]
-
-    def joined(*parts: jax.Array) -> jax.Array:
-        whole = np.concatenate(parts)[: len(rows)].reshape(*batch, *parts[0].shape[1:])
-        return jax.device_put(whole, parts[0].sharding if parts[0].committed else None)
-
-    return jax.tree.map(joined, *blocks)
+    results = map_blocks_on_host(function, np.asarray(rows), sizes().queries)
+    device = next((x.sharding for x in arrays if x.committed), None)
+    return jax.tree.map(lambda x: jax.device_put(x.reshape(*batch, *x.shape[1:]), device), results)
 
 
 def scan_in_chunks(
@@ -52,14 +58,14 @@ def scan_in_chunks(
     """
     if tracing(jax.tree.leaves((parameters, carry, inputs))):
         return keep(_scan(step, parameters, carry, inputs)[1])
-    total, parts = len(jax.tree.leaves(inputs)[0]), []
-    rows = np.minimum(np.arange(total + -total % _CHUNK), total - 1).reshape(-1, _CHUNK)
-    parameters, inputs = jax.device_put(parameters), jax.tree.map(np.asarray, inputs)
-    for chunk in rows:
-        these = jax.tree.map(lambda x, chunk=chunk: x[chunk], inputs)
-        carry, outputs = _scan(step, parameters, carry, these)
-        parts.append(keep(outputs))
-    return jax.tree.map(lambda *chunks: np.concatenate(chunks)[:total], *parts)
+    parameters = jax.device_put(parameters)
+
+    def one_chunk(chunk: PyTree) -> PyTree:
+        nonlocal carry
+        carry, outputs = _scan(step, parameters, carry, chunk)
+        return keep(outputs)
+
+    return map_blocks_on_host(one_chunk, jax.tree.map(np.asarray, inputs), _CHUNK)
 
 
 @quick_jit(0)

@@ -146,9 +146,6 @@ def read_ahead(read: Callable[[Key], Block], keys: Sequence[Key], label: str) ->
         for position in progress(range(1, len(keys) + 1), label):
             assert coming is not None
             block = coming.result()
-            coming = (
-                reader.submit(read_in_this_precision, keys[position])
-                if position < len(keys)
-                else None
-            )
+            is_last = position == len(keys)
+            coming = None if is_last else reader.submit(read_in_this_precision, keys[position])
             yield block

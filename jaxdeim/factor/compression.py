@@ -18,8 +18,9 @@ from jaxdeim.core.compiling import unoptimised_jit
 from jaxdeim.core.sharding import gathered, to_host
 from jaxdeim.core.status import Status
 from jaxdeim.core.types import Number
-from jaxdeim.linalg.products import abs2, adjoint, matmul, safe_divide, safe_sqrt, ulp
+from jaxdeim.linalg.products import abs2, adjoint, matmul, ulp
 from jaxdeim.linalg.sketch import random_rows
+from jaxdeim.linalg.subspace import whitening_of
 
 EXACT_UP_TO = 4096  # the shorter side of the matrix; beyond it, only the leading modes are found
 _FIRST_WIDTH = 160
@@ -29,12 +30,13 @@ Blocks = Callable[[], Iterator[tuple[slice, jax.Array]]]
 
 
 class Compressed(NamedTuple):
-    """The matrix, as `coordinates @ modes`."""
+    """The matrix, as `mean + coordinates @ modes`."""
 
+    mean: np.ndarray  # (n,) of the training rows, or zero
     coordinates: jax.Array  # (m, p)
     modes: jax.Array  # (p, n) orthonormal rows; sharded like the blocks
     singular_values: np.ndarray  # (p,) of the training rows
-    energies: np.ndarray  # (n,) each column's sum of squares
+    energies: np.ndarray  # (n,) each column's sum of squares about the mean
     lost: np.ndarray  # (n,) the part of it that the modes leave out
     complete: bool  # whether every mode above the tolerance was kept
 
@@ -49,28 +51,42 @@ def working_bytes(shape: tuple[int, int], most: int) -> int:
     return 8 * shape[0] * min(_widest(shape, most), min(shape)) * 3
 
 
+def rank_for(variances: np.ndarray, allowed_loss: float) -> int:
+    """The fewest leading modes beyond which the falling `variances` add up to no more than that."""
+    return int(np.sum(np.cumsum(variances[::-1]) > allowed_loss))
+
+
 def sketch(blocks: Blocks, width: int) -> jax.Array:
     """(m, width) random combinations of the columns, which nearly keep the rows' distances."""
     return _summed(_sketch_block(block, span.start, width) for span, block in blocks())
 
 
 def compress(
-    blocks: Blocks,
+    uncentred: Blocks,
     shape: tuple[int, int],
     train: np.ndarray,
     tolerance: float,
     most: int,
     count: Callable[[np.ndarray, float], int] | None = None,
+    center: bool = True,
 ) -> Compressed:
     """The singular vectors of the rows in the mask `train`, then any more that the others need.
 
     Directions weaker than `tolerance` times the strongest are dropped. At most `most` are kept, or
     as many as `count` says, given the singular values and the matrix's sum of squares.
     """
+    means = {}
+
+    def blocks() -> Iterator[tuple[slice, jax.Array]]:
+        for span, block in uncentred():
+            shares = (center * train / train.sum()).astype(block.dtype)
+            block, means[span.start] = _centred(block, shares)
+            yield span, block
+
     combinations, complete = _range(blocks, shape, train, tolerance, most)
     products = (_products(combinations, block) for _, block in blocks())
-    overlap, projections, total = _summed(products)
-    mixing, coordinates, values = _rotation(overlap, projections, train)
+    gram, projections, total = _summed(products)
+    mixing, coordinates, values = _rotation(gram, projections, train)
     values = np.asarray(values, float)
     kept = min(len(values), most, most if count is None else count(values, float(total)))
     mixing, coordinates = _leading(mixing, coordinates, kept)
@@ -78,7 +94,8 @@ def compress(
     modes = parts[0][0] if len(parts) == 1 else jnp.concatenate([part[0] for part in parts], 1)
     energies, lost = np.concatenate([to_host(part[1]) for part in parts], 1).astype(float)
     complete &= kept == len(values)
-    return Compressed(coordinates, modes, values[:kept], energies, lost, complete)
+    mean = np.concatenate([to_host(part) for part in means.values()])
+    return Compressed(mean, coordinates, modes, values[:kept], energies, lost, complete)
 
 
 def _range(
@@ -111,6 +128,12 @@ def _summed(terms: Iterator[PyTree]) -> PyTree:
     return total
 
 
+@unoptimised_jit()
+def _centred(block: jax.Array, shares: jax.Array) -> tuple[jax.Array, jax.Array]:
+    mean = matmul(shares, block)
+    return block - mean[None], mean
+
+
 @unoptimised_jit(2)
 def _sketch_block(block: jax.Array, first: Number, width: int) -> jax.Array:
     mixing = random_rows(first, block.shape[1], width, block.real.dtype) / width**0.5
@@ -141,17 +164,13 @@ def _products(combinations: jax.Array, block: jax.Array) -> tuple[jax.Array, ...
 
 
 @unoptimised_jit()
-def _rotation(
-    overlap: jax.Array, projections: jax.Array, train: jax.Array
-) -> tuple[jax.Array, ...]:
+def _rotation(gram: jax.Array, projections: jax.Array, train: jax.Array) -> tuple[jax.Array, ...]:
     """What makes the combined rows into modes, the coordinates in those, and singular values."""
-    squares, vectors = jnp.linalg.eigh(overlap)
-    squares = jnp.where(squares > ulp(squares) * squares[-1], squares, 0)
-    whitening = vectors * safe_divide(1, safe_sqrt(squares))[None]
+    whitening = whitening_of(gram)
     coordinates = matmul(projections, whitening)
     triangle = jnp.linalg.qr(jnp.where(train[:, None], coordinates, 0), mode="r")
-    _, values, turn = jnp.linalg.svd(triangle)
-    return matmul(turn, adjoint(whitening)), matmul(coordinates, adjoint(turn)), values
+    _, values, rotation = jnp.linalg.svd(triangle)
+    return matmul(rotation, adjoint(whitening)), matmul(coordinates, adjoint(rotation)), values
 
 
 @functools.partial(jax.jit, static_argnums=2)

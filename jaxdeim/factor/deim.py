@@ -112,17 +112,17 @@ def _greedy(basis: jax.Array, count: int, orthogonal: bool) -> jax.Array:
         squares, vectors = jnp.linalg.eigh(gram)
         gap = jnp.maximum(squares[min(1, r - 1)] - squares[0], ulp(squares) * squares[-1])
         weakest = abs2(matmul(vectors[:, 0].conj(), basis))
-        reach = gap + abs2(basis).sum(0)
+        total = gap + abs2(basis).sum(0)
         # The published reach - sqrt(...), in a form that does not cancel.
-        gain = 4 * gap * weakest / (reach + jnp.sqrt(jnp.maximum(reach**2 - 4 * gap * weakest, 0)))
+        gain = 4 * gap * weakest / (total + jnp.sqrt(jnp.maximum(total**2 - 4 * gap * weakest, 0)))
         j, unit = pick(gain if r > 1 else weakest, free)
         column = matmul(basis, unit)[:, None]
         return (gram + column * adjoint(column), free & (index != j)), j
 
     start = basis, jnp.ones(n, bool)
-    (_, free), (sensors, sound, sampled) = jax.lax.scan(deflate, start, jnp.arange(r))
+    (_, free), (sensors, is_independent, sampled) = jax.lax.scan(deflate, start, jnp.arange(r))
     if count > r:
         gram = matmul(sampled.T, sampled.conj())
         _, extra = jax.lax.scan(oversample, (gram, free), length=count - r)
         sensors = jnp.concatenate([sensors, extra])
-    return jnp.where(sound.all(), sensors, -1)
+    return jnp.where(is_independent.all(), sensors, -1)

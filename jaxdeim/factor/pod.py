@@ -126,7 +126,7 @@ def _pod_in_blocks(
     if rank is None and energy is None and min(m, n) > EXACT_UP_TO:
         raise ValueError(f"Every mode of {m} x {n} snapshots is too many to stream. Give rank.")
     most = rank or min(m, n, EXACT_UP_TO if min(m, n) <= EXACT_UP_TO else EXACT_UP_TO // 4)
-    mean = np.zeros(n, np.result_type(dtype, float))
+    origin = np.zeros(n, np.result_type(dtype, float))
 
     def require(count: int) -> int:
         held = 0 if columns.sharded else 2 * count * n * dtype.itemsize  # in blocks, and joined
@@ -134,13 +134,12 @@ def _pod_in_blocks(
         require_memory(needed, budget, f"POD of {m} x {n}", "Lower rank, or raise `memory`.")
         return count
 
-    def centred() -> Iterator[tuple[slice, jax.Array]]:
+    def shifted() -> Iterator[tuple[slice, jax.Array]]:
+        """Blocks less their first row, since a large offset would cost digits in the cast."""
         for span, block in columns.blocks("POD"):
             first = block[:1] * center
-            block = jnp.asarray(block - first, dtype)  # an offset would cost digits in the cast
-            average = block.mean(0, keepdims=True) * center
-            mean[span] = to_host(first)[0] + to_host(average)[0].astype(mean.dtype)
-            yield span, block - average
+            origin[span] = to_host(first)[0]
+            yield span, jnp.asarray(block - first, dtype)
 
     def count(values: np.ndarray, total: float) -> int:
         if energy is None:
@@ -152,11 +151,10 @@ def _pod_in_blocks(
 
     require(most if energy is None else 1)
     real = np.finfo(dtype).dtype
-    found = compress(
-        centred, (m, n), np.ones(m, bool), _ROUND_OFF * ulp(mean.astype(dtype)), most, count
-    )
+    tolerance = _ROUND_OFF * float(np.finfo(dtype).eps)
+    found = compress(shifted, (m, n), np.ones(m, bool), tolerance, most, count, center)
     shares = jnp.asarray(np.cumsum(found.singular_values**2) / found.energies.sum(), real)
     values = jnp.asarray(found.singular_values, real)
     status = first_failure((len(values) < (rank or 0), Status.BEYOND_RANK))
     enforce(status)
-    return Pod(found.modes, values, shares, jnp.asarray(mean, dtype), status)
+    return Pod(found.modes, values, shares, jnp.asarray(origin + found.mean, dtype), status)

@@ -11,11 +11,11 @@ from jaxdeim.fitting import errors
 from jaxdeim.fitting.atlas import Atlas
 from jaxdeim.fitting.data import Basis, Features
 from jaxdeim.fitting.geometry import examine, local_recovery
+from jaxdeim.fitting.learner import Learner
 from jaxdeim.fitting.problem import Problem
 from jaxdeim.fitting.selecting import qdeim_features
 from jaxdeim.fitting.shrinkage import ShrunkLearner, shrink
 from jaxdeim.fitting.splits import Split
-from jaxdeim.fitting.training import Learner
 from jaxdeim.model.model import Model, Spread
 from jaxdeim.model.readings import Description, Example
 from jaxdeim.model.report import Report, lost_coordinates
@@ -69,7 +69,7 @@ def assemble(
 def final_regression(
     shrunk: ShrunkLearner, split: Split, readings: np.ndarray, noise: np.ndarray
 ) -> tuple[Regression, np.ndarray]:
-    """The regression on every snapshot, and how far from its nearest a sound reading may lie."""
+    """The regression on every snapshot, and how far from its nearest a valid reading may lie."""
     settings, pairs = errors.calibrate(shrunk.learner, split)
     metric = jax.device_put(np.asarray(settings.metric)[: readings.shape[1]])
     rows = split.distinct
@@ -106,15 +106,15 @@ def _measure(
         "unseen_ridge_error": found.unseen_ridge,
         "linear_error": errors.qdeim_error(basis, rows, readings, picked, problem.noise[picked]),
     }
-    floor = np.hypot(lost_error(features, basis), problem.labelling.filling.error)
+    floor = error_floor(problem, basis)
     fields |= {name: float(np.hypot(error, floor)) for name, error in relative.items()}
     squares, variance = (x.reshape(n, -1).sum(1) for x in (found.features, basis.variance))
     shares = np.sqrt(squares / np.where(variance > 0, variance, np.inf))
     fields["coordinate_errors"] = np.where(features.screening.masked, np.nan, shares)
     if problem.rules.spare:
         probes = problem.rules.probe_of_coordinate[sensors]
-        alive = (probes[:, None] != probes[None]).repeat(features.parts, 1)
-        factors = errors.growth_without(shrunk.learner, split, alive)
+        working = (probes[:, None] != probes[None]).repeat(features.parts, 1)
+        factors = errors.growth_without(shrunk.learner, split, working)
         fields["errors_without"] = tuple((fields["heldout_error"] * factors).tolist())
     return fields | {"example": found.example}
 
@@ -127,7 +127,13 @@ def variation(features: Features, basis: Basis) -> float:
     )
 
 
-def lost_error(features: Features, basis: Basis) -> float:
+def error_floor(problem: Problem, basis: Basis) -> float:
+    """The error that no test sees: of the modes that were dropped, and of gaps that were filled."""
+    truncation = _truncation_error(problem.features, basis)
+    return float(np.hypot(truncation, problem.labelling.filling.error))
+
+
+def _truncation_error(features: Features, basis: Basis) -> float:
     """The error that the modes alone leave."""
     return float(
         np.sqrt(basis.lost[features.is_weighted].sum() / basis.variance[features.is_weighted].sum())
@@ -155,7 +161,7 @@ def _notes(
     if not basis.complete:
         notes.append(
             f"Memory limits the model to {len(basis.modes)} POD modes, which alone leave an error "
-            f"of {lost_error(features, basis):.2g}. Raise `memory`, or pass fewer snapshots."
+            f"of {_truncation_error(features, basis):.2g}. Raise `memory`, or pass fewer snapshots."
         )
     lost = lost_coordinates(measured["coordinate_errors"], measured["heldout_error"])
     if len(lost):

@@ -143,16 +143,11 @@ class Basis(NamedTuple):
 
 def compress(features: Features, train: np.ndarray) -> Basis:
     """The POD of the `train` rows, followed by any directions that only the others have."""
-    (m, n), mask = features.shape, np.isin(np.arange(features.shape[0]), train)
-    mean, share = np.zeros(n), (mask / len(train)).astype(features.dtype)
-
-    def centred() -> Iterator[tuple[slice, jax.Array]]:
-        for span, block in features.blocks():
-            block, average = _centred(block, share)
-            mean[span] = to_host(average)
-            yield span, block
-
-    found = compression.compress(centred, (m, n), mask, _WEAKEST_MODE, features.most_modes)
+    m = features.shape[0]
+    is_training = np.isin(np.arange(m), train)
+    found = compression.compress(
+        features.blocks, features.shape, is_training, _WEAKEST_MODE, features.most_modes
+    )
     importance = None
     if not features.is_weighted.all():
         importance = to_host(_importance(found.modes, features.is_weighted))
@@ -162,7 +157,7 @@ def compress(features: Features, train: np.ndarray) -> Basis:
     return Basis(
         coordinates=to_host(found.coordinates),
         modes=found.modes,
-        mean=mean,
+        mean=found.mean.astype(float),
         variance=found.energies / m,
         lost=found.lost / m,
         importance=importance,
@@ -218,12 +213,6 @@ def _real(block: Array, parts: int) -> Array:
 @jax.jit
 def _shifted(block: jax.Array, origin: jax.Array, factors: jax.Array) -> jax.Array:
     return jnp.where(factors > 0, (block - origin) * factors, 0)
-
-
-@jax.jit
-def _centred(block: jax.Array, share: jax.Array) -> tuple[jax.Array, jax.Array]:
-    mean = matmul(share, block)
-    return block - mean[None], mean
 
 
 @jax.jit

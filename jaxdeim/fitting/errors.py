@@ -5,22 +5,20 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from jaxdeim.core.blocks import padded, sizes
+from jaxdeim.core.blocks import padded
 from jaxdeim.core.sharding import to_host
-from jaxdeim.core.types import Array
 from jaxdeim.fitting.data import Basis
-from jaxdeim.fitting.shrinkage import Residuals, ShrunkLearner
+from jaxdeim.fitting.learner import Learner
+from jaxdeim.fitting.shrinkage import ShrunkLearner
+from jaxdeim.fitting.spacing import residuals_between
 from jaxdeim.fitting.splits import Split
-from jaxdeim.fitting.training import Learner
-from jaxdeim.linalg.neighbors import pairwise_squares
-from jaxdeim.linalg.products import matmul
+from jaxdeim.linalg.products import matmul, rms
 from jaxdeim.recovery import learning
 from jaxdeim.recovery.missing import substitution
 
 FEWEST_TESTS = 4  # held-out rows that it takes to claim less error than ridge regression has
 _TESTED = 1024  # held-out rows, at most
 _CALIBRATED = 256  # rows, for each of the two kinds of test
-_HIGHEST_ORDER = 6  # of the fall of the error with the spacing
 
 
 class Errors(NamedTuple):
@@ -48,95 +46,49 @@ def measure(recovery: ShrunkLearner, split: Split) -> Errors:
     """
     basis, held = recovery.basis, tested_rows(split)
     recovery = recovery.with_training_rows(split.train if split.listed else split.distinct)
+
+    # The first test is between the known snapshots.
     if split.listed:
-        rows, found, factor = held, recovery.leave_out(held, split.units), 1.0
+        rows, between, factor = held, recovery.leave_out(held, split.units), 1.0
     else:
         # A few rows can miss the rare states that decide the error, so training rows may raise it.
         more = np.random.default_rng(0).permutation(split.interior(split.train))
         rows = np.r_[held, more[: max(_TESTED - len(held), _TESTED // 4)]]
-        found, factor = _between(recovery, rows, split.units, split.ordered)
-    lengths = basis.squared_norms(basis.coordinates[rows])
+        between, factor = residuals_between(recovery, rows, split.units, split.ordered)
+    squared_norms = basis.squared_norms(basis.coordinates[rows])
 
     def relative(residuals: np.ndarray) -> float:
+        """The larger of the errors on the held-out rows and on all the rows that were tested."""
         squares = basis.squared_norms(residuals)
-        return float(np.sqrt(max(squares[:q].sum() / lengths[:q].sum() for q in (len(held), None))))
+        on_held = squares[: len(held)].sum() / squared_norms[: len(held)].sum()
+        return float(np.sqrt(max(on_held, squares.sum() / squared_norms.sum())))
 
-    def relative_to_all(residuals: np.ndarray) -> float:
-        return float(np.sqrt(basis.squared_norms(residuals).mean() / lengths.mean()))
-
-    unseen, unseen_factor = found, factor
-    if split.kind == "run" and not split.labelled and not split.listed:
-        unseen, unseen_factor = _between(recovery, rows, split.blocks, None)
-    elif not split.labelled:
-        unseen, unseen_factor = (
-            recovery.leave_out(split.far_inside(np.sort(rows)), split.blocks),
-            1.0,
-        )
-    error, ridge = factor * relative(found.shrunk), relative(found.ridge)
+    error, ridge_error = factor * relative(between.shrunk), relative(between.ridge)
     if len(held) < FEWEST_TESTS and not split.listed:
-        error = max(error, ridge)
-    median = np.argsort(basis.squared_norms(found.shrunk[: len(held)]))[len(held) // 2]
-    estimate = basis.coordinates[rows[median]] + found.shrunk[median]
-    return Errors(
-        heldout=error,
-        unseen=max(error, unseen_factor * relative_to_all(unseen.shrunk)),
-        ridge=ridge,
-        unseen_ridge=max(ridge, relative_to_all(unseen.ridge)),
-        features=factor**2 * feature_variances(found.shrunk, basis) + basis.lost,
-        example=(int(rows[median]), estimate.astype(basis.coordinates.dtype)),
+        error = max(error, ridge_error)
+
+    # The second leaves out whole blocks. Named runs were left out whole in the first already.
+    unseen, unseen_factor = between, factor
+    if split.kind == "run" and not split.labelled and not split.listed:
+        unseen, unseen_factor = residuals_between(recovery, rows, split.blocks, None)
+    elif not split.labelled:
+        unseen = recovery.leave_out(split.far_inside(np.sort(rows)), split.blocks)
+        unseen_factor = 1.0
+    unseen_error, unseen_ridge_error = (
+        float(np.sqrt(basis.squared_norms(residuals).mean() / squared_norms.mean()))
+        for residuals in (unseen.shrunk, unseen.ridge)
     )
 
-
-def _between(
-    recovery: ShrunkLearner, rows: np.ndarray, units: np.ndarray, in_order: bool | None
-) -> tuple[Residuals, float]:
-    """Residuals of rows without their units, and a factor from their error to that of new states.
-
-    Among random samples a new state lies as far from the others as a held-out one does. In a
-    series or a sweep it does not: holding out doubles an even gap, and near-repeats close it. So
-    find how far the midpoints of the steps lie from the data, and extrapolate the error to that
-    distance by the power law that two distances show. If `in_order` is None, the units are taken
-    to be in order if most lie nearest to the next or the one before.
-    """
-    learner, basis = recovery.learner, recovery.basis
-    halfway, adjacent = _midpoints(learner, units, rows)
-    if not (np.mean(adjacent) > 0.75 if in_order is None else in_order):
-        return recovery.leave_out(rows, units), 1.0
-    found = recovery.leave_out(rows, units, halfway / 2)
-    is_noisy = np.asarray(learner.examples.noise).any()
-    no_noise = np.zeros((len(rows), 1))
-    exact = recovery.leave_out(rows, units, halfway / 2, no_noise) if is_noisy else found
-    wider = recovery.leave_out(rows, units, 1.5 * found.gaps, no_noise)
-    whole, near, far = (basis.squared_norms(x.shrunk) for x in (found, exact, wider))
-    with np.errstate(all="ignore"):
-        orders = np.nan_to_num(np.log(far / near) / np.log(wider.gaps / found.gaps) / 2)
-        # Rows with large errors decide the order: near a crossing, those hardly fall with spacing.
-        order = np.sum(orders.clip(0, _HIGHEST_ORDER) * near) / near.sum()
-        change = (_rms(halfway) / np.float64(_rms(found.gaps))) ** (2 * order)
-        # Neither the noise nor round-off falls with the spacing.
-        floor = np.finfo(halfway.dtype).eps * _rms(np.asarray(learner.sketches)[rows]) ** 2
-        between = max(near.mean() * change, min(near.mean(), floor))
-        factor = np.sqrt((max(whole.mean() - near.mean(), 0) + between) / whole.mean())
-    return found, float(np.nan_to_num(factor, nan=1))
-
-
-def _midpoints(
-    learner: Learner, units: np.ndarray, rows: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """How far the data lies from halfway between each row and the next unit.
-
-    Also whether the row's nearest other unit is the next or the one before.
-    """
-    sketches, known = np.asarray(learner.sketches), np.flatnonzero(learner.examples.known)
-    points, halfway, adjacent = sketches[known], [], []
-    for block in np.array_split(rows, -(-len(rows) * len(known) // sizes().distances)):
-        steps = units[known] - units[block, None]
-        squares = np.where(steps != 0, pairwise_squares(sketches[block], points), np.inf)
-        following, nearest = np.where(steps == 1, squares, np.inf), squares.argmin(1)
-        partners = np.where(following.min(1) < np.inf, following.argmin(1), nearest)
-        halfway.append(pairwise_squares((sketches[block] + points[partners]) / 2, points).min(1))
-        adjacent.append(abs(units[known[nearest]] - units[block]) == 1)
-    return np.sqrt(np.concatenate(halfway)).astype(sketches.dtype), np.concatenate(adjacent)
+    median = np.argsort(basis.squared_norms(between.shrunk[: len(held)]))[len(held) // 2]
+    estimate = basis.coordinates[rows[median]] + between.shrunk[median]
+    return Errors(
+        heldout=error,
+        unseen=max(error, unseen_factor * unseen_error),
+        ridge=ridge_error,
+        unseen_ridge=max(ridge_error, unseen_ridge_error),
+        features=factor**2 * feature_variances(between.shrunk, basis) + basis.lost,
+        example=(int(rows[median]), estimate.astype(basis.coordinates.dtype)),
+    )
 
 
 def feature_variances(residuals: np.ndarray, basis: Basis) -> np.ndarray:
@@ -151,24 +103,20 @@ def _diagonal(moments: jax.Array, modes: jax.Array) -> jax.Array:
     return (matmul(moments, modes) * modes).sum(0).clip(0)
 
 
-def _rms(values: Array) -> float:
-    return float(np.sqrt(np.mean(np.square(values, dtype=float))))
-
-
-def growth_without(learner: Learner, split: Split, alive: np.ndarray) -> np.ndarray:
+def growth_without(learner: Learner, split: Split, working: np.ndarray) -> np.ndarray:
     """By what factor the error grows when only the readings in each row of a mask are present."""
     learner, rows = learner.with_training_rows(split.distinct), tested_rows(split)
     inputs, d = learner.examples.inputs, len(learner.parameters.gains)
     covariance = matmul(inputs[split.distinct].T, inputs[split.distinct])
     untrained = learning.Hyperparameters.first(d, inputs.dtype).kernel
 
-    def error(present: np.ndarray) -> float:
+    def error(present: np.ndarray) -> np.float64:
         filling = jax.jit(substitution)(covariance, padded(present, d))
         examples = learner.examples._replace(inputs=matmul(inputs, filling))
         reduced = Learner(learner.parameters._replace(kernel=untrained), examples, learner.sketches)
-        return _rms(reduced.leave_out(rows, split.units)[0].errors)
+        return rms(reduced.leave_out(rows, split.units)[0].errors)
 
-    return np.array(list(map(error, alive))) / _rms(learner.leave_out(rows, split.units)[0].errors)
+    return np.array(list(map(error, working))) / rms(learner.leave_out(rows, split.units)[0].errors)
 
 
 def qdeim_error(

@@ -48,9 +48,8 @@ def screen(columns: Columns) -> Screening:
     extremes = np.maximum(np.abs(low), np.abs(high)).max(0)
     _refuse(columns, np.isinf(extremes), np.isinf, "is infinite")
     half_range = high / 2 - low / 2
-    half_range[half_range < _ROUND_OFF * extremes[None]] = (
-        0  # as on a boundary that a solver holds fixed
-    )
+    # A boundary that a solver holds fixed may still vary by round-off.
+    half_range[half_range < _ROUND_OFF * extremes[None]] = 0
     marker = _marker(low[0], high[0])
     if marker is not None:
         holds = extremes == marker

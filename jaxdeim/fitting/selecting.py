@@ -2,7 +2,7 @@
 
 import functools
 import itertools
-from collections.abc import Callable
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import jax
@@ -24,7 +24,7 @@ from jaxdeim.fitting.geometry import branches, noise_weights, sample_patches
 from jaxdeim.fitting.problem import Problem
 from jaxdeim.selection.budget import shared_pivots
 from jaxdeim.selection.rules import Pool
-from jaxdeim.selection.secants import Table, proposals
+from jaxdeim.selection.secants import ProbeReadings, proposals
 from jaxdeim.selection.siting import Impossible
 from jaxdeim.selection.worst_case import WorstAmplification, within_limits
 
@@ -37,7 +37,7 @@ class SensorSet(NamedTuple):
     """A candidate for the model's sensors."""
 
     sensors: np.ndarray
-    price: float = 1.0  # multiplies its error when sets are compared
+    cost_factor: float = 1.0  # multiplies its error when sets are compared
 
 
 @one_blas_thread
@@ -46,14 +46,13 @@ def select(
     basis: Basis,
     atlas: Atlas,
     count: int | None,
-    limit: float | None = None,
+    max_amplification: float | None = None,
     history: np.ndarray | None = None,
 ) -> list[SensorSet]:
     """Sets of `count` probes within the problem's rules. Given sensors are the only set.
 
     With neither a `count` nor a limit on the cost, they are the smallest found that embed.
-    `limit` bounds the amplification. With (m, lags) `history`, a sensor reads those rows for each
-    snapshot.
+    With (m, lags) `history`, a sensor reads those rows for each snapshot.
     """
     if problem.sensors is not None:
         return [SensorSet(problem.sensors)]
@@ -63,49 +62,81 @@ def select(
     else:  # An estimated dimension is no reason to refuse a count.
         fewest = most = rules.check_count(count, problem.patches.dim or 1, parts)
 
+    # The search starts from SimPQR's pivots and from Q-DEIM's, and weighs a pool of other probes.
     pivots = simpqr_sensors(problem, basis, atlas)
     linear = qdeim_features(basis.modes, fewest * parts) // parts
     energy = (basis.variance * noise_weights(problem.noise) ** 2).reshape(-1, parts).sum(1)
     pool = rules.pool(np.r_[pivots, linear], energy, max(_POOL, fewest))
     most = min(most, len(pool))
     starts = [pool.probes(np.r_[pivots, linear])[: max(len(pivots), fewest)], pool.probes(linear)]
-    if limit is not None:
+    worst = None
+    if max_amplification is not None:
         worst = _worst_amplification(atlas, basis.modes_at(problem.features.of(pool.columns)), pool)
-        starts.insert(0, within_limits(worst, starts, (fewest, most), limit))
+        starts.insert(0, within_limits(worst, starts, (fewest, most), max_amplification))
         fewest = len(starts[0])
-
     table = _table(problem, basis, atlas, pool, history)
-    refusals: list[Impossible] = []
-
-    def search(count: int) -> list[list[int]]:
-        sets = proposals(table, pool, starts, count, rules.spare)
-        try:
-            distinct = {
-                frozenset(x): sorted(x) for x in progress(sets, f"choosing {count} sensors")
-            }
-        except Impossible as error:
-            refusals.append(error)
-            return []
-        return [x for x in distinct.values() if limit is None or worst.value(x) <= limit]
-
-    def embeds(probes: list[int]) -> bool:
-        for alive in map(list, itertools.combinations(probes, len(probes) - rules.spare)):
-            readings = table.readings[:, alive].reshape(len(atlas.rows), -1)
-            if branches(atlas, readings, table.noise[alive].ravel()).confused.any():
-                return False
-        return True
+    search = _Search(atlas, table, pool, starts, rules.spare, worst, max_amplification or np.inf)
 
     if count is not None:
-        sets = search(count)
-    elif limit is None and np.isfinite(rules.max_cost):  # A few dear probes may beat many cheap.
+        sets = search.sets_of(count)
+    elif worst is None and np.isfinite(rules.max_cost):  # A few dear probes may beat many cheap.
         counts = np.geomspace(fewest, max(fewest, min(most, _MOST_FOR_A_COST)), 4).round()
-        sets = [probes for count in np.unique(counts) for probes in search(int(count))]
+        sets = [probes for count in np.unique(counts) for probes in search.sets_of(int(count))]
     else:
         most = min(most, max(2 * atlas.dim + 1 + _MOST_EXTRA, fewest))
-        sets = _smallest_embedding(search, embeds, range(fewest, most + 1))
-    if refusals and not sets:
-        raise refusals[0]
-    return [SensorSet(pool.columns[pool.positions(x)], pool.price(x)) for x in sets]
+        sets = search.smallest_embedding(range(fewest, most + 1))
+    if search.refusals and not sets:
+        raise search.refusals[0]
+    return [SensorSet(pool.columns[pool.positions(x)], pool.cost_factor(x)) for x in sets]
+
+
+@dataclass
+class _Search:
+    """The exchange search, for any number of probes. Sets are lists of the pool's probes."""
+
+    atlas: Atlas
+    table: ProbeReadings
+    pool: Pool
+    starts: list[list[int]]
+    spare: int
+    amplification: WorstAmplification | None
+    max_amplification: float
+    refusals: list[Impossible] = field(default_factory=list)  # for counts that break the rules
+
+    def sets_of(self, count: int) -> list[list[int]]:
+        """The distinct sets that the search finds within the limit on amplification."""
+        found = proposals(self.table, self.pool, self.starts, count, self.spare)
+        try:
+            sets = {frozenset(x): sorted(x) for x in progress(found, f"choosing {count} sensors")}
+        except Impossible as error:
+            self.refusals.append(error)
+            return []
+        if self.amplification is None:
+            return list(sets.values())
+        return [x for x in sets.values() if self.amplification.value(x) <= self.max_amplification]
+
+    def smallest_embedding(self, counts: range) -> list[list[int]]:
+        """The sets of the lowest count that embed, or else those of the highest that has any."""
+        sets: list[list[int]] = []
+        for count in counts:
+            sets = self.sets_of(count) or sets
+            if embedding := list(filter(self._embeds, sets)):
+                return embedding
+        if sets:
+            warn(
+                f"No embedding was found with up to {len(sets[0])} sensors: the data may be noisy "
+                "or too sparsely sampled. Give n_sensors, and judge the count by the held-out "
+                "error."
+            )
+        return sets
+
+    def _embeds(self, probes: list[int]) -> bool:
+        """Whether no two distant states are confused, even after a probe fails if one is spare."""
+        for working in map(list, itertools.combinations(probes, len(probes) - self.spare)):
+            readings = self.table.readings[:, working].reshape(len(self.atlas.rows), -1)
+            if branches(self.atlas, readings, self.table.noise[working].ravel()).confused.any():
+                return False
+        return True
 
 
 def simpqr_sensors(problem: Problem, basis: Basis, atlas: Atlas) -> np.ndarray:
@@ -144,14 +175,14 @@ def qdeim_features(modes: jax.Array, count: int) -> np.ndarray:
 def _worst_amplification(atlas: Atlas, modes: np.ndarray, pool: Pool) -> WorstAmplification:
     sampled = np.moveaxis(sample_patches(atlas, modes), 2, 0)
     length = bucket(len(atlas.rows), 256)
-    absent = ~padded(atlas.placed, length)[:, None].repeat(atlas.dim, 1)
+    is_padding = ~padded(atlas.placed, length)[:, None].repeat(atlas.dim, 1)
     by_probe = pool.by_probe(padded(sampled, len(sampled), length))
-    return WorstAmplification(jax.device_put(by_probe), absent, pool)
+    return WorstAmplification(jax.device_put(by_probe), is_padding, pool)
 
 
 def _table(
     problem: Problem, basis: Basis, atlas: Atlas, pool: Pool, history: np.ndarray | None
-) -> Table:
+) -> ProbeReadings:
     """The atlas's states, and what each probe of the pool reads of them."""
     features, count = problem.features, len(atlas.rows)
     rows = atlas.rows[:, None] if history is None else history[atlas.rows]
@@ -159,21 +190,4 @@ def _table(
     by_probe = pool.by_probe(readings.T.reshape(-1, count))
     noise = problem.noise[features.of(pool.columns)].repeat(rows.shape[1])
     by_state = np.ascontiguousarray(np.moveaxis(by_probe, 2, 0))
-    return Table(basis.summary[atlas.rows], by_state, pool.by_probe(noise))
-
-
-def _smallest_embedding(
-    search: Callable[[int], list[list[int]]], embeds: Callable[[list[int]], bool], counts: range
-) -> list[list[int]]:
-    """The sets of the lowest count that embed, or else those of the highest that has any."""
-    sets: list[list[int]] = []
-    for count in counts:
-        sets = search(count) or sets
-        if embedding := list(filter(embeds, sets)):
-            return embedding
-    if sets:
-        warn(
-            f"No embedding was found with up to {len(sets[0])} sensors: the data may be noisy or "
-            "too sparsely sampled. Give n_sensors, and judge the count by the held-out error."
-        )
-    return sets
+    return ProbeReadings(basis.summary[atlas.rows], by_state, pool.by_probe(noise))

@@ -11,12 +11,13 @@ import jax
 import numpy as np
 
 from jaxdeim.core.blocks import padded
+from jaxdeim.core.types import Array
 from jaxdeim.fitting.data import Basis
+from jaxdeim.fitting.learner import Learner
 from jaxdeim.fitting.splits import Split
-from jaxdeim.fitting.training import Learner
 from jaxdeim.linalg.sampling import evenly
 from jaxdeim.recovery.learning import Validation
-from jaxdeim.recovery.regression import Shrinkage
+from jaxdeim.recovery.regression import Shrinkage, ramp
 from jaxdeim.recovery.trend import detrend
 
 _RIDGE_ROWS = 4096  # that determine the line, at most
@@ -24,11 +25,22 @@ _FOLDS = 10
 _PENALTIES = np.geomspace(1e-8, 1, 17)  # for each row, on standardised readings
 _VALIDATED = 512  # rows, for each of the two kinds of test
 _EDGES = 17  # quantiles of the kriging variance, at which the weight may start or stop rising
-_TOP_WEIGHTS = 0, 0.1, 0.25, 0.5, 0.75, 1
-_TINY, _TINY_WEIGHT = 0.02, 0.1
+_WEIGHTS = 0, 0.1, 0.25, 0.5, 0.75, 1  # that ridge regression may get far from the data
+_SMALL_ERROR = 0.02  # of ridge regression's: an error below that counts for less, and
+_SMALL_ERROR_WEIGHT = 0.1  # this is how much
 _MARGIN = 2  # in the logarithm of the variance
-_EXCESS = 6  # the cost of erring more than the line on what comes next, per share of its error
-_ADVANTAGE = 0.1  # over the line, that kriging must show to keep a weight far from the data
+_EXCESS_COST = 6  # of erring more than ridge regression on what comes next, per share of its error
+_ADVANTAGE = 0.1  # over ridge regression, that kriging must show to be kept far from the data
+
+
+class Blend(NamedTuple):
+    """The weight of the ridge estimate, which rises from 0 as in `Shrinkage`."""
+
+    knots: np.ndarray = np.array([0.0, 1.0])
+    weight: float = 0.0
+
+    def weights(self, variances: Array) -> np.ndarray:
+        return self.weight * ramp(np.log(variances), self.knots)
 
 
 class Residuals(NamedTuple):
@@ -41,13 +53,12 @@ class Residuals(NamedTuple):
 
 
 class ShrunkLearner(NamedTuple):
-    """Kriging, with the weight of the ridge estimate at some logarithms of its variance."""
+    """Kriging, blended with ridge regression that has this penalty."""
 
     learner: Learner
     basis: Basis
     penalty: float
-    knots: np.ndarray
-    weights: np.ndarray
+    blend: Blend
 
     def with_training_rows(self, rows: np.ndarray) -> "ShrunkLearner":
         return self._replace(learner=self.learner.with_training_rows(rows))
@@ -63,25 +74,27 @@ class ShrunkLearner(NamedTuple):
         examples, coordinates = self.learner.examples, self.basis.coordinates
         draws = self.learner.draws(len(rows)) if draws is None else draws
         found, gaps = self.learner.leave_out(rows, units, radii, draws)
-        errors = np.asarray(examples.noise) * padded(draws, len(rows), len(examples.noise))
+        reading_errors = np.asarray(examples.noise) * padded(draws, len(rows), len(examples.noise))
         rest, slope = detrend(examples.inputs, coordinates, examples.noise, examples.known)
         kriging = _kriging_residuals(np.asarray(rest), rows, found)
         if slope is not None:
-            kriging += errors @ np.asarray(slope)
-        ridge = _ridge_residuals(self.learner, coordinates, rows, units, errors, [self.penalty])[0]
-        weight = np.interp(np.log(found.variances), self.knots, self.weights)[:, None]
+            kriging += reading_errors @ np.asarray(slope)
+        ridge = _ridge_residuals(
+            self.learner, coordinates, rows, units, reading_errors, [self.penalty]
+        )[0]
+        weight = self.blend.weights(found.variances)[:, None]
         return Residuals(kriging + weight * (ridge - kriging), ridge, found, gaps)
 
     def shrinkage(self, readings: np.ndarray) -> Shrinkage | None:
         """For a `Regression` on the (m, d) readings, or None if the line has no weight."""
-        if not self.weights.any():
+        if not self.blend.weight:
             return None
         rows, examples = _ridge_rows(self.learner), self.learner.examples
         inputs, targets = np.asarray(examples.inputs)[rows], self.basis.coordinates[rows]
         slope = _ridge_slopes(inputs, targets, np.asarray(examples.noise), [self.penalty])[0]
         slope = (np.asarray(examples.scales)[:, None] * slope)[: readings.shape[1]]
         intercept = targets.mean(0, float) - readings[rows].mean(0, float) @ slope
-        arrays = slope, intercept, self.knots, np.asarray(self.weights[1])
+        arrays = slope, intercept, self.blend.knots, np.asarray(self.blend.weight)
         return Shrinkage(*(jax.device_put(x.astype(readings.dtype)) for x in arrays))
 
 
@@ -91,50 +104,54 @@ def shrink(learner: Learner, split: Split, basis: Basis) -> ShrunkLearner:
     blocks = split.blocks if len(np.unique(split.blocks[split.train])) > 1 else single
     inside = split.interior(split.train)
     near, far = (rng.permutation(x)[:_VALIDATED] for x in (inside, split.far_inside(inside)))
-    errors = np.asarray(learner.examples.noise) * learner.draws(len(far))
-    trials = _ridge_residuals(learner, basis.summary, far, blocks, errors, _PENALTIES)
+    reading_errors = np.asarray(learner.examples.noise) * learner.draws(len(far))
+    trials = _ridge_residuals(learner, basis.summary, far, blocks, reading_errors, _PENALTIES)
     penalty = float(_PENALTIES[(trials**2).sum((1, 2)).argmin()])
 
-    unshrunk = ShrunkLearner(learner, basis, penalty, np.zeros(2), np.zeros(2))
+    unshrunk = ShrunkLearner(learner, basis, penalty, Blend())
     unseen = unshrunk.leave_out(far, blocks)
-    kriging, line = (basis.squared_norms(x).sum() for x in (unseen.shrunk, unseen.ridge))
-    if kriging < (1 - _ADVANTAGE) ** 2 * line:
+    kriging, ridge = (basis.squared_norms(x).sum() for x in (unseen.shrunk, unseen.ridge))
+    if kriging < (1 - _ADVANTAGE) ** 2 * ridge:
         return unshrunk
     between = unseen if np.array_equal(single, blocks) else unshrunk.leave_out(near, single)
+    return unshrunk._replace(blend=_best_blend(between, unseen, basis, split.ordered))
+
+
+def _best_blend(between: Residuals, unseen: Residuals, basis: Basis, is_series: bool) -> Blend:
+    """Weigh the gain on `unseen` blocks against the loss `between` the snapshots."""
     levels = np.log(np.r_[between.kriging.variances, unseen.kriging.variances], dtype=float)
-    edges = np.r_[
-        levels.min() - _MARGIN - np.array([2, 1]), np.quantile(levels, np.linspace(0, 1, _EDGES))
-    ]
-    ramps = [
-        (np.array([start, end + 1e-3]), np.array([0, top]))
+    below_all = levels.min() - _MARGIN - np.array([2, 1])
+    edges = np.r_[below_all, np.quantile(levels, np.linspace(0, 1, _EDGES))]
+    blends = [
+        Blend(np.array([start, end + 1e-3]), weight)
         for start, end in itertools.combinations(edges, 2)
-        for top in _TOP_WEIGHTS
+        for weight in _WEIGHTS
     ]
-    near_errors, _ = _errors(between, basis, ramps)
+    near_errors, _ = _errors(between, basis, blends)
     # The final recovery has more snapshots than this test, so new data will have lower variances.
-    far_errors, line = _errors(unseen, basis, [(knots + _MARGIN, w) for knots, w in ramps])
-    # A gain far from the data is weighed against the loss between the snapshots.
-    # There an error counts by its logarithm, and much less while it is tiny beside the line's.
-    costs = np.log(np.hypot(near_errors, _TINY * line)) + _TINY_WEIGHT * np.log(near_errors)
-    costs += far_errors / line + split.ordered * _EXCESS * np.maximum(far_errors / line - 1, 0)
-    if split.ordered and far_errors.min() > (1 - _ADVANTAGE) * line:
+    shifted = [blend._replace(knots=blend.knots + _MARGIN) for blend in blends]
+    far_errors, ridge_error = _errors(unseen, basis, shifted)
+    far_ratios = far_errors / ridge_error
+
+    # Between the snapshots an error counts by its logarithm, and for less while it is small.
+    costs = np.log(np.hypot(near_errors, _SMALL_ERROR * ridge_error))
+    costs += _SMALL_ERROR_WEIGHT * np.log(near_errors) + far_ratios
+    if is_series:
+        costs += _EXCESS_COST * np.maximum(far_ratios - 1, 0)
         # Validation flatters kriging, whose settings were learnt on these rows. So if it has only
-        # a small advantage, the line takes over entirely.
-        costs[[weights[1] < 1 for _, weights in ramps]] = np.inf
-    knots, weights = ramps[int(costs.argmin())]
-    return unshrunk._replace(knots=knots, weights=weights)
+        # a small advantage, ridge regression takes over entirely.
+        if far_ratios.min() > 1 - _ADVANTAGE:
+            costs[[blend.weight < 1 for blend in blends]] = np.inf
+    return blends[int(costs.argmin())]
 
 
-def _errors(
-    test: Residuals, basis: Basis, ramps: list[tuple[np.ndarray, np.ndarray]]
-) -> tuple[np.ndarray, float]:
-    """The RMS error of a test with each ramp for the weight, and that of the line alone."""
-    kriging, line = basis.weighted(test.shrunk), basis.weighted(test.ridge)
-    own, shared, theirs = (kriging**2).sum(1), (kriging * line).sum(1), (line**2).sum(1)
-    levels = np.log(test.kriging.variances)
-    w = np.stack([np.interp(levels, *ramp) for ramp in ramps])
-    squares = (1 - w) ** 2 @ own + 2 * w * (1 - w) @ shared + w**2 @ theirs
-    return np.sqrt(squares / len(own) + 1e-30), float(np.sqrt(theirs.mean() + 1e-30))
+def _errors(test: Residuals, basis: Basis, blends: list[Blend]) -> tuple[np.ndarray, float]:
+    """The RMS error of an unshrunk test with each blend, and that of ridge regression alone."""
+    a, b = basis.weighted(test.shrunk), basis.weighted(test.ridge)
+    w = np.stack([blend.weights(test.kriging.variances) for blend in blends])
+    aa, ab, bb = (a * a).sum(1), (a * b).sum(1), (b * b).sum(1)
+    squares = (1 - w) ** 2 @ aa + 2 * w * (1 - w) @ ab + w**2 @ bb  # of (1 - w) a + w b
+    return np.sqrt(squares / len(a) + 1e-30), float(np.sqrt(bb.mean() + 1e-30))
 
 
 def _kriging_residuals(targets: np.ndarray, rows: np.ndarray, found: Validation) -> np.ndarray:
@@ -164,7 +181,7 @@ def _ridge_residuals(
     targets: np.ndarray,
     rows: np.ndarray,
     units: np.ndarray,
-    errors: np.ndarray,
+    reading_errors: np.ndarray,
     penalties: np.ndarray | list[float],
 ) -> np.ndarray:
     """(penalties, q, p) for rows whose readings have these errors, each without its unit's fold."""
@@ -176,6 +193,6 @@ def _ridge_residuals(
         others = known[~np.isin(units[known], units[rows[tested]])]
         others = others if len(others) else known
         slopes = _ridge_slopes(inputs[others], targets[others], noise, penalties)
-        queries = inputs[rows[tested]] + errors[tested] - inputs[others].mean(0, float)
+        queries = inputs[rows[tested]] + reading_errors[tested] - inputs[others].mean(0, float)
         residuals[:, tested] = queries @ slopes + targets[others].mean(0) - targets[rows[tested]]
     return residuals

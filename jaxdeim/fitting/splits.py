@@ -7,12 +7,11 @@ import numpy as np
 from jaxdeim.core.checks import as_indices, as_runs
 from jaxdeim.core.types import Indices, Labels
 from jaxdeim.fitting.repeats import find_repeats
+from jaxdeim.fitting.runs import runs_from_jumps
 from jaxdeim.linalg.sampling import evenly_spread
 
 _MOST_HELD_OUT = 2000
 _FEWEST = 6  # training snapshots
-_IN_ORDER = 0.7  # A step in a series is shorter than this share of a typical distance.
-_JUMP = 8  # A step this many times as long as those beside it starts a new run.
 _STRETCHES = 5
 _REGIONS = 10
 
@@ -84,7 +83,7 @@ def split(
         kind, ends = "run", distinct[np.isin(units[distinct], [0, units[distinct].max()])]
     labelled, listed = trajectories is not None, np.asarray(holdout).ndim > 0
     whole = Split(distinct, distinct[:0], units, blocks, kind, labelled, listed, ends)
-    held = _held(whole, holdout, np.random.default_rng(seed))
+    held = _held(whole, holdout, seed)
     if np.count_nonzero(~held) < _FEWEST:
         raise ValueError(
             f"Too few snapshots: {len(distinct)} of the {m} are distinct and {held.sum()} are "
@@ -99,20 +98,24 @@ def _blocks(sketches: np.ndarray, units: np.ndarray) -> tuple[np.ndarray, str, n
 
     Returns each row's block, what kind of block that is, and the steps that are jumps.
     """
-    shuffled = np.random.default_rng(0).permutation(sketches)
-    steps, typical = (np.linalg.norm(np.diff(x, axis=0), axis=1) for x in (sketches, shuffled))
-    if not len(steps) or not np.median(steps) < _IN_ORDER * np.median(typical):
-        owners = evenly_spread(sketches, 1024, count=_REGIONS)[2]
-        return np.unique(owners, return_inverse=True)[1], "region", np.zeros(0, int)
-    beside = np.pad(steps, 1, constant_values=np.inf)
-    jumps = steps > _JUMP * np.maximum(beside[:-2], beside[2:])
-    if jumps.sum() >= _STRETCHES - 1:
-        return np.cumsum(np.r_[0, jumps]), "run", np.flatnonzero(jumps)
-    return units * _STRETCHES // (units.max() + 1), "stretch", np.flatnonzero(jumps)
+    runs = runs_from_jumps(sketches)
+    if runs is None:
+        nearest_centre = evenly_spread(sketches, 1024, count=_REGIONS)[2]
+        return np.unique(nearest_centre, return_inverse=True)[1], "region", np.zeros(0, int)
+    jumps = np.flatnonzero(np.diff(runs))
+    if runs[-1] + 1 >= _STRETCHES:
+        return runs, "run", jumps
+    return units * _STRETCHES // (units.max() + 1), "stretch", jumps
 
 
-def _held(whole: Split, holdout: Any, rng: np.random.Generator) -> np.ndarray:
-    """A mask on the distinct rows: one unit from each of several stretches, so no gap is long."""
+def stratified_sample(units: np.ndarray, count: int, seed: int) -> np.ndarray:
+    """One of some `units` from each of `count` equal stretches, so that no gap is long."""
+    edges = np.linspace(0, len(units), min(count, len(units), _MOST_HELD_OUT) + 1).astype(int)
+    return units[np.random.default_rng(seed).integers(edges[:-1], edges[1:])]
+
+
+def _held(whole: Split, holdout: Any, seed: int) -> np.ndarray:
+    """A mask of the held-out ones among the distinct rows."""
     rows = whole.train
     if whole.listed:
         return np.isin(rows, as_indices(holdout, "holdout", len(whole.units), empty=True))
@@ -127,5 +130,4 @@ def _held(whole: Split, holdout: Any, rng: np.random.Generator) -> np.ndarray:
         )
     units = np.unique(whole.units[whole.interior(rows)])
     count = max(round(holdout * total), int(whole.labelled and holdout > 0))
-    edges = np.linspace(0, len(units), min(count, len(units), _MOST_HELD_OUT) + 1).astype(int)
-    return np.isin(whole.units[rows], units[rng.integers(edges[:-1], edges[1:])])
+    return np.isin(whole.units[rows], stratified_sample(units, count, seed))

@@ -4,24 +4,21 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
-from jaxdeim.core.blocks import bucket, padded, sizes
-from jaxdeim.core.compiling import quick_jit
+from jaxdeim.core.blocks import bucket, padded
 from jaxdeim.core.progress import progress
 from jaxdeim.core.threads import one_blas_thread
 from jaxdeim.fitting.data import Basis
+from jaxdeim.fitting.learner import Learner
 from jaxdeim.fitting.problem import Problem
 from jaxdeim.fitting.selecting import SensorSet
 from jaxdeim.fitting.splits import Split
-from jaxdeim.linalg.indexing import take
-from jaxdeim.linalg.neighbors import squared_distances
 from jaxdeim.recovery import learning
-from jaxdeim.recovery.learning import BATCH, STEPS, Examples, Hyperparameters, Validation
+from jaxdeim.recovery.learning import BATCH, STEPS, Hyperparameters
 from jaxdeim.recovery.trend import LOCAL_INPUTS
 
-_SCREENED = 256  # training rows on which the sets are compared, and four times as many at the last
+_VALIDATED = 256  # training rows on which the sets are compared, and up to 4 times as many at last
 _FINALISTS = 3
 _NEGLIGIBLE = 1e-4  # an error, as a share of the spread of the states
 _TEST_NOISE = 0.01  # of the spread of a typical reading
@@ -31,66 +28,8 @@ class Candidate(NamedTuple):
     """The inputs of a regression, as columns of a table of readings."""
 
     columns: np.ndarray
-    price: float = 1.0  # multiplies its error
-    reduced: Sequence[np.ndarray] = ()  # what is left after each loss that it must survive
-
-
-class Learner(NamedTuple):
-    """A regression in training. Its rows are padded to a common length, that of `sketches`."""
-
-    parameters: Hyperparameters
-    examples: Examples
-    sketches: jax.Array  # a few numbers for each snapshot that keep the distances
-
-    def with_training_rows(self, rows: np.ndarray) -> "Learner":
-        known = np.isin(np.arange(len(self.sketches)), rows)
-        return self._replace(examples=self.examples._replace(known=known))
-
-    def with_noise(self, deviation: float) -> "Learner":
-        """The same, but tested on readings that all have this much noise."""
-        scales = np.asarray(self.examples.scales)
-        noise = (deviation * scales).astype(scales.dtype)
-        return self._replace(examples=self.examples._replace(noise=noise))
-
-    def draws(self, count: int) -> np.ndarray:
-        """(count, d) the standard normal noise on the readings of the rows that are left out."""
-        shape = count, len(self.parameters.gains)
-        return np.random.default_rng(0).normal(size=shape).astype(self.sketches.dtype)
-
-    def leave_out(
-        self,
-        rows: np.ndarray,
-        units: np.ndarray,
-        radii: np.ndarray | float = 0.0,
-        draws: np.ndarray | None = None,
-    ) -> tuple[Validation, np.ndarray]:
-        """Estimate each row without its unit and the states within a radius of it.
-
-        Also gives each row's distance from the nearest state that is left. `draws` replaces
-        the usual noise on the rows' readings, in units of its standard deviation.
-        """
-        length, dtype = sizes().queries, self.sketches.dtype
-        count = len(rows) + -len(rows) % length
-        draws = self.draws(count) if draws is None else draws
-        draws = padded(draws.astype(dtype), count, len(self.parameters.gains))
-        columns = np.resize(rows, count), np.resize(radii, count).astype(dtype), draws
-        learner, labels = jax.device_put((self, padded(units, len(self.sketches))))
-        blocks = zip(*(np.split(x, count // length) for x in columns), strict=True)
-        results = [_leave_out(learner, labels, *block) for block in blocks]
-        return jax.tree.map(lambda *parts: np.concatenate(parts)[: len(rows)], *results)
-
-
-@quick_jit()
-def _leave_out(
-    learner: Learner, units: jax.Array, rows: jax.Array, radii: jax.Array, draws: jax.Array
-) -> tuple[Validation, jax.Array]:
-    parameters, examples, sketches = learner
-    squares = squared_distances(take(sketches, rows), sketches)
-    allowed = examples.known[None] & (take(units, rows)[:, None] != units[None])
-    beyond = allowed & (squares >= radii[:, None] ** 2)
-    allowed = jnp.where(beyond.any(1, keepdims=True), beyond, allowed)
-    gaps = jnp.sqrt(jnp.where(allowed, squares, jnp.inf).min(1))
-    return learning.validate(parameters, examples, rows, draws, allowed), gaps
+    cost_factor: float = 1.0  # multiplies its error
+    after_failures: Sequence[np.ndarray] = ()  # the columns left when each probe fails in turn
 
 
 def regress(
@@ -100,10 +39,11 @@ def regress(
     features, rules = problem.features, problem.rules
     union = np.unique(np.concatenate([x.sensors for x in sets]))
     candidates = []
-    for sensors, price in sets:
+    for sensors, cost_factor in sets:
         slots, probes = np.searchsorted(union, sensors), rules.probe_of_coordinate[sensors]
-        reduced = [features.of(slots[probes != lost]) for lost in np.unique(probes) if rules.spare]
-        candidates.append(Candidate(features.of(slots), price, reduced))
+        failing = np.unique(probes) if rules.spare else ()
+        after_failures = [features.of(slots[probes != failed]) for failed in failing]
+        candidates.append(Candidate(features.of(slots), cost_factor, after_failures))
     readings, noise = features.read(union), problem.noise[features.of(union)]
     best, learner = train(problem, split, basis, readings, noise, candidates)
     return sets[best].sensors, learner
@@ -117,71 +57,110 @@ def train(
     readings: np.ndarray,
     noise: np.ndarray,
     candidates: Sequence[Candidate],
-    thorough: bool = True,
+    in_full: bool = True,
 ) -> tuple[int, Learner]:
     """The index of the best candidate among the columns of (m, U) readings, and its learner.
 
     Only the training rows are used. The candidates are compared by successive halving: all of them
     untrained, the best few half trained, and the winner is trained in full. If only the index is
-    needed, `thorough=False` skips that last step.
+    needed, `in_full=False` skips that last step.
     """
-    rng, dtype = np.random.default_rng(problem.seed), readings.dtype
-    # The rows and the inputs are padded, so that compiled programs are reused.
-    length, d = bucket(len(readings), 256), max(len(x.columns) for x in candidates)
-    d += -d % 4
-    arrays = basis.summary, basis.samples, problem.sketches
-    targets, samples, sketches = (jax.device_put(padded(x, length)) for x in arrays)
-    known = np.isin(np.arange(length), split.train)
-    labels = np.stack([padded(units, length) for units in split.validation_units()])
-    tests = rng.permutation(split.interior(split.train))
-    half_batches, full_batches = (
-        (np.resize(rng.permutation(tests), (STEPS, BATCH)), rng.normal(size=(STEPS, BATCH, d)))
-        for _ in range(2)
-    )
+    trainer = _Trainer(problem, split, basis, readings, noise, candidates)
+    learners = {index: trainer.untrained(x.columns) for index, x in enumerate(candidates)}
 
-    def untrained(columns: np.ndarray) -> Learner:
-        inputs, own = padded(readings[:, columns], length, d), padded(noise[columns], d)
-        examples = learning.standardize(inputs, own.astype(dtype), targets, samples, known)
-        return Learner(Hyperparameters.first(d, dtype), examples, sketches)
+    def best(errors: dict[int, float], count: int = 1) -> dict[int, Learner]:
+        ranked = sorted(errors, key=lambda i: errors[i] * candidates[i].cost_factor)
+        return {i: learners[i] for i in ranked[:count]}
 
-    def trained(learner: Learner, steps: int, rows: np.ndarray, draws: np.ndarray) -> Learner:
-        start, examples, _ = learner
-        found = learning.learn(start, examples, labels[..., None], rows, draws.astype(dtype), steps)
-        return learner._replace(parameters=found)
-
-    def score(index: int, learner: Learner, count: int = _SCREENED) -> float:
-        rows = np.resize(tests, count) if noise.any() else tests[:count]
-        kinds = labels[:1] if split.labelled or not _shares_rows(labels[1, split.train]) else labels
-        errors = np.array([learner.leave_out(rows, units)[0].errors for units in kinds], float)
-        # The mean would miss rare confusions, and the RMS would see little else.
-        error = np.exp(np.log((errors**1.5).mean(1) + 1e-300).mean() / 1.5)
-        return np.nan_to_num(error, nan=np.inf) * candidates[index].price
-
-    learners = {index: untrained(x.columns) for index, x in enumerate(candidates)}
-
-    def lowest(scores: dict[int, float], count: int = 1) -> dict[int, Learner]:
-        return {i: learners[i] for i in sorted(scores, key=scores.__getitem__)[:count]}
-
-    if len(learners) > 1 and candidates[0].reduced:
-        losses = {i: [score(i, untrained(x)) for x in candidates[i].reduced] for i in learners}
-        learners = lowest({i: max(scores) for i, scores in losses.items()})
-    finalists = _FINALISTS if d <= LOCAL_INPUTS else 1  # A trend can be judged without learning.
+    if len(learners) > 1 and candidates[0].after_failures:
+        learners = best({i: trainer.worst_error(candidates[i].after_failures) for i in learners})
+    # With very many inputs a linear trend does most of the work, and that needs no learning.
+    finalists = _FINALISTS if trainer.input_count <= LOCAL_INPUTS else 1
     if len(learners) > finalists:
         compared = progress(list(learners), "comparing sets of sensors")
-        learners = lowest({i: score(i, learners[i]) for i in compared}, finalists)
-    for i in progress(list(learners), "learning"):
-        learners[i] = trained(learners[i], STEPS // 2, *half_batches)
+        learners = best({i: trainer.error(learners[i]) for i in compared}, finalists)
+
+    learners = {i: trainer.half_trained(learners[i]) for i in progress(list(learners), "learning")}
     if len(learners) > 1:
-        count = int(np.clip(len(tests), _SCREENED, 4 * _SCREENED))
-        errors = {i: score(i, learner, count) for i, learner in learners.items()}
+        count = int(np.clip(len(trainer.rows), _VALIDATED, 4 * _VALIDATED))
+        errors = {i: trainer.error(learner, count) for i, learner in learners.items()}
         negligible = _NEGLIGIBLE * np.sqrt((basis.summary[split.train] ** 2).sum(1).mean())
-        learners = lowest(errors, max(1, sum(error < negligible for error in errors.values())))
+        tied = sum(errors[i] * candidates[i].cost_factor < negligible for i in errors)
+        learners = best(errors, max(tied, 1))
     if len(learners) > 1:  # Errors that small say nothing, so the sensitivity to noise decides.
         deviation = _TEST_NOISE * readings[split.train].std(0).mean()
-        learners = lowest({i: score(i, x.with_noise(deviation)) for i, x in learners.items()})
+        learners = best({i: trainer.error(x.with_noise(deviation)) for i, x in learners.items()})
+
     ((index, learner),) = learners.items()
-    return index, trained(learner, STEPS, *full_batches) if thorough else learner
+    return index, trainer.fully_trained(learner) if in_full else learner
 
 
-def _shares_rows(units: np.ndarray) -> bool:
-    return len(np.unique(units)) < len(units)
+class _Trainer:
+    """Gives every candidate the same rows, batches and noise, so that their errors compare.
+
+    The rows and the inputs are padded, so that compiled programs are reused.
+    """
+
+    def __init__(
+        self,
+        problem: Problem,
+        split: Split,
+        basis: Basis,
+        readings: np.ndarray,
+        noise: np.ndarray,
+        candidates: Sequence[Candidate],
+    ) -> None:
+        length, widest = bucket(len(readings), 256), max(len(x.columns) for x in candidates)
+        self.input_count = widest + -widest % 4
+        self._readings, self._noise = readings, noise.astype(readings.dtype)
+        self._targets, self._samples, self._sketches = (
+            jax.device_put(padded(x, length))
+            for x in (basis.summary, basis.samples, problem.sketches)
+        )
+        self._known = np.isin(np.arange(length), split.train)
+        self._labellings = np.stack([padded(units, length) for units in split.validation_units()])
+        coarse = self._labellings[1, split.train]
+        self._has_two_tests = not split.labelled and len(np.unique(coarse)) < len(coarse)
+
+        rng = np.random.default_rng(problem.seed)
+        self.rows = rng.permutation(split.interior(split.train))
+        self._first_batches, self._final_batches = self._batches(rng), self._batches(rng)
+
+    def untrained(self, columns: np.ndarray) -> Learner:
+        d = self.input_count
+        inputs = padded(self._readings[:, columns], len(self._known), d)
+        noise = padded(self._noise[columns], d)
+        examples = learning.standardize(inputs, noise, self._targets, self._samples, self._known)
+        return Learner(Hyperparameters.first(d, inputs.dtype), examples, self._sketches)
+
+    def half_trained(self, learner: Learner) -> Learner:
+        return self._trained(learner, *self._first_batches, STEPS // 2)
+
+    def fully_trained(self, learner: Learner) -> Learner:
+        return self._trained(learner, *self._final_batches, STEPS)
+
+    def error(self, learner: Learner, count: int = _VALIDATED) -> float:
+        """In cross-validation on `count` rows. With noise, a row may serve more than once."""
+        rows = np.resize(self.rows, count) if self._noise.any() else self.rows[:count]
+        labellings = self._labellings if self._has_two_tests else self._labellings[:1]
+        errors = np.array([learner.leave_out(rows, units)[0].errors for units in labellings], float)
+        # The mean would miss rare confusions, and the RMS would see little else. So the power is
+        # between 1 and 2. The geometric mean then joins the two tests.
+        error = np.exp(np.log((errors**1.5).mean(1) + 1e-300).mean() / 1.5)
+        return float(np.nan_to_num(error, nan=np.inf))
+
+    def worst_error(self, column_sets: Sequence[np.ndarray]) -> float:
+        return max(self.error(self.untrained(columns)) for columns in column_sets)
+
+    def _batches(self, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
+        """The rows of each step of Adam, and the standard normal noise on their readings."""
+        rows = np.resize(rng.permutation(self.rows), (STEPS, BATCH))
+        draws = rng.normal(size=(STEPS, BATCH, self.input_count))
+        return rows, draws.astype(self._readings.dtype)
+
+    def _trained(
+        self, learner: Learner, rows: np.ndarray, draws: np.ndarray, steps: int
+    ) -> Learner:
+        units = self._labellings[..., None]
+        parameters = learning.learn(learner.parameters, learner.examples, units, rows, draws, steps)
+        return learner._replace(parameters=parameters)

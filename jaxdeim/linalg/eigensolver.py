@@ -38,18 +38,18 @@ def lowest_eigenspace(operator: Laplacian, count: int, max_iterations: int) -> E
     m, dtype = len(operator.degrees), operator.degrees.dtype
     width = min(-(-(count + _SLACK + _GUARD) // 8) * 8, m)  # whole SIMD registers
     columns = jnp.arange(width if width == m else width - _GUARD, dtype=jnp.int32)
-    top = operator.upper_bound()
-    tolerance = ulp(top) ** 0.75 * top
+    bound = operator.upper_bound()
+    tolerance = ulp(bound) ** 0.75 * bound
 
     def iterate(carry: PyTree) -> PyTree:
         step, vectors, values, _, _ = carry
-        smooth = functools.partial(_filter, low=values[-1], top=top, wanted=step > 0)
+        smooth = functools.partial(_filter, low=values[-1], bound=bound, wanted=step > 0)
         basis = jnp.linalg.qr(_in_cache_order(smooth, operator, vectors))[0]
         image = operator.apply(basis)
         values, rotation = jnp.linalg.eigh(matmul(basis.T, image))
         vectors = matmul(basis, rotation)
         residuals = jnp.linalg.norm(matmul(image, rotation) - vectors * values[None], axis=0)
-        kept = columns < _cut(values, count, len(columns), top)
+        kept = columns < _cut(values, count, len(columns), bound)
         converged = (jnp.where(kept, residuals[: len(kept)], 0) <= tolerance).all()
         return step + 1, vectors, values, kept, converged
 
@@ -70,13 +70,13 @@ def _in_cache_order(
     if len(x) < _CACHED_POINTS:
         return function(operator, x)
     order = jnp.argsort(x[:, :4].sum(1)).astype(jnp.int32)  # low modes vary slowly along edges
-    operator, place = operator.renumbered(order)
-    return take(function(operator, take(x, order)), place)
+    operator, new_index = operator.renumbered(order)
+    return take(function(operator, take(x, order)), new_index)
 
 
-def _cut(values: jax.Array, count: int, most: int, top: jax.Array) -> jax.Array:
-    following = jnp.append(values[1:], 2 * top)[:most]
-    clear = following - values[:most] > _CLUSTER * following + 16 * ulp(top) * top
+def _cut(values: jax.Array, count: int, most: int, bound: jax.Array) -> jax.Array:
+    following = jnp.append(values[1:], 2 * bound)[:most]
+    clear = following - values[:most] > _CLUSTER * following + 16 * ulp(bound) * bound
     cuts = jnp.arange(1, most + 1, dtype=jnp.int32)
     above = jnp.where(clear & (cuts >= count), cuts, most + 1).min()
     below = jnp.where(clear, cuts, 0).max()
@@ -84,12 +84,12 @@ def _cut(values: jax.Array, count: int, most: int, top: jax.Array) -> jax.Array:
 
 
 def _filter(
-    operator: Laplacian, x: jax.Array, low: jax.Array, top: jax.Array, wanted: Number
+    operator: Laplacian, x: jax.Array, low: jax.Array, bound: jax.Array, wanted: Number
 ) -> jax.Array:
-    """Damp the spectrum from `low` to `top`, as hard as leaves the block well conditioned."""
-    low = jnp.clip(low, 32 * ulp(top) * top, 0.9 * top)
-    centre, radius = (top + low) / 2, (top - low) / 2
-    degree = -0.5 * jnp.log(jnp.asarray(ulp(top), top.dtype)) / jnp.arccosh(centre / radius)
+    """Damp the spectrum from `low` to `bound`, as hard as leaves the block well conditioned."""
+    low = jnp.clip(low, 32 * ulp(bound) * bound, 0.9 * bound)
+    centre, radius = (bound + low) / 2, (bound - low) / 2
+    degree = -0.5 * jnp.log(jnp.asarray(ulp(bound), bound.dtype)) / jnp.arccosh(centre / radius)
     pairs = jnp.where(wanted, jnp.clip(degree, 2, _LONGEST_FILTER) / 2, 0).astype(jnp.int32)
     shifted = Laplacian(
         operator.table, operator.weights * (2 / radius), (operator.degrees - centre) * (2 / radius)
@@ -113,7 +113,7 @@ def _lowest_eigenspace_jvp(
     (operator,), (change,) = primals, tangents
     space = lowest_eigenspace(operator, count, max_iterations)
     vectors = space.vectors
-    top = lax.stop_gradient(operator.upper_bound())
+    bound = lax.stop_gradient(operator.upper_bound())
     reduced = matmul(vectors.T, operator.apply(vectors))
 
     def outside(x: jax.Array) -> jax.Array:
@@ -122,13 +122,13 @@ def _lowest_eigenspace_jvp(
     def sylvester(x: jax.Array) -> jax.Array:
         # L X - X M outside the subspace, lifted inside it so as to be positive definite.
         inside = matmul(vectors, matmul(vectors.T, x))
-        return operator.apply(x) - matmul(x, reduced) + top * (inside + 4 * ulp(top) * x)
+        return operator.apply(x) - matmul(x, reduced) + bound * (inside + 4 * ulp(bound) * x)
 
     solve = functools.partial(_conjugate_gradients, most=max_iterations * _LONGEST_FILTER)
-    push = outside(Laplacian(operator.table, change.weights, change.degrees).apply(vectors))
-    moved = -outside(lax.custom_linear_solve(sylvester, push, solve, symmetric=True))
-    still = jnp.zeros((), jax.dtypes.float0)
-    return space, Eigenspace(moved, jnp.zeros_like(space.values), still)
+    right_side = outside(Laplacian(operator.table, change.weights, change.degrees).apply(vectors))
+    derivative = -outside(lax.custom_linear_solve(sylvester, right_side, solve, symmetric=True))
+    no_tangent = jnp.zeros((), jax.dtypes.float0)
+    return space, Eigenspace(derivative, jnp.zeros_like(space.values), no_tangent)
 
 
 def _conjugate_gradients(

@@ -9,8 +9,8 @@ from jaxdeim.linalg.indexing import take
 from jaxdeim.linalg.products import total
 
 
-def union_table(neighbors: jax.Array, real: jax.Array) -> tuple[jax.Array, jax.Array]:
-    """Join i and j when either lists the other in the `real` entries of (m, k) `neighbors`.
+def union_table(neighbors: jax.Array, exists: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """Join i and j when either lists the other in (m, k) `neighbors`, where that `exists`.
 
     Returns each point's partners, its own k first, and which slots are edges. A hub keeps only
     max(k, 8) edges that it does not list itself, those that rank it highest; the rest are dropped
@@ -18,8 +18,8 @@ def union_table(neighbors: jax.Array, real: jax.Array) -> tuple[jax.Array, jax.A
     """
     m, k = neighbors.shape
     spare, index = max(k, 8), jnp.arange(m, dtype=jnp.int32)
-    mutual = ((take(neighbors, neighbors) == index[:, None, None]) & take(real, neighbors)).any(2)
-    targets = jnp.where(real & ~mutual, neighbors, m).T.ravel()
+    mutual = ((take(neighbors, neighbors) == index[:, None, None]) & take(exists, neighbors)).any(2)
+    targets = jnp.where(exists & ~mutual, neighbors, m).T.ravel()
     order = jnp.argsort(targets).astype(jnp.int32)
     ordered, position = take(targets, order), jnp.arange(m * k, dtype=jnp.int32)
     first = jax.lax.cummax(jnp.where(ordered != jnp.roll(ordered, 1), position, 0))
@@ -28,7 +28,7 @@ def union_table(neighbors: jax.Array, real: jax.Array) -> tuple[jax.Array, jax.A
     incoming = jnp.full((m, spare), -1, jnp.int32)
     incoming = incoming.at[targets.reshape(k, m).T, slots].set(sources, mode="drop")
     table = jnp.concatenate([neighbors, jnp.where(incoming < 0, index[:, None], incoming)], axis=1)
-    return table, jnp.concatenate([real & (mutual | (slots < spare)), incoming >= 0], axis=1)
+    return table, jnp.concatenate([exists & (mutual | (slots < spare)), incoming >= 0], axis=1)
 
 
 class Laplacian(NamedTuple):
@@ -41,14 +41,14 @@ class Laplacian(NamedTuple):
     def apply(self, x: jax.Array) -> jax.Array:
         """The product with an (m, b) block."""
         slots = range(self.table.shape[1])
-        pulls = (self.weights[:, s, None] * take(x, self.table[:, s]) for s in slots)
-        return self.degrees[:, None] * x - total(pulls)
+        terms = (self.weights[:, s, None] * take(x, self.table[:, s]) for s in slots)
+        return self.degrees[:, None] * x - total(terms)
 
     def renumbered(self, order: jax.Array) -> tuple["Laplacian", jax.Array]:
         """The same graph with its points in this `order`, and where each point now is."""
-        place = order.at[order].set(jnp.arange(len(order), dtype=order.dtype))
+        new_index = order.at[order].set(jnp.arange(len(order), dtype=order.dtype))
         table, weights, degrees = (take(x, order) for x in self)
-        return Laplacian(take(place, table), weights, degrees), place
+        return Laplacian(take(new_index, table), weights, degrees), new_index
 
     def upper_bound(self) -> jax.Array:
         """Merris's bound on the largest eigenvalue."""

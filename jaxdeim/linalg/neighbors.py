@@ -62,9 +62,8 @@ def nearest(
     factors = scale if weights is None else scale * weights[None]
 
     def squared_lengths(ends: jax.Array, start: jax.Array) -> jax.Array:
-        return (((ends / 2 - start[None] / 2) * (2 * factors)) ** 2).sum(
-            1
-        )  # Halves cannot overflow.
+        half_steps = ends / 2 - start[None] / 2  # Halves cannot overflow.
+        return ((half_steps * (2 * factors)) ** 2).sum(1)
 
     single = ((points - shift) * factors).astype(jnp.float32)
     width = min(k + _SPARE, m)

@@ -63,6 +63,11 @@ def safe_divide(a: Number, b: jax.Array) -> jax.Array:
     return jnp.where(b != 0, a / jnp.where(b != 0, b, 1), 0)
 
 
+def rms(values: Array) -> np.float64:
+    """The root mean square of a host array, in double precision."""
+    return np.sqrt(np.mean(np.square(values, dtype=float)))
+
+
 def ulp(x: Array) -> float:
     """The spacing of floating-point numbers at 1, in the precision of `x`."""
     return float(jnp.finfo(x.dtype).eps)

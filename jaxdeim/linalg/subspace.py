@@ -47,6 +47,13 @@ def orthonormalize(rows: jax.Array) -> tuple[jax.Array, jax.Array]:
     return jnp.stack(done), jnp.stack(lengths)
 
 
+def whitening_of(gram: jax.Array) -> jax.Array:
+    """W that makes the rows of W^* X orthonormal, for gram = X X^*. Round-off gives zero rows."""
+    squares, vectors = jnp.linalg.eigh(gram)
+    squares = jnp.where(squares > ulp(squares) * squares[-1], squares, 0)
+    return vectors * safe_divide(1, safe_sqrt(squares))[None]
+
+
 @jax.custom_jvp
 def svd_rows(matrix: jax.Array) -> tuple[jax.Array, jax.Array]:
     """Singular values and right singular rows. The derivative never mixes equal values' rows."""

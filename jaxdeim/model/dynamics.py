@@ -11,7 +11,7 @@ import numpy as np
 from jaxdeim.linalg.products import matmul
 from jaxdeim.model.model import Model
 from jaxdeim.model.readings import Description
-from jaxdeim.recovery.ensemble import Filter
+from jaxdeim.recovery.ensemble import MEMBERS, Filter
 
 
 @jax.tree_util.register_dataclass
@@ -64,13 +64,18 @@ def known_dynamics(dynamics: Any, model: Model, rank: int, interval: float | Non
 
 def stepped_prior(ensemble: Filter) -> np.ndarray:
     """One step of the filter's first members, by which a saved tracker knows its dynamics."""
-    count = np.zeros((), ensemble.prior.dtype)
-    return np.asarray(_step(ensemble.dynamics, ensemble.prior, count))
+    counts = np.zeros(len(ensemble.prior), ensemble.prior.dtype)
+    return np.asarray(step_each(ensemble.dynamics, ensemble.prior, counts))
 
 
 @jax.jit
-def _step(dynamics: Any, members: jax.Array, count: jax.Array) -> jax.Array:
-    return dynamics(members, count)
+def step_each(dynamics: Any, members: jax.Array, counts: jax.Array) -> jax.Array:
+    """One step of each member, which has its own count of the steps that lie behind it."""
+
+    def one(pair: tuple[jax.Array, jax.Array]) -> jax.Array:
+        return dynamics(pair[0][None], pair[1])[0]
+
+    return jax.lax.map(one, (members, counts), batch_size=MEMBERS)
 
 
 def with_dynamics(

@@ -35,14 +35,19 @@ def diagnose(
 ) -> Diagnosis:
     """For (B, d) scaled readings, of which NaN ones are dead. A complex one counts as two."""
     inputs, d = recovery.inputs, len(sensors)
-    onto_itself, parts = Regression(inputs, inputs, recovery.settings), inputs.shape[1] // d
+    readings_from_readings, parts = (
+        Regression(inputs, inputs, recovery.settings),
+        inputs.shape[1] // d,
+    )
     floor = noise**2 + _RESOLUTION**2 * inputs.var(0)
     own = jnp.eye(d, dtype=bool).repeat(parts, 1)
 
     def scores(rows: jax.Array) -> jax.Array:
         queries = jnp.where(own[None], jnp.nan, rows[:, None]).reshape(-1, d * parts)
-        misses = estimates(onto_itself, queries, True) - rows.repeat(d, 0)
-        ratios = misses**2 / (variances(onto_itself, queries, None, True) + floor[None])
+        residuals = estimates(readings_from_readings, queries, True) - rows.repeat(d, 0)
+        ratios = residuals**2 / (
+            variances(readings_from_readings, queries, None, True) + floor[None]
+        )
         squares = jnp.where(own[None], ratios.reshape(len(rows), d, -1), 0).sum(2)
         return jnp.sqrt(squares).astype(readings.dtype)
 
@@ -50,9 +55,9 @@ def diagnose(
     worst, slots = jax.lax.top_k(jnp.nan_to_num(first), min(_SUSPECTS, d))
     without = jnp.where(take(own, slots), jnp.nan, readings[:, None]).reshape(-1, d * parts)
     rest = jnp.nan_to_num(scores(without)).max(1).reshape(worst.shape)
-    explains = (worst > _LIMIT) & (rest <= _LIMIT)
+    is_explanation = (worst > _LIMIT) & (rest <= _LIMIT)
     # The others must still check each other: one more than the dimension.
     enough_left = jnp.isfinite(readings).sum(1) - parts > dim
-    slot = jnp.take_along_axis(slots, explains.argmax(1)[:, None], 1)[:, 0]
-    suspect = jnp.where(enough_left & (explains.sum(1) == 1), take(sensors, slot), -1)
+    slot = jnp.take_along_axis(slots, is_explanation.argmax(1)[:, None], 1)[:, 0]
+    suspect = jnp.where(enough_left & (is_explanation.sum(1) == 1), take(sensors, slot), -1)
     return Diagnosis(worst[:, 0] <= _LIMIT, suspect, first)

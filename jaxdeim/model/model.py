@@ -15,6 +15,7 @@ from jaxdeim.core.domain import Domain
 from jaxdeim.core.placement import any_placement
 from jaxdeim.core.status import concrete, warn
 from jaxdeim.core.types import Array
+from jaxdeim.linalg.sampling import evenly
 from jaxdeim.model import faults, kernels, labels
 from jaxdeim.model.faults import Diagnosis
 from jaxdeim.model.format_1 import Blend, Kernel, Uncertainty
@@ -24,7 +25,8 @@ from jaxdeim.model.report import Report
 from jaxdeim.recovery.local import Local
 from jaxdeim.recovery.regression import Regression
 
-_FEW = 8  # readings on which a sensor's fault is looked for without being asked
+_DIAGNOSED = 8  # readings on which a sensor's fault is looked for without being asked
+_FAR = 3  # times the usual distance between the readings of neighbouring snapshots
 _MOST_INCONSISTENT = 0.25  # share of the readings, beyond which that draws a warning
 
 
@@ -35,7 +37,7 @@ class Spread:
 
     variance: jax.Array  # (n,) of each coordinate
     lost: jax.Array  # (n,) the part of it that the modes leave out
-    margins: jax.Array  # (d,) how far a sound reading may lie from the nearest training one
+    margins: jax.Array  # (d,) how far a valid reading may lie from the nearest training one
     noise: jax.Array  # (d,) of the readings
 
 
@@ -133,7 +135,7 @@ class Model:
             )
         skip = self._skips(missing)
         scaled, batch = self.description.scaled(readings, skip)
-        self._warn_if_strange(scaled)
+        self._warn_if_unlike_training(scaled)
         states = self._states(
             self.local if method == "local" else self.recovery, scaled, batch, skip
         )
@@ -162,8 +164,8 @@ class Model:
             (48,)
         """
         skip = self._skips(missing)
-        spreads = self._spreads(self.recovery, *self.description.scaled(readings, skip), skip)
-        return labels.labelled(self.description, spreads, readings) if labelled else spreads
+        deviations = self._deviations(self.recovery, *self.description.scaled(readings, skip), skip)
+        return labels.labelled(self.description, deviations, readings) if labelled else deviations
 
     @any_placement("self")
     def decode(
@@ -220,7 +222,7 @@ class Model:
             >>> np.allclose(model.complete(cloudy), snapshots[40], atol=0.01)
             True
         """
-        about, recovery = self.description, self._regression("complete")
+        description, recovery = self.description, self._regression("complete")
         states = checks.as_host_floats(
             np.ma.filled(states, np.nan) if np.ma.is_masked(states) else states, "states"
         )
@@ -232,9 +234,9 @@ class Model:
 
         def filled(rows: Array) -> jax.Array:
             found = kernels.completed(
-                recovery, about.split(rows), self.mean, self.scale, self.modes
+                recovery, description.split(rows), self.mean, self.scale, self.modes
             )
-            return about.joined(found).reshape(len(rows), *self.shape)
+            return description.joined(found).reshape(len(rows), *self.shape)
 
         return in_fixed_batches(filled, states.reshape(-1, int(np.prod(self.shape))), batch, self)
 
@@ -284,28 +286,29 @@ class Model:
 
         return in_fixed_batches(states, scaled, batch, (self, recovery))
 
-    def _spreads(
+    def _deviations(
         self, recovery: Recovery, scaled: Array, batch: tuple[int, ...], skip: bool
     ) -> jax.Array:
-        def spreads(rows: Array) -> jax.Array:
+        def deviations(rows: Array) -> jax.Array:
             state = self.mean, self.scale, self.modes
             found = kernels.deviations_from(skip, recovery, self.uncertainty, rows, *state)
             return jnp.abs(self.description.joined(found)).reshape(len(rows), *self.shape)
 
-        return in_fixed_batches(spreads, scaled, batch, (self, recovery))
+        return in_fixed_batches(deviations, scaled, batch, (self, recovery))
 
-    def _warn_if_strange(self, scaled: Array) -> None:
+    def _warn_if_unlike_training(self, scaled: Array) -> None:
         recovery, spread, label = self.recovery, self.uncertainty, self.description.label
         if not (isinstance(recovery, Regression) and isinstance(spread, Spread) and len(scaled)):
             return
         if any(isinstance(x, jax.core.Tracer) for x in (scaled, spread.margins)):
             return
         distances = functools.partial(kernels.distance_from_training, recovery, spread.margins)
-        excess, gaps = map(
+        excess, distances_in_spacings = map(
             concrete, in_fixed_batches(distances, scaled, scaled.shape[:1], recovery)
         )
-        if excess is None or gaps is None:
+        if excess is None or distances_in_spacings is None:
             return
+        is_far = distances_in_spacings > _FAR
         if len(rows := np.flatnonzero(excess.max(1) > 1)):
             slots = np.unique(excess[rows].argmax(1) * len(self.sensors) // excess.shape[1])
             warn(
@@ -313,11 +316,11 @@ class Model:
                 f"training ones at sensor {', '.join(map(label, self.sensors[slots]))}. Do not "
                 "trust those states: check the sensor, its units and any marker for missing values."
             )
-        elif self.dim + 2 <= scaled.shape[1] <= 4 * _FEW and np.sum(gaps > 3) >= _FEW:
-            rows = np.flatnonzero(gaps > 3)
-            found = self._diagnose(scaled[rows[np.linspace(0, len(rows) - 1, _FEW).astype(int)]])
+        elif self.dim + 2 <= scaled.shape[1] <= 4 * _DIAGNOSED and is_far.sum() >= _DIAGNOSED:
+            rows = np.flatnonzero(is_far)
+            found = self._diagnose(scaled[evenly(rows, _DIAGNOSED)])
             suspects, votes = np.unique(found.suspect, return_counts=True)
-            suspects = suspects[(suspects >= 0) & (2 * votes > _FEW)]
+            suspects = suspects[(suspects >= 0) & (2 * votes > _DIAGNOSED)]
             # A few readings at the edge of the data may disagree, but a good part of them may not.
             share = np.mean(~np.asarray(found.consistent)) * len(rows) / len(scaled)
             if not len(suspects) and share > _MOST_INCONSISTENT:

@@ -70,9 +70,8 @@ class Description:
             xp.asarray(x[None], float if on_host else real) for x in (self.origin, self.gains)
         )
         with np.errstate(over="ignore"):
-            return ((self.split(readings).astype(origin.dtype) - origin) * gains).astype(
-                real
-            ), batch
+            scaled = (self.split(readings).astype(origin.dtype) - origin) * gains
+            return scaled.astype(real), batch
 
     def split(self, values: Array) -> Array:
         """(B, n) values as real ones. Both parts of a complex NaN are NaN."""
@@ -89,12 +88,12 @@ class Description:
     def _check_values(self, readings: np.ndarray | None, skip: bool) -> None:
         if readings is None:
             return
-        dead = np.argwhere(np.isinf(readings) if skip else ~np.isfinite(readings))
-        if len(dead):
-            alive = np.delete(self.sensors, dead[:, 1]).tolist()
+        bad = np.argwhere(np.isinf(readings) if skip else ~np.isfinite(readings))
+        if len(bad):
+            others = np.delete(self.sensors, bad[:, 1]).tolist()
             raise ValueError(
-                f"Reading {dead[0, 0]} is NaN or infinite at sensor {self.sensors[dead[0, 1]]}. "
-                f'Make it NaN and pass missing="skip" (--missing skip) to use the others, {alive}.'
+                f"Reading {bad[0, 0]} is NaN or infinite at sensor {self.sensors[bad[0, 1]]}. "
+                f'Make it NaN and pass missing="skip" (--missing skip) to use the others, {others}.'
             )
         if np.iscomplexobj(readings) and not self.is_complex:
             size = np.linalg.norm(np.abs(self.origin) + 1 / self.gains)

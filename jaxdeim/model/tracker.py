@@ -114,7 +114,9 @@ class Tracker:
         """
         found = as_series(self.model, self.report, series, times)
         if self.report.method == "window":
-            return self.model._spreads(self._recovery, self._windows(found), found.rows.shape, True)
+            return self.model._deviations(
+                self._recovery, self._windows(found), found.rows.shape, True
+            )
         covariances = self._each_series(found, lambda moments: moments.covariance)
         return self._deviations(found, covariances, _FILTERING)
 

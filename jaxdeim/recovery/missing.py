@@ -44,10 +44,8 @@ def from_present(
         state, head = jnp.nan_to_num(state), seen[:_SEARCHED]
         values, axes = jnp.linalg.eigh(jax.lax.stop_gradient(matmul(head, head.T)))
         roots = jnp.sqrt(jnp.maximum(values, ulp(values)))
-        points, query = (
-            matmul(leading, axes * roots[None]),
-            matmul(matmul(head, state), axes) / roots,
-        )
+        points = matmul(leading, axes * roots[None])
+        query = matmul(matmul(head, state), axes) / roots
         others = jnp.arange(m, dtype=own.dtype)[None] != own
         rows, exist = nearest_among(points, query[None], min(_NEIGHBORS, m), others)
         targets = take(coordinates, rows[0])

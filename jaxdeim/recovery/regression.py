@@ -3,7 +3,7 @@
 import functools
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -286,9 +286,15 @@ def _kriged_and_shift(
         kriged += matmul(query, regression.slope)
     if shrinkage is None:
         return kriged, jnp.zeros_like(kriged)
-    (start, end), line = shrinkage.knots, matmul(query, shrinkage.slope) + shrinkage.intercept
-    weight = shrinkage.weight * jnp.clip((jnp.log(near.variance) - start) / (end - start), 0, 1)
-    return kriged, weight * (line - kriged)
+    ridge = matmul(query, shrinkage.slope) + shrinkage.intercept
+    return kriged, shrinkage.weight * ramp(jnp.log(near.variance), shrinkage.knots) * (
+        ridge - kriged
+    )
+
+
+def ramp(x: Any, knots: Array) -> Any:
+    """0 up to the first of two knots, 1 from the second on, and linear between them."""
+    return ((x - knots[0]) / (knots[1] - knots[0])).clip(0, 1)
 
 
 def variances(

@@ -31,7 +31,7 @@ class Modes(NamedTuple):
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
-class Regressed:
+class RegressedDecoder:
     """POD coordinates from z, by regression. The first `leading` of them are z itself."""
 
     regression: Regression
@@ -48,9 +48,10 @@ class Regressed:
 
     def misfit(self, pod: Modes, state: jax.Array) -> Map:
         """A function of z with the norm of its state's distance from `state`."""
-        goal = pod.project(state)
-        beside = jax.lax.stop_gradient(safe_sqrt(((state - pod.mean) ** 2).sum() - (goal**2).sum()))
-        return lambda z: jnp.append(self._coordinates(z[None])[0] - goal, beside)
+        target = pod.project(state)
+        squares_outside = ((state - pod.mean) ** 2).sum() - (target**2).sum()
+        outside_modes = jax.lax.stop_gradient(safe_sqrt(squares_outside))
+        return lambda z: jnp.append(self._coordinates(z[None])[0] - target, outside_modes)
 
     def _coordinates(self, z: jax.Array) -> jax.Array:
         found = estimates(self.regression, z)
@@ -59,8 +60,8 @@ class Regressed:
 
 @jax.tree_util.register_static
 @dataclass(frozen=True, eq=False)
-class Given:
-    """`decoder(z)` for the whole state. The methods are those of `Regressed`."""
+class GivenDecoder:
+    """`decoder(z)` for the whole state. The methods are those of `RegressedDecoder`."""
 
     decoder: Callable[[jax.Array], PyTree]
     z: jax.ShapeDtypeStruct
@@ -81,4 +82,4 @@ class Given:
         return lambda z: self.states(pod, z[None])[0] - state
 
 
-Decoder = Regressed | Given
+Decoder = RegressedDecoder | GivenDecoder

@@ -20,7 +20,7 @@ from jaxdeim.linalg.indexing import take
 from jaxdeim.linalg.neighbors import nearest_among
 from jaxdeim.linalg.products import einsum, matmul, small_matmul, total, ulp
 from jaxdeim.rom.charts import Chart
-from jaxdeim.rom.decoders import Regressed
+from jaxdeim.rom.decoders import RegressedDecoder
 from jaxdeim.rom.elimination import least_squares
 from jaxdeim.rom.restriction import Restriction
 from jaxdeim.rom.sampled import Prior
@@ -38,17 +38,17 @@ class RateError(search.Scored):
 
     slopes: jax.Array  # (K, r, P) of each candidate, in units in which every rate is about 1
     defects: jax.Array  # (K, P)
-    surprises: jax.Array  # (K, r) the true rates less their mean, in those units
+    rate_offsets: jax.Array  # (K, r) the true rates less their mean, in those units
     pool: Pool
 
     def with_each(self, probes: Sequence[int]) -> np.ndarray:
         return np.asarray(
-            _errors(self.slopes, self.defects, self.surprises, self.pool.padded(probes)), float
+            _errors(self.slopes, self.defects, self.rate_offsets, self.pool.padded(probes)), float
         )
 
 
 class Defects(NamedTuple):
-    """What is found at the candidates."""
+    """The defects at the candidate sensors, and the rates that the snapshots imply."""
 
     objective: RateError
     rates: np.ndarray  # (K, r) dz/dt
@@ -58,19 +58,15 @@ class Defects(NamedTuple):
     def choose(self, count: int, seed: int) -> tuple[np.ndarray, Prior]:
         """Sensors, and the prior on dz/dt that goes with their defects."""
         objective, pool, rng = self.objective, self.objective.pool, np.random.default_rng(seed)
-        starts: list[list[int]] = [
-            [],
-            *(rng.permutation(len(pool))[:count].tolist() for _ in range(_STARTS)),
-        ]
-        sets = (search.exchange(objective, pool, start, count, _SWEEPS * count) for start in starts)
-        probes = min(sets, key=objective.value)
-        noise = float(_noise(objective.defects[:, np.array(probes)]))
+        random_starts = [rng.permutation(len(pool))[:count].tolist() for _ in range(_STARTS)]
+        probes = search.best_exchange(objective, pool, [[], *random_starts], count, _SWEEPS)
+        noise = float(_typical_defect(objective.defects[:, np.array(probes)]))
         prior = Prior(np.median(self.rates, 0), noise / self.deviations, self.speed / noise)
         return pool.columns[probes], prior
 
 
-def measure(chart: Chart, states: np.ndarray, rhs: Restriction, pool: Pool) -> Defects:
-    """Of the equations `rhs`, which are those of the `pool`, halfway between pairs of snapshots."""
+def measure_defects(chart: Chart, states: np.ndarray, rhs: Restriction, pool: Pool) -> Defects:
+    """Halfway between pairs of snapshots. `rhs` has the equations at the `pool`'s coordinates."""
     pairs, P = _pairs(chart), len(pool)
     indices = np.r_[pool.columns, rhs.stencil]
     decode = chart.decoder.sampled(chart.pod, indices)[0]
@@ -78,19 +74,20 @@ def measure(chart: Chart, states: np.ndarray, rhs: Restriction, pool: Pool) -> D
     def linearized(z: jax.Array) -> tuple[jax.Array, jax.Array]:
         return jax.jacfwd(lambda z: tuple(jnp.split(decode(z), [P])), has_aux=True)(z)
 
-    def one(pair: PyTree) -> tuple[jax.Array, ...]:
+    def at_midpoint(pair: PyTree) -> tuple[jax.Array, ...]:
         t, z = (jnp.concatenate([x, x.mean(0, keepdims=True)]) for x in pair[:2])
         slopes, values = jax.vmap(linearized)(z)
-        forces = jax.vmap(rhs)(t, values.at[:2].set(pair[2]))
-        rates = jax.vmap(least_squares)(slopes[:2].mT, forces[:2]).solution
-        defect = forces[2] - matmul(slopes[2], rates.mean(0))
-        if isinstance(chart.decoder, Regressed):  # exact at the snapshots, unless args differed
-            defect -= (forces[:2] - einsum("ipr,ir->ip", slopes[:2], rates)).mean(0)
-        return slopes[2].T, defect, rates.mean(0), (forces[0] ** 2).mean()
+        sampled_rates = jax.vmap(rhs)(t, values.at[:2].set(pair[2]))
+        rates = jax.vmap(least_squares)(slopes[:2].mT, sampled_rates[:2]).solution
+        defect = sampled_rates[2] - matmul(slopes[2], rates.mean(0))
+        if isinstance(chart.decoder, RegressedDecoder):
+            # It is exact at the snapshots, so a defect there only shows that their args differed.
+            defect -= (sampled_rates[:2] - einsum("ipr,ir->ip", slopes[:2], rates)).mean(0)
+        return slopes[2].T, defect, rates.mean(0), (sampled_rates[0] ** 2).mean()
 
     times = np.zeros(pairs.shape) if chart.times is None else chart.times[pairs]
     tests = times.astype(states.dtype), chart.latents[pairs], states[pairs[..., None], rhs.stencil]
-    found = jax.jit(lambda tests: map_rows(one, tests, max(len(indices), 1 << 15)))(tests)
+    found = jax.jit(lambda tests: map_rows(at_midpoint, tests, max(len(indices), 1 << 15)))(tests)
     slopes, defects, rates, squares = map(np.asarray, found)
     if not all(np.isfinite(x).all() for x in (slopes, defects, rates)) or not rates.any():
         raise ValueError(
@@ -99,12 +96,13 @@ def measure(chart: Chart, states: np.ndarray, rhs: Restriction, pool: Pool) -> D
         )
     spans = np.ptp(chart.latents, axis=0)
     deviations = spans * np.median(np.linalg.norm(rates / spans[None], axis=1))
-    surprises = (rates - np.median(rates, 0)[None]) / deviations[None]
+    rate_offsets = (rates - np.median(rates, 0)[None]) / deviations[None]
     speed = float(np.sqrt(squares.mean()))
-    defects = np.copysign(abs(defects) + ulp(defects) ** 0.5 * speed, defects)  # none is exact
+    # Round-off keeps any equation from being exact.
+    defects = np.copysign(abs(defects) + ulp(defects) ** 0.5 * speed, defects)
     parts = slopes * deviations[None, :, None], defects
     padded = (jnp.moveaxis(pool.by_probe(np.moveaxis(x, -1, 0))[:, 0], 0, -1) for x in parts)
-    objective = RateError(next(padded), next(padded), jnp.asarray(surprises), pool)
+    objective = RateError(next(padded), next(padded), jnp.asarray(rate_offsets), pool)
     return Defects(objective, rates, deviations, speed)
 
 
@@ -135,33 +133,37 @@ def _two_nearest(points: jax.Array, rows: jax.Array, units: jax.Array) -> jax.Ar
     return map_blocks(block, rows, sizes().queries)
 
 
-def _noise(defects: jax.Array) -> jax.Array:
+def _typical_defect(defects: jax.Array) -> jax.Array:
     """The size of a typical one of (K, P) defects. Columns of zeros are padding."""
     return abs(defects).mean(0).sum() / jnp.maximum(defects.any(0).sum(), 1).astype(defects.dtype)
 
 
 @jax.jit
 def _errors(
-    slopes: jax.Array, defects: jax.Array, surprises: jax.Array, probes: Array
+    slopes: jax.Array, defects: jax.Array, rate_offsets: jax.Array, probes: Array
 ) -> jax.Array:
     """(P,) the objective with each candidate added to `probes`, by Sherman and Morrison."""
 
     def dot(a: jax.Array, b: jax.Array) -> jax.Array:
         return total((a * b).swapaxes(0, 1))
 
-    chosen, known = slopes[..., probes], defects[:, probes]
+    chosen, chosen_defects = slopes[..., probes], defects[:, probes]
     metric, gram = (matmul(x, x.mT) for x in (slopes, chosen))
-    ridge = jnp.where(known.any(), _noise(known), _noise(defects)) ** 2
+    of_chosen, of_all = _typical_defect(chosen_defects), _typical_defect(defects)
+    ridge = jnp.where(chosen_defects.any(), of_chosen, of_all) ** 2
     ridges = ridge + 8 * ulp(gram) * jnp.trace(gram, axis1=1, axis2=2)[:, None, None]
     inverse = jnp.linalg.inv(gram + ridges * np.eye(gram.shape[1], dtype=gram.dtype)[None])
-    before = matmul(inverse, matmul(chosen, known[..., None]) - ridge * surprises[..., None])
-    gains = small_matmul(inverse, slopes)
-    share = 1 / (1 + dot(gains, slopes))
-    after = before + gains * (share * (defects - dot(slopes, before)))[:, None]
-    # The prior is right of these states, but the sensors must also serve where it is not.
+
+    # The bias of the estimated rates, with the chosen sensors and then with each candidate too.
+    right_side = matmul(chosen, chosen_defects[..., None]) - ridge * rate_offsets[..., None]
+    old_bias, gains = matmul(inverse, right_side), small_matmul(inverse, slopes)
+    damping = 1 / (1 + dot(gains, slopes))
+    bias = old_bias + gains * (damping * (defects - dot(slopes, old_bias)))[:, None]
+
+    # The prior fits these states, but the sensors must also serve where it does not.
     weighted = small_matmul(metric, gains)
     variance = (matmul(metric, inverse) * inverse).sum((1, 2))[:, None]
-    variance += share**2 * dot(weighted, gains) * dot(gains, gains)
-    variance -= 2 * share * dot(weighted, small_matmul(inverse, gains))
-    squares = dot(after, small_matmul(metric, after)) + ridge**2 * jnp.maximum(variance, 0)
+    variance += damping**2 * dot(weighted, gains) * dot(gains, gains)
+    variance -= 2 * damping * dot(weighted, small_matmul(inverse, gains))
+    squares = dot(bias, small_matmul(metric, bias)) + ridge**2 * jnp.maximum(variance, 0)
     return jnp.sqrt(matmul(jnp.ones(len(squares), squares.dtype), squares) / len(squares))

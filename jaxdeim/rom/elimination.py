@@ -29,19 +29,19 @@ def least_squares(rows: jax.Array, target: jax.Array) -> Elimination:
     scales = jax.lax.stop_gradient(jnp.abs(rows).max(1))  # keep the squares in range
     block = jnp.concatenate([rows, jnp.eye(r, dtype=rows.dtype)], axis=1)
     block = jnp.concatenate([safe_divide(block, scales[:, None]), jnp.pad(target, (0, r))[None]])
-    heads, squares = [], []
+    pivot_rows, squares = [], []
     for _ in range(r):
-        head = block[:1]
-        inner = (block[:, :d] * head[:, :d]).sum(1, keepdims=True)
-        block = block[1:] - safe_divide(inner[1:], inner[:1]) * head
-        heads.append(head[0, :d])
+        pivot_row = block[:1]
+        inner = (block[:, :d] * pivot_row[:, :d]).sum(1, keepdims=True)
+        block = block[1:] - safe_divide(inner[1:], inner[:1]) * pivot_row
+        pivot_rows.append(pivot_row[0, :d])
         squares.append(inner[0])
-    across = jax.lax.stop_gradient(jnp.stack(heads))
+    orthogonal = jax.lax.stop_gradient(jnp.stack(pivot_rows))
     lengths = jnp.sqrt(jax.lax.stop_gradient(jnp.stack(squares)))
-    return Elimination(-block[0, d:], safe_divide(across, lengths), lengths[:, 0] * scales)
+    return Elimination(-block[0, d:], safe_divide(orthogonal, lengths), lengths[:, 0] * scales)
 
 
-def crossed(before: jax.Array, after: jax.Array) -> jax.Array:
+def changes_orientation(before: jax.Array, after: jax.Array) -> jax.Array:
     """Whether two (r, d) `directions` have opposite orientations, so that a fold lies between."""
     return jnp.linalg.det((before[:, None] * after[None]).sum(2)) < 0
 
@@ -71,17 +71,18 @@ def _gauss_newton(
 ) -> tuple[jax.Array, jax.Array]:
     def iterate(carry: PyTree) -> PyTree:
         count, z, _ = carry
-        jacobian, here = jax.jacfwd(lambda z: (residual(z),) * 2, has_aux=True)(z)
-        step, misfit = least_squares(jacobian.T, -here).solution, jnp.linalg.norm(here)
-        gain = jnp.linalg.norm(matmul(jacobian, step))
-        noise = 8 * ulp(z) * size
+        jacobian, values = jax.jacfwd(lambda z: (residual(z),) * 2, has_aux=True)(z)
+        step, misfit = least_squares(jacobian.T, -values).solution, jnp.linalg.norm(values)
+        predicted_change = jnp.linalg.norm(matmul(jacobian, step))
+        round_off = 8 * ulp(z) * size
 
-        def worse(length: jax.Array) -> jax.Array:
-            descends = jnp.linalg.norm(residual(z + length * step)) <= misfit + noise
+        def is_too_long(length: jax.Array) -> jax.Array:
+            descends = jnp.linalg.norm(residual(z + length * step)) <= misfit + round_off
             return ~descends & (length > 1e-3)
 
-        length = lax.while_loop(worse, lambda length: length / 2, jnp.ones((), z.dtype))
-        return count + 1, z + length * step, gain <= ulp(z) ** 0.75 * size + ulp(z) ** 0.5 * misfit
+        length = lax.while_loop(is_too_long, lambda length: length / 2, jnp.ones((), z.dtype))
+        tolerance = ulp(z) ** 0.75 * size + ulp(z) ** 0.5 * misfit
+        return count + 1, z + length * step, predicted_change <= tolerance
 
     start = jnp.int32(0), z, jnp.bool_(False)
     _, z, converged = lax.while_loop(lambda c: ~c[2] & (c[0] < most), iterate, start)

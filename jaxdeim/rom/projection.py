@@ -13,7 +13,7 @@ from jaxdeim.core import checks
 from jaxdeim.core.status import Status, enforce, first_failure
 from jaxdeim.core.types import Array, Indices, Scalar, VectorField
 from jaxdeim.model.model import Model
-from jaxdeim.rom.elimination import crossed, minimize
+from jaxdeim.rom.elimination import changes_orientation, minimize
 from jaxdeim.rom.sampled import IndexedDecoder, Patch, Sampled, as_reduced
 
 Advance = Callable[[jax.Array, jax.Array, jax.Array], tuple[jax.Array, jax.Array]]
@@ -63,7 +63,7 @@ class Galerkin:
             rates, directions, _ = patches.rate
             # A step's cost is its number of kernels, so the stages are checked all at once.
             statuses = jax.vmap(self._status)(patches)
-            folded = jax.vmap(crossed, (None, 0))(directions[0], directions).any()
+            folded = jax.vmap(changes_orientation, (None, 0))(directions[0], directions).any()
             status = _earliest(
                 statuses[jnp.argmax(statuses != Status.OK)],
                 first_failure((folded, Status.SINGULAR_PATCH)),
@@ -101,21 +101,22 @@ class Lspg:
         z, sampled = as_reduced(z), self._sampled
         dt = checks.as_scalar(dt, "dt", z.dtype)
         start = sampled.linearize(t, z, args)
-        known = start.sample.state + dt * (1 - self._theta) * start.sample.rate
+        explicit_part = start.sample.state + dt * (1 - self._theta) * start.sample.rate
 
         def residual(z: jax.Array) -> jax.Array:
             sample = sampled.at(t + dt, z, args)
-            return sample.state - dt * self._theta * sample.rate - known
+            return sample.state - dt * self._theta * sample.rate - explicit_part
 
-        size = jnp.linalg.norm(start.sample.around) + jnp.linalg.norm(known)
+        size = jnp.linalg.norm(start.sample.with_stencils) + jnp.linalg.norm(explicit_part)
         following, converged = minimize(residual, z, size, self._max_iterations)
         end = sampled.linearize(t + dt, following, args)
         singular = sampled.singular(start) | sampled.singular(end)
+        folded = changes_orientation(start.rate.directions, end.rate.directions)
         status = first_failure(
-            (~jnp.isfinite(known).all(), Status.NOT_FINITE),
+            (~jnp.isfinite(explicit_part).all(), Status.NOT_FINITE),
             (singular, Status.SINGULAR_PATCH),
             (~converged, Status.STEP_NOT_CONVERGED),
-            (crossed(start.rate.directions, end.rate.directions), Status.SINGULAR_PATCH),
+            (folded, Status.SINGULAR_PATCH),
         )
         return jnp.where(status == Status.OK, following, jnp.nan), status
 
@@ -209,8 +210,8 @@ def _march(advance: Advance, z: Array, times: Array) -> Trajectory:
     def step(carry: PyTree, span: PyTree) -> PyTree:
         following, failed = advance(span[0], carry[0], span[1])
         status = _earliest(carry[1], failed)
-        sound = status == Status.OK
-        kept, shown = jnp.where(sound, following, carry[0]), jnp.where(sound, following, jnp.nan)
+        is_ok = status == Status.OK
+        kept, shown = jnp.where(is_ok, following, carry[0]), jnp.where(is_ok, following, jnp.nan)
         return (kept, status), (shown, status)
 
     _, (states, statuses) = lax.scan(step, (z, first_failure()), (times[:-1], jnp.diff(times)))

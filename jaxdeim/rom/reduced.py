@@ -1,6 +1,5 @@
 """The model that `reduce` returns."""
 
-import math
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
@@ -19,9 +18,10 @@ from jaxdeim.linalg.neighbors import squared_distances
 from jaxdeim.rom.decoders import Decoder, Modes
 from jaxdeim.rom.elimination import minimize
 from jaxdeim.rom.projection import Galerkin
+from jaxdeim.rom.states import StateLayout
 
 SLACK = 0.03  # of each coordinate's range: how far beyond the snapshots a state may go
-_TOLERANCE = 2e-5  # of a step, likewise
+_TOLERANCE = 2e-5  # for the error of a step, as a share of each coordinate's range
 _SHORTEST = 1e-9  # step, as a share of the whole
 _MOST_STEPS = 4096
 _ENCODER_STEPS = 12
@@ -59,11 +59,11 @@ class Region(NamedTuple):
     """What the snapshots cover."""
 
     latents: jax.Array  # (m, r)
-    gap: jax.Array  # how far z may lie from them all, in their ranges
-    misfit: jax.Array  # and a state from its decoded form
+    gap: jax.Array  # how far z may lie from the nearest, as a share of the latents' ranges
+    misfit: jax.Array  # how far a state may lie from its decoded form
 
-    def holds(self, z: jax.Array) -> jax.Array:
-        """(q, r) -> (q,)."""
+    def contains(self, z: jax.Array) -> jax.Array:
+        """(q,) for (q, r) reduced states."""
         low, span = self.latents.min(0, keepdims=True), jnp.ptp(self.latents, 0, keepdims=True)
         z, points = (z - low) / span - 0.5, (self.latents - low) / span - 0.5
         near = squared_distances(z, points).min(1) <= self.gap**2
@@ -76,7 +76,7 @@ class Equations:
 
     field: Galerkin
     sensors: np.ndarray
-    state: PyTree  # the shapes of one, as a pytree
+    layout: StateLayout
 
 
 @jax.tree_util.register_dataclass
@@ -202,31 +202,21 @@ class ReducedModel:
         return _solve(self, self._flat(u0), times, args)
 
     def _flat(self, u: PyTree) -> jax.Array:
-        like = self._equations.state
-        parts = jax.tree.leaves(u) if not hasattr(like, "shape") else [jnp.asarray(u)]
-        shapes = [x.shape for x in jax.tree.leaves(like)]
-        if list(map(np.shape, parts)) != shapes:
-            raise ValueError(
-                f"A state has the shape {shapes}, not {list(map(np.shape, parts))}. For several, "
-                "use jax.vmap."
-            )
-        return jnp.concatenate([jnp.ravel(x) for x in parts]).astype(self._pod.mean.dtype)
+        layout = self._equations.layout
+        return layout.flatten(layout.checked_leaves(u, "A state"))
 
 
 @jax.jit
 def _decode(model: ReducedModel, z: jax.Array) -> PyTree:
     flat = model._decoder.states(model._pod, z.reshape(-1, z.shape[-1]))
-    fields, structure = jax.tree.flatten(model._equations.state)
-    parts = jnp.split(flat, np.cumsum([math.prod(x.shape) for x in fields])[:-1], axis=1)
-    shaped = (x.reshape(*z.shape[:-1], *like.shape) for x, like in zip(parts, fields, strict=True))
-    return jax.tree.unflatten(structure, shaped)
+    return model._equations.layout.unflatten(flat.reshape(*z.shape[:-1], flat.shape[-1]))
 
 
 @jax.jit
 def _encode(model: ReducedModel, state: jax.Array) -> tuple[jax.Array, jax.Array]:
     pod, region = model._pod, model._region
     misfit, spread = model._decoder.misfit(pod, state), jnp.sqrt((pod.coordinates**2).sum(1).mean())
-    # Where runs start from one state, they tie. The middle one leaves the least to put right.
+    # Where runs start from one state, they tie. The middle run is the safest guess.
     spans, middle = jnp.ptp(region.latents, 0), region.latents.mean(0, keepdims=True)
     squares = ((pod.coordinates - pod.project(state)[None]) ** 2).sum(1)
     squares += (_TIE * spread) ** 2 * (((region.latents - middle) / spans[None]) ** 2).sum(1)
@@ -236,7 +226,7 @@ def _encode(model: ReducedModel, state: jax.Array) -> tuple[jax.Array, jax.Array
         return jnp.concatenate([misfit(z), _TIE * spread * (z - start) / spans])
 
     z, _ = minimize(residual, start, spread, _ENCODER_STEPS)
-    inside = region.holds(z[None])[0] & (jnp.linalg.norm(misfit(z)) <= region.misfit)
+    inside = region.contains(z[None])[0] & (jnp.linalg.norm(misfit(z)) <= region.misfit)
     finite = jnp.isfinite(squares[0])
     return z, first_failure((~finite, Status.NOT_FINITE), (~inside, Status.OUTSIDE_TRAINING))
 
@@ -261,7 +251,7 @@ def _solve(model: ReducedModel, state: jax.Array, times: jax.Array, args: PyTree
                 dtmin=_SHORTEST * jax.lax.stop_gradient(span),
                 force_dtmin=False,
             ),
-            event=diffrax.Event(lambda t, y, args, **_: ~region.holds(y[None])[0]),
+            event=diffrax.Event(lambda t, y, args, **_: ~region.contains(y[None])[0]),
             adjoint=diffrax.DirectAdjoint(),  # the default has no forward mode
             max_steps=_MOST_STEPS,
             throw=False,
@@ -270,14 +260,14 @@ def _solve(model: ReducedModel, state: jax.Array, times: jax.Array, args: PyTree
         z = jax.vmap(solution.evaluate)(jnp.minimum(times, reached))
     z = jnp.where((times > times[0])[:, None] & jnp.isfinite(z), z, start[None])
     # A singular patch makes the field NaN, and the steps then shrink to nothing before it.
-    left = solution.result == diffrax.RESULTS.event_occurred
-    each = first_failure(
+    left_region = solution.result == diffrax.RESULTS.event_occurred
+    failures = first_failure(
         (jnp.diff(times, prepend=times[0]) < 0, Status.BAD_GRID),
-        (~region.holds(z) | (left & (times > reached)), Status.OUTSIDE_TRAINING),
+        (~region.contains(z) | (left_region & (times > reached)), Status.OUTSIDE_TRAINING),
         (~(times <= reached), Status.SINGULAR_PATCH),
     )
-    each = jnp.where(status == Status.OK, each, status)
-    first = jnp.argmax(each != Status.OK)
-    statuses = jnp.where(jnp.arange(len(times)) >= first, each[first], each)
-    sound = (statuses == Status.OK)[:, None]
-    return _decode(model, jnp.where(sound, z, jnp.nan)), statuses
+    failures = jnp.where(status == Status.OK, failures, status)
+    first = jnp.argmax(failures != Status.OK)
+    statuses = jnp.where(jnp.arange(len(times)) >= first, failures[first], failures)
+    is_ok = (statuses == Status.OK)[:, None]
+    return _decode(model, jnp.where(is_ok, z, jnp.nan)), statuses

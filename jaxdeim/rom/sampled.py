@@ -23,7 +23,7 @@ class Sample(NamedTuple):
 
     state: jax.Array  # (d,) at the sensors
     rate: jax.Array  # (d,) the right-hand side there
-    around: jax.Array  # (d + s,) at the sensors, then on their stencils
+    with_stencils: jax.Array  # (d + s,) at the sensors, then on their stencils
 
 
 class Patch(NamedTuple):
@@ -40,19 +40,19 @@ class Prior(NamedTuple):
 
     mean: Array  # (r,)
     weights: Array  # (r,) the error of an equation over the standard deviation of each rate
-    matters: float  # an RMS slope over its weight beyond which a direction must be seen
+    significant_slope: float  # over its weight: the sensors must see a direction that has more
 
 
 @dataclass(frozen=True, eq=False)
 class Sampled:
-    """What both projections are built on."""
+    """The decoder and the right-hand side at the sensors, which both projections use."""
 
     decoder: IndexedDecoder
     rhs: Callable[..., jax.Array]
     sensors: Array
     stencil: Array
-    max_condition: float | None
-    reads_itself: bool  # whether z is the state at the sensors
+    max_condition: float | None = None
+    z_is_readings: bool = False  # whether z is the state at the sensors
     prior: Prior | None = None
 
     @staticmethod
@@ -84,9 +84,10 @@ class Sampled:
             checks.as_indices(np.unique(stencil), "stencil", n)
         # A recovery projects readings onto the manifold. With more sensors than dimensions, its
         # own values at the sensors would make every patch singular.
-        same = fitted and isinstance(sensors, np.ndarray) and np.array_equal(sensors, owner.sensors)
+        is_concrete = isinstance(sensors, np.ndarray)
+        z_is_readings = fitted and is_concrete and np.array_equal(sensors, owner.sensors)
         decoder = owner.decode if fitted else decoder
-        return Sampled(decoder, rhs, sensors, stencil, max_condition, same)
+        return Sampled(decoder, rhs, sensors, stencil, max_condition, z_is_readings)
 
     @jax.default_matmul_precision("highest")
     def at(self, t: Scalar, z: jax.Array, args: PyTree) -> Sample:
@@ -101,7 +102,7 @@ class Sampled:
                 f"decoder(z, indices) must return one value for each index, {indices.shape}, not "
                 f"{values.shape}."
             )
-        if self.reads_itself:
+        if self.z_is_readings:
             matches = indices[:, None] == indices[None, :d]
             values = jnp.where(matches.any(1), z[matches.argmax(1)].astype(values.dtype), values)
         rate = jnp.asarray(self.rhs(t, values[d:].reshape(self.stencil.shape), args))
@@ -121,10 +122,10 @@ class Sampled:
     def linearize(self, t: Scalar, z: jax.Array, args: PyTree) -> Patch:
         """The sample with its Jacobians, and the rate that they imply."""
         with jax.default_matmul_precision("highest"):
-            push = jax.vmap(
+            with_slopes = jax.vmap(
                 lambda v: jax.jvp(lambda z: self.at(t, z, args), (z,), (v,)), out_axes=(None, 0)
             )
-            sample, slopes = push(jnp.eye(len(z), dtype=z.dtype))
+            sample, slopes = with_slopes(jnp.eye(len(z), dtype=z.dtype))
         rows, target = slopes.state, sample.rate
         if self.prior is not None:
             mean, weights = (jnp.asarray(x, z.dtype) for x in self.prior[:2])
@@ -136,14 +137,17 @@ class Sampled:
 
     def singular(self, patch: Patch) -> jax.Array:
         """Whether the sensors miss a direction, measured against what their stencils see of it."""
-        z, sample, slopes, (_, _, seen) = jax.lax.stop_gradient(patch)
-        if self.prior is not None:  # the prior outweighs them in a direction that moves the state
+        z, sample, slopes, (_, _, pivot_norms) = jax.lax.stop_gradient(patch)
+        if self.prior is not None:
+            # The prior must not outweigh the sensors in a direction that moves the state.
             weights = jnp.asarray(self.prior.weights, z.dtype)
-            moves = orthonormalize(slopes.around)[1] / len(sample.around) ** 0.5
-            return ((seen**2 < 2 * weights**2) & (moves > self.prior.matters * weights)).any()
+            state_norms = orthonormalize(slopes.with_stencils)[1] / len(sample.with_stencils) ** 0.5
+            is_outweighed = pivot_norms**2 < 2 * weights**2
+            return (is_outweighed & (state_norms > self.prior.significant_slope * weights)).any()
         limit = self.max_condition or min(1e8, ulp(z) ** -0.7)
-        round_off = 16 * ulp(z) * jnp.abs(sample.around).max() / jnp.maximum(jnp.abs(z), 1)
-        return (seen <= jnp.maximum(jnp.abs(slopes.around).max(1) / limit, round_off)).any()
+        round_off = 16 * ulp(z) * jnp.abs(sample.with_stencils).max() / jnp.maximum(jnp.abs(z), 1)
+        weakest_allowed = jnp.abs(slopes.with_stencils).max(1) / limit
+        return (pivot_norms <= jnp.maximum(weakest_allowed, round_off)).any()
 
 
 def _real(x: jax.Array) -> jax.Array:

@@ -121,11 +121,11 @@ def _prepare(
         raise ValueError(Status.NOT_FINITE.message)
     if radius is not None and not 0 < radius < np.inf:
         raise ValueError(f"radius must be positive and finite, but is {radius}.")
-    places = _real(points)
-    if places.shape[1] > 32:
-        places = matmul(places, random_rows(0, places.shape[1], 32, places.dtype))
-    size = float(abs(places).max())
-    points = points[thin(places, np.ones(len(points), bool), _POINTS, _POINTS, 1e-6 * size).picks]
+    sketches = _real(points)
+    if sketches.shape[1] > 32:
+        sketches = matmul(sketches, random_rows(0, sketches.shape[1], 32, sketches.dtype))
+    size = float(abs(sketches).max())
+    points = points[thin(sketches, np.ones(len(points), bool), _POINTS, _POINTS, 1e-6 * size).picks]
     if len(points) <= _FEWEST:
         raise ValueError(
             f"{len(points)} distinct snapshots are too few to show branches. Pass over {_FEWEST}."

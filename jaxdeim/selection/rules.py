@@ -25,36 +25,37 @@ class Pool:
     """Candidate probes, numbered from 0, with the rules that bind a set of them."""
 
     columns: np.ndarray  # the coordinates that they read, probe after probe
-    owners: np.ndarray  # the probe of each column
+    probe_of_column: np.ndarray
     required: list[int]
     costs: np.ndarray | None
     max_cost: float
     siting: Siting
 
     def __len__(self) -> int:
-        return int(self.owners[-1]) + 1
+        return int(self.probe_of_column[-1]) + 1
 
     def positions(self, probes: Sequence[int]) -> np.ndarray:
         """Where in `columns` some probes read."""
-        reads = [np.flatnonzero(self.owners == probe) for probe in probes]
+        reads = [np.flatnonzero(self.probe_of_column == probe) for probe in probes]
         return np.concatenate(reads) if reads else np.zeros(0, int)
 
     def probes(self, coordinates: Array) -> list[int]:
         """The probes that read some coordinates, in order; those outside the pool are left out."""
-        lookup = dict(zip(self.columns.tolist(), self.owners.tolist(), strict=True))
+        lookup = dict(zip(self.columns.tolist(), self.probe_of_column.tolist(), strict=True))
         found = (lookup[j] for j in np.asarray(coordinates).tolist() if j in lookup)
         return list(dict.fromkeys(found))
 
     def by_probe(self, values: np.ndarray) -> np.ndarray:
-        """(P, g, ...) from the rows of each column, padded with zeros. Probe `len(self)` is all so.
+        """(P, g, ...) from the rows of each column, padded with zeros.
 
-        A complex column that was split into its parts has two rows.
+        Probe `len(self)` is an empty one, which reads only zeros. A complex column that was split
+        into its parts has two rows.
         """
-        owners = self.owners.repeat(len(values) // len(self.columns))
-        slots = np.arange(len(owners)) - np.searchsorted(owners, owners)
+        probes = self.probe_of_column.repeat(len(values) // len(self.columns))
+        slots = np.arange(len(probes)) - np.searchsorted(probes, probes)
         shape = len(self) + 64 - len(self) % 64, slots.max() + 1, *values.shape[1:]
         result = np.zeros(shape, values.dtype)
-        result[owners, slots] = values
+        result[probes, slots] = values
         return result
 
     def padded(self, probes: Sequence[int]) -> np.ndarray:
@@ -79,16 +80,16 @@ class Pool:
         """`count` probes within the rules, with as many of `chosen` as those allow."""
         return self.siting.solve(count, self.required, chosen, self.costs, self.max_cost)
 
-    def price(self, probes: Sequence[int]) -> float:
+    def cost_factor(self, probes: Sequence[int]) -> float:
         """What multiplies an error: with costs but no limit on them, a set's total cost."""
         if self.costs is None or np.isfinite(self.max_cost):
             return 1.0
         return self.cost(probes) + 1e-9 * (self.costs.max() or 1.0)
 
-    def prices(self, chosen: Sequence[int]) -> np.ndarray:
-        """The price of `chosen` with each probe added."""
+    def cost_factors(self, chosen: Sequence[int]) -> np.ndarray:
+        """The cost factor of `chosen` with each probe added."""
         added = 0 if self.costs is None or np.isfinite(self.max_cost) else self.costs
-        return np.full(len(self), self.price(chosen)) + added
+        return np.full(len(self), self.cost_factor(chosen)) + added
 
 
 class Rules:
@@ -96,7 +97,7 @@ class Rules:
 
     def __init__(
         self,
-        useful: np.ndarray,
+        varies: np.ndarray,
         required: Indices | None = None,
         forbidden: Indices | None = None,
         costs: PerCoordinate | None = None,
@@ -109,12 +110,12 @@ class Rules:
         spare: int = 0,
         on_globe: tuple[np.ndarray, str] | None = None,
     ) -> None:
-        """`useful` has the shape of one state, and marks the coordinates that vary.
+        """`varies` has the shape of one state, and marks the coordinates that vary.
 
         `on_globe` has the points in space between which `min_distance` is then a chord, and that
         distance as the user gave it.
         """
-        shape, n = useful.shape, useful.size
+        shape, n = varies.shape, varies.size
         self.probe_of_coordinate = _probe_of_coordinate(groups, n)
         self.siting = Siting.of(n, positions, min_distance, quotas)
         if on_globe is not None:
@@ -132,7 +133,7 @@ class Rules:
             )
         self.required = np.array(list(dict.fromkeys(self.probe_of_coordinate[needed])), int)
         self.allowed = np.zeros(n, bool)
-        self.allowed[self.probe_of_coordinate[useful.ravel()]] = True
+        self.allowed[self.probe_of_coordinate[varies.ravel()]] = True
         self.allowed[self.probe_of_coordinate[barred]] = False
         self.allowed[self.required] = True
         if not self.allowed.any():
@@ -150,22 +151,18 @@ class Rules:
 
     def count_range(self, dim: int, parts: int = 1) -> tuple[int, int]:
         """The fewest and the most probes; each coordinate gives `parts` real numbers."""
-        sizes = (
-            np.bincount(
-                self.probe_of_coordinate[self._readable], minlength=len(self.probe_of_coordinate)
-            )
-            * parts
-        )
+        readable = self.probe_of_coordinate[self._readable]
+        sizes = parts * np.bincount(readable, minlength=len(self.allowed))
         optional = self.allowed.copy()
         optional[self.required] = False
-        seen = sizes[self.required].sum() + np.cumsum(np.r_[0, np.sort(sizes[optional])[::-1]])
-        if seen[-1] < dim:
+        readings = sizes[self.required].sum() + np.cumsum(np.r_[0, np.sort(sizes[optional])[::-1]])
+        if readings[-1] < dim:
             raise ValueError(
-                f"Only {seen[-1]} coordinates vary and are not forbidden, fewer than the "
+                f"Only {readings[-1]} coordinates vary and are not forbidden, fewer than the "
                 f"dimension, {dim}."
             )
-        fewest = len(self.required) + int(np.searchsorted(seen, dim))
-        fewest = max(fewest, int(np.searchsorted(seen, dim)) + self.spare)
+        fewest = len(self.required) + int(np.searchsorted(readings, dim))
+        fewest = max(fewest, int(np.searchsorted(readings, dim)) + self.spare)
         if self.costs is None:
             return fewest, int(self.allowed.sum())
         spent = self.costs[self.required].sum() + np.cumsum(np.r_[0, np.sort(self.costs[optional])])
@@ -201,22 +198,22 @@ class Rules:
             )
         return count
 
-    def pool(self, favourites: Indices, energy: np.ndarray, size: int) -> Pool:
-        """Every allowed probe or, of over twice `size`, the `favourites` and `size` others."""
+    def pool(self, preferred: Indices, energy: np.ndarray, size: int) -> Pool:
+        """Every allowed probe or, of over twice `size`, the `preferred` and `size` others."""
         probes = np.flatnonzero(self.allowed)
         if len(probes) > 2 * size:
             # Evenly spaced in the running sum of amplitudes: dense where the state varies most.
-            amplitude = np.sqrt(
-                np.bincount(self.probe_of_coordinate, energy, len(self.probe_of_coordinate))[probes]
-            )
+            amplitude = np.sqrt(np.bincount(self.probe_of_coordinate, energy)[probes])
             running = np.cumsum(amplitude / amplitude.sum() + 1 / len(probes))
             picks = [probes[np.searchsorted(running, (np.arange(size) + 0.5) * 2 / size)]]
             if self.costs is not None:
                 picks.append(probes[np.argsort(self.costs[probes], kind="stable")[: size // 2]])
             for region in self.siting.regions[:, probes]:
                 picks.append(probes[region][:: max(8 * region.sum() // size, 1)])
-            liked = self.probe_of_coordinate[np.asarray(favourites, int)]
-            probes = np.unique(np.concatenate([*picks, self.required, liked[self.allowed[liked]]]))
+            wanted = self.probe_of_coordinate[np.asarray(preferred, int)]
+            probes = np.unique(
+                np.concatenate([*picks, self.required, wanted[self.allowed[wanted]]])
+            )
         columns = np.flatnonzero(np.isin(self.probe_of_coordinate, probes) & self._readable)
         columns = columns[np.argsort(self.probe_of_coordinate[columns], kind="stable")]
         return Pool(

@@ -54,7 +54,7 @@ class WithSpare(Scored):
 
 def _factors(pool: Pool, chosen: Sequence[int], count: int) -> np.ndarray:
     """What multiplies the loss of adding each probe; infinite where the rules forbid it."""
-    return np.where(pool.open_to(chosen, count), pool.prices(chosen), np.inf)
+    return np.where(pool.open_to(chosen, count), pool.cost_factors(chosen), np.inf)
 
 
 def grow(objective: Objective, pool: Pool, start: Sequence[int], count: int) -> list[int]:
@@ -76,19 +76,33 @@ def grow(objective: Objective, pool: Pool, start: Sequence[int], count: int) -> 
 
 
 def exchange(
-    objective: Objective, pool: Pool, start: Sequence[int], count: int, most: int
+    objective: Objective, pool: Pool, start: Sequence[int], count: int, most_swaps: int
 ) -> list[int]:
-    """Grow `start`, then try to replace a probe by the best other, up to `most` times."""
+    """Grow `start`, and then try in turn to replace each probe by the best other."""
     chosen = grow(objective, pool, start, count)
-    current, free = objective.value(chosen) * pool.price(chosen), range(len(pool.required), count)
-    settled = 0
-    for slot in itertools.islice(itertools.cycle(free[::-1]), most):
+    lowest, optional = loss(objective, pool, chosen), range(len(pool.required), count)
+    tried_since_last_gain = 0
+    for slot in itertools.islice(itertools.cycle(optional[::-1]), most_swaps):
         others = chosen[:slot] + chosen[slot + 1 :]
         probe, value = objective.best(others, _factors(pool, others, count))
-        trial = [*others[:slot], probe, *others[slot:]]
-        value, settled = value * pool.price(trial), settled + 1
-        if value < current * (1 - 1e-4):
-            chosen, current, settled = trial, value, 1
-        if settled == len(free):
+        swapped = [*others[:slot], probe, *others[slot:]]
+        value *= pool.cost_factor(swapped)
+        tried_since_last_gain += 1
+        if value < lowest * (1 - 1e-4):
+            chosen, lowest, tried_since_last_gain = swapped, value, 1
+        if tried_since_last_gain == len(optional):
             break
     return chosen
+
+
+def best_exchange(
+    objective: Objective, pool: Pool, starts: Sequence[Sequence[int]], count: int, sweeps: int
+) -> list[int]:
+    """The best set that `exchange` reaches from any of the `starts`, in so many sweeps."""
+    sets = (exchange(objective, pool, start, count, sweeps * count) for start in starts)
+    return min(sets, key=lambda probes: loss(objective, pool, probes))
+
+
+def loss(objective: Objective, pool: Pool, probes: Sequence[int]) -> float:
+    """What the search minimises: the objective, times the cost if that has no limit."""
+    return objective.value(probes) * pool.cost_factor(probes)

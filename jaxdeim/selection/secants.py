@@ -30,10 +30,10 @@ _NEAR = 10  # of the secants, which always go to neighbours
 _RESOLUTIONS = 0.001, 0.01, 0.1  # of a reading, over its spread
 _ROUNDS = 2
 _SWAPS = 16  # tried in a round. Among many sensors each gains little, and one round serves
-_FAINT = 0.01  # of a typical spread: a reading that varies less is resolved no finer
+_SMALLEST_SPREAD = 0.01  # of a typical spread: a reading that varies less is resolved no finer
 
 
-class Table(NamedTuple):
+class ProbeReadings(NamedTuple):
     """At most about a thousand evenly spread states, and what each probe reads of them."""
 
     states: np.ndarray  # (M, s) their distances are the errors that matter
@@ -65,14 +65,14 @@ def expected_error(
 
 
 def proposals(
-    table: Table, pool: Pool, starts: Sequence[Sequence[int]], count: int, spare: int
+    table: ProbeReadings, pool: Pool, starts: Sequence[Sequence[int]], count: int, spare: int
 ) -> Iterator[list[int]]:
     """Sets of `count` probes: each start, and what exchange makes of it at several resolutions.
 
     Far secants are too many to weigh, so each search first adds those that its start confuses.
     """
-    apart = pairwise_squares(table.states[:_ANCHORS], table.states)
-    partners, turn = _nearest(apart), 0
+    squared_gaps = pairwise_squares(table.states[:_ANCHORS], table.states)
+    partners, turn = _nearest(squared_gaps), 0
 
     def objective(resolved: np.ndarray) -> search.Scored:
         whole = expected_error(table.states, resolved, partners, pool)
@@ -87,20 +87,20 @@ def proposals(
         for probes in grown:
             for _ in range(_ROUNDS if few else 1):
                 slot, turn = _NEAR + turn % (_SECANTS - _NEAR), turn + 1
-                alive = np.roll(probes, turn)[spare:]
-                seen = resolved[:, alive].reshape(len(resolved), -1)
+                working = np.roll(probes, turn)[spare:]
+                seen = resolved[:, working].reshape(len(resolved), -1)
                 # Each anchor gets the state whose secant alone would leave the largest error.
-                errors = apart / (1 + pairwise_squares(seen[:_ANCHORS], seen))
+                errors = squared_gaps / (1 + pairwise_squares(seen[:_ANCHORS], seen))
                 partners[:, slot] = errors.argmax(1)
                 probes = search.exchange(objective(resolved), pool, probes, count, _SWAPS)
                 yield probes
 
 
-def _resolved(table: Table, resolution: float) -> np.ndarray:
+def _resolved(table: ProbeReadings, resolution: float) -> np.ndarray:
     """The readings over what can be told apart: the noise, and a share of their spread."""
     readings = table.readings - table.readings.mean(0)
     variances = np.square(readings, dtype=float).mean(0)
-    variances += _FAINT**2 * (variances**2).sum() / (variances.sum() or 1) + 1e-30
+    variances += _SMALLEST_SPREAD**2 * (variances**2).sum() / (variances.sum() or 1) + 1e-30
     sigma = np.sqrt((2 * table.noise) ** 2 + resolution**2 * variances)
     return readings / sigma.astype(readings.dtype)
 
@@ -119,16 +119,16 @@ def _errors(gram: jax.Array, seen: jax.Array, probes: jax.Array) -> jax.Array:
     known = einsum("gakp,galp->akl", chosen, chosen)
     ridge = 1 + 8 * ulp(known) * jnp.trace(known, axis1=1, axis2=2)[:, None, None]
     unexplained = jnp.linalg.inv(known / ridge + identity)
-    left = matmul(unexplained[None], seen)
+    residuals = matmul(unexplained[None], seen)
     if len(seen) == 1:  # Sherman and Morrison's update
         weights, gains = (
-            total((left[0] * x).swapaxes(0, 1)) for x in (seen[0], matmul(gram, left[0]))
+            total((residuals[0] * x).swapaxes(0, 1)) for x in (seen[0], matmul(gram, residuals[0]))
         )
         gains /= ridge[:, 0] + jnp.maximum(weights, 0)
     else:  # and Woodbury's, for a probe with several readings
-        weights = einsum("gakp,hakp->apgh", seen, left)
+        weights = einsum("gakp,hakp->apgh", seen, residuals)
         weights += ridge[..., None] * np.eye(len(seen), dtype=gram.dtype)[None, None]
-        overlaps = einsum("gakp,hakp->apgh", left, matmul(gram[None], left))
+        overlaps = einsum("gakp,hakp->apgh", residuals, matmul(gram[None], residuals))
         gains = jnp.trace(jnp.linalg.solve(weights, overlaps), axis1=2, axis2=3)
     errors = (unexplained * gram).sum((1, 2))[:, None]
     return jnp.sqrt(jnp.maximum(errors - gains, ulp(errors) * errors).sum(0))

@@ -49,18 +49,17 @@ class Siting(NamedTuple):
         positions = np.zeros((n, 0)) if distance is None or positions is None else positions
         return Siting(positions, distance or 0.0, regions, np.array(limits, int).reshape(-1, 2))
 
-    def at(self, places: np.ndarray) -> "Siting":
-        return self._replace(positions=self.positions[places], regions=self.regions[:, places])
+    def at(self, indices: np.ndarray) -> "Siting":
+        return self._replace(positions=self.positions[indices], regions=self.regions[:, indices])
 
     def open_to(self, chosen: Sequence[int], count: int) -> np.ndarray:
         """Which places can join `chosen`, on the way to `count` of them."""
-        tallies = self.regions[:, list(chosen)].sum(1)[:, None] + self.regions
-        still_needed = np.maximum(self.limits[:, :1] - tallies, 0).sum(0)
-        free = (tallies <= self.limits[:, 1:]).all(0) & (still_needed < max(count - len(chosen), 1))
-        for place in self.positions[list(chosen)] if self.distance else ():
-            free &= np.linalg.norm(self.positions - place[None], axis=1) >= self.distance * (
-                1 - 1e-9
-            )
+        counts = self.regions[:, list(chosen)].sum(1)[:, None] + self.regions
+        still_needed = np.maximum(self.limits[:, :1] - counts, 0).sum(0)
+        free = (counts <= self.limits[:, 1:]).all(0) & (still_needed < max(count - len(chosen), 1))
+        for position in self.positions[list(chosen)] if self.distance else ():
+            distances = np.linalg.norm(self.positions - position[None], axis=1)
+            free &= distances >= self.distance * (1 - 1e-9)
         return free
 
     def solve(
@@ -85,12 +84,10 @@ class Siting(NamedTuple):
                 self.distance * (1 - 1e-9), output_type="ndarray"
             )
             near = scipy.sparse.coo_array((np.ones(len(pairs)), tuple(pairs.T)), (N, N))
-            exclusion = (
-                near + near.T + count * scipy.sparse.eye_array(N)
-            )  # a probe bars those near it
-            rules[f"min_distance = {self.label or format(self.distance, 'g')}"] = row(
-                exclusion, 0, count
-            )
+            # A probe that is taken bars those near it.
+            exclusion = near + near.T + count * scipy.sparse.eye_array(N)
+            distance = self.label or format(self.distance, "g")
+            rules[f"min_distance = {distance}"] = row(exclusion, 0, count)
         if costs is not None and np.isfinite(max_cost):
             rules[f"max_cost = {max_cost:g}"] = row(costs[None], 0, max_cost * (1 + 1e-12))
         lower, gains = (np.isin(np.arange(N), x) * 1.0 for x in (required, preferred))

@@ -18,14 +18,14 @@ from jaxdeim.selection.rules import Pool
 
 _EXHAUSTIVE_STEPS = 300
 _SWEEPS = 8
-_FEW = 24  # probes, beyond which exchanges gain little
+_MOST_EXCHANGED = 24  # probes, beyond which exchanges gain little
 
 
 class WorstAmplification(NamedTuple):
     """An objective for `search`."""
 
     sampled: jax.Array  # (P, g, K, r) what each probe reads of each patch
-    absent: Array  # (K, r) the rows that only pad a patch
+    is_padding: Array  # (K, r) the rows that only pad a patch
     pool: Pool
 
     def value(self, probes: Sequence[int]) -> float:
@@ -35,8 +35,10 @@ class WorstAmplification(NamedTuple):
     def best(self, probes: Sequence[int], factors: np.ndarray) -> tuple[int, float]:
         P, g, _, r = self.sampled.shape
         factors = np.pad(factors / factors.min(), (0, P - len(factors)), constant_values=np.inf)
-        short, chosen = (len(probes) + 1) * g < r, self.pool.padded(probes)
-        probe, value = _best(self.sampled, self.absent, chosen, factors.astype(np.float32), short)
+        too_few, chosen = (len(probes) + 1) * g < r, self.pool.padded(probes)
+        probe, value = _best(
+            self.sampled, self.is_padding, chosen, factors.astype(np.float32), too_few
+        )
         return int(probe), float(value)
 
 
@@ -59,7 +61,7 @@ def within_limits(
     latest = best = _optimize(objective, starts, counts[0])
     while len(latest) < most and (limit is None or objective.value(best) > limit):
         count = len(latest) + 1
-        if count <= _FEW:
+        if count <= _MOST_EXCHANGED:
             latest = _optimize(objective, [latest, starts[0]], count)
         else:
             latest = search.grow(objective, pool, latest, count)
@@ -80,23 +82,27 @@ def _optimize(
     pool = objective.pool
     optional = [p for p in range(len(pool)) if p not in pool.required]
     prefix = count - len(pool.required) - 1
-    found = [search.exchange(objective, pool, start, count, _SWEEPS * count) for start in starts]
+    found = [search.best_exchange(objective, pool, starts, count, _SWEEPS)]
     if prefix >= 0 and math.comb(len(optional), prefix) <= _EXHAUSTIVE_STEPS:
         prefixes = itertools.combinations(optional, prefix)
         found += [search.grow(objective, pool, start, count) for start in prefixes]
-    return min(found, key=lambda probes: objective.value(probes) * pool.price(probes))
+    return min(found, key=lambda probes: search.loss(objective, pool, probes))
 
 
 @jax.jit
 def _best(
-    sampled: jax.Array, absent: jax.Array, probes: jax.Array, factors: jax.Array, short: Array
+    sampled: jax.Array, is_padding: jax.Array, probes: jax.Array, factors: jax.Array, too_few: Array
 ) -> tuple[jax.Array, jax.Array]:
-    """One patch bounds every probe's loss from below. Add hard patches until a bound is met."""
+    """The best probe to add, and its loss, without trying every probe on every patch.
+
+    The loss on any one patch is a lower bound. So take the probe with the lowest bound, and raise
+    all the bounds by its worst patch, until that patch is one that has already been used.
+    """
     chosen, r = take(sampled, probes), sampled.shape[3]
     gram = einsum("pgka,pgkb->kab", chosen, chosen.conj())
     # A padding row gets an eigenvalue of its own, too large to be the smallest.
     large = 2 * abs2(chosen).sum((0, 1, 3)) + 2
-    gram += jnp.where(absent[..., None] & np.eye(r, dtype=bool)[None], large[:, None, None], 0)
+    gram += jnp.where(is_padding[..., None] & np.eye(r, dtype=bool)[None], large[:, None, None], 0)
 
     def losses(gram: jax.Array, added: jax.Array) -> jax.Array:
         gram = gram + einsum("xga,xgb->xab", added, added.conj())
@@ -108,15 +114,15 @@ def _best(
             values = gram[:, 0].real if r == 1 else jnp.linalg.eigvalsh(gram)
         values = jnp.maximum(values, 4 * ulp(values) * values[:, -1:]) + ulp(values) ** 2
         # Too few probes leave every patch singular; volumes then still tell them apart.
-        return jnp.where(short, jnp.exp(jnp.log(values).mean(1)), values[:, 0]) ** -0.5
+        return jnp.where(too_few, jnp.exp(jnp.log(values).mean(1)), values[:, 0]) ** -0.5
 
     def tighten(carry: PyTree) -> PyTree:
-        bounds, seen, *_ = carry
+        bounds, used_patches, *_ = carry
         probe = jnp.argmin(bounds * factors).astype(jnp.int32)
         each = losses(gram, sampled[probe].swapaxes(0, 1))
         k = jnp.argmax(each)
         bounds = jnp.maximum(bounds, losses(gram[k][None], sampled[:, :, k]))
-        return bounds, seen.at[k].set(True), probe, each[k], seen[k]
+        return bounds, used_patches.at[k].set(True), probe, each[k], used_patches[k]
 
     bounds = jnp.full(len(sampled), 1e-30, large.dtype)
     start = bounds, jnp.zeros(len(gram), bool), jnp.int32(0), bounds[0], jnp.bool_(False)

@@ -82,17 +82,18 @@ class Cloud(NamedTuple):
         weights = jnp.ones(n, snapshots.dtype) if weights is None else weights
         at = jnp.arange(m, dtype=jnp.int32) if at is None else at
         finite = jnp.isfinite(snapshots).all()
-        sound = (jnp.isfinite(weights) & (weights >= 0)).all() & (weights > 0).any()
-        sound &= jnp.isfinite(alpha) & (alpha > 0)
+        metric_is_valid = (jnp.isfinite(weights) & (weights >= 0)).all() & (weights > 0).any()
+        metric_is_valid &= jnp.isfinite(alpha) & (alpha > 0)
         shift, scale = (jnp.where(finite, x, 0) for x in normalize(snapshots))
-        weights = jnp.where(sound, safe_divide(weights, jax.lax.stop_gradient(weights.max())), 1)
+        weights = safe_divide(weights, jax.lax.stop_gradient(weights.max()))
+        weights = jnp.where(metric_is_valid, weights, 1)
         status = first_failure(
             (~finite, Status.NOT_FINITE),
-            (~sound, Status.BAD_METRIC),
+            (~metric_is_valid, Status.BAD_METRIC),
             (scale == 0, Status.NO_VARIATION),
             (((at < 0) | (at >= m)).any(), Status.BAD_INDEX),
         )
-        alpha, at = jnp.where(sound, alpha, 1), jnp.clip(at, 0, m - 1)
+        alpha, at = jnp.where(metric_is_valid, alpha, 1), jnp.clip(at, 0, m - 1)
         cloud = Cloud(snapshots, shift, scale, weights, alpha, at, at, status)
         return cloud._replace(original=originals(cloud.scaled(snapshots)))
 

@@ -78,12 +78,12 @@ def eigenmaps(
 @functools.partial(jax.jit, static_argnums=(1, 2, 3, 4))
 def _eigenmaps(inputs: Inputs, dim: int, k: int, count: int, max_iterations: int) -> Patches:
     cloud = Cloud.of(inputs)
-    laplacian, exponents, rates = weighted_graph(cloud, k)
+    laplacian, exponents, inverse_variances = weighted_graph(cloud, k)
     phi, values, converged = lowest_eigenspace(laplacian, count + 1, max_iterations)
     reduced = matmul(phi.T, laplacian.apply(phi))  # unlike the eigenvalues, smooth in a cluster
     failed = (cloud.status == Status.OK) & ~converged
     status = jnp.where(failed, jnp.int32(Status.NOT_CONVERGED), cloud.status)
-    sound = status == Status.OK
+    is_ok = status == Status.OK
 
     def patch(i: jax.Array) -> tuple[jax.Array, jax.Array]:
         partners, degree = take(laplacian.table, i), take(laplacian.degrees, i)
@@ -95,15 +95,16 @@ def _eigenmaps(inputs: Inputs, dim: int, k: int, count: int, max_iterations: int
         )
         # The chain rule through the exponents makes each gradient a combination of the offsets.
         # Leaving out the metric gives vectors, not covectors.
-        gradients = slopes * take(rates, i)[None]
+        gradients = slopes * take(inverse_variances, i)[None]
         offsets = cloud.offsets(i, jnp.where(edges, partners, i))
         gram = matmul(offsets, offsets.T)
-        mix, squares = dominant_subspace(matmul(matmul(gradients, gram), gradients.T), dim)
-        basis, _ = orthonormalize(matmul(matmul(mix, gradients), offsets))
-        full = squares[dim - 1] > RANK_TOLERANCE**2 * squares[0]
-        inside = safe_divide(matmul(matmul(mix, gradients), gram), safe_sqrt(squares[:dim, None]))
+        combinations, squares = dominant_subspace(matmul(matmul(gradients, gram), gradients.T), dim)
+        directions = matmul(combinations, gradients)
+        basis, _ = orthonormalize(matmul(directions, offsets))
+        has_full_rank = squares[dim - 1] > RANK_TOLERANCE**2 * squares[0]
+        inside = safe_divide(matmul(directions, gram), safe_sqrt(squares[:dim, None]))
         gram, inside = jax.lax.stop_gradient((gram, inside))
-        return zero_unless(full & _follows_the_neighbors(gram, inside) & sound, basis)
+        return zero_unless(has_full_rank & _follows_the_neighbors(gram, inside) & is_ok, basis)
 
     size = laplacian.table.shape[1] * cloud.snapshots.shape[1] + phi.shape[1] ** 2
     bases, valid = map_rows(patch, take(cloud.original, cloud.at), size)
@@ -124,14 +125,14 @@ def weighted_graph(cloud: Cloud, k: int) -> tuple[Laplacian, jax.Array, jax.Arra
     squares = map_rows(distances, index, table.shape[1] * n)
     counts = real.sum(1).astype(squares.dtype)
     spread = safe_divide(jnp.where(real, squares[:, :k], 0).sum(1), counts)
-    rates = safe_divide(2, cloud.alpha**2 * (spread[:, None] + take(spread, table)))
-    exponents = squares * rates / 2
+    inverse_variances = safe_divide(2, cloud.alpha**2 * (spread[:, None] + take(spread, table)))
+    exponents = squares * inverse_variances / 2
     weights = jnp.where(edges & (exponents < -jnp.log(ulp(squares))), jnp.exp(-exponents), 0)
     degrees = weights.sum(1)
     # A point without edges would pose as a piece of its own: lift it out of the low spectrum.
     degrees = jnp.where(degrees > 0, degrees, jnp.maximum(jax.lax.stop_gradient(degrees).max(), 1))
-    rates = safe_divide(rates, rates.max(1, keepdims=True))
-    return Laplacian(table, weights, degrees), exponents, rates
+    inverse_variances = safe_divide(inverse_variances, inverse_variances.max(1, keepdims=True))
+    return Laplacian(table, weights, degrees), exponents, inverse_variances
 
 
 def interpolant(
@@ -156,6 +157,7 @@ def _follows_the_neighbors(gram: jax.Array, inside: jax.Array) -> jax.Array:
     `gram` is that of their offsets, and `inside` holds their (r, w) coordinates in the patch.
     """
     outside = safe_divide(gram - matmul(inside.T, inside), jnp.trace(gram))
-    probe = outside[jnp.argmax(jnp.diagonal(outside))]  # one step of the power method
-    missed = safe_divide(matmul(probe, matmul(outside, probe)), (probe**2).sum())
-    return missed * jnp.trace(gram) <= 2 * jnp.linalg.eigvalsh(matmul(inside, inside.T))[0]
+    direction = outside[jnp.argmax(jnp.diagonal(outside))]  # one step of the power method
+    rayleigh = safe_divide(matmul(direction, matmul(outside, direction)), (direction**2).sum())
+    weakest_inside = jnp.linalg.eigvalsh(matmul(inside, inside.T))[0]
+    return rayleigh * jnp.trace(gram) <= 2 * weakest_inside

@@ -94,10 +94,10 @@ def _local_fit(inputs: Inputs, dim: int, k: int, degree: int) -> Patches:
     centres = take(cloud.original, cloud.at)
 
     def patch(row: tuple[jax.Array, jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
-        centre, neighbors, real = row
-        offsets = cloud.offsets(centre, jnp.append(centre, jnp.where(real, neighbors, centre)))
-        real = jnp.append(True, real)
-        basis, valid = _patch(offsets, real, cloud.weights, cloud.alpha, dim, degree)
+        centre, neighbors, exists = row
+        offsets = cloud.offsets(centre, jnp.append(centre, jnp.where(exists, neighbors, centre)))
+        exists = jnp.append(True, exists)
+        basis, valid = _patch(offsets, exists, cloud.weights, cloud.alpha, dim, degree)
         return zero_unless(valid & (cloud.status == Status.OK), basis)
 
     rows = centres, *cloud.neighbors(centres, k)
@@ -108,10 +108,10 @@ def _local_fit(inputs: Inputs, dim: int, k: int, degree: int) -> Patches:
 @unoptimised_jit(1, 2)
 def fit_neighborhoods(offsets: jax.Array, dim: int, degree: int) -> tuple[jax.Array, jax.Array]:
     """The bases and validity of `local_fit`, from (K, k + 1, n) steps to the neighbours."""
-    real, weights = jnp.ones(offsets.shape[1], bool), jnp.ones(offsets.shape[2], offsets.dtype)
+    exists, weights = jnp.ones(offsets.shape[1], bool), jnp.ones(offsets.shape[2], offsets.dtype)
 
     def patch(steps: jax.Array) -> tuple[jax.Array, jax.Array]:
-        basis, valid = _patch(steps, real, weights, _default_alpha(degree), dim, degree)
+        basis, valid = _patch(steps, exists, weights, _default_alpha(degree), dim, degree)
         return zero_unless(valid, basis)
 
     return jax.vmap(patch)(offsets)
@@ -122,39 +122,42 @@ def _default_alpha(degree: int) -> float:
 
 
 def _patch(
-    offsets: jax.Array, real: jax.Array, weights: jax.Array, alpha: Scalar, dim: int, degree: int
+    offsets: jax.Array, exists: jax.Array, weights: jax.Array, alpha: Scalar, dim: int, degree: int
 ) -> tuple[jax.Array, jax.Array]:
-    """A basis from the (k + 1, n) steps to the point itself and its `real` neighbours."""
+    """A basis from the (k + 1, n) steps to the point itself and each neighbour that `exists`."""
     gram = matmul(offsets * weights[None] ** 2, offsets.T)
-    gram = safe_divide(gram, jnp.trace(gram) / jnp.maximum(real.sum() - 1, 1).astype(gram.dtype))
-    mass = jnp.where(real, jnp.exp(-jnp.diagonal(gram) / (2 * alpha**2)), 0)
-    mix, valid = _tangent_coefficients(gram, mass / mass.sum(), dim, degree)
-    return orthonormalize(matmul(mix, offsets))[0], valid
+    gram = safe_divide(gram, jnp.trace(gram) / jnp.maximum(exists.sum() - 1, 1).astype(gram.dtype))
+    kernel = jnp.where(exists, jnp.exp(-jnp.diagonal(gram) / (2 * alpha**2)), 0)
+    combinations, valid = _tangent_coefficients(gram, kernel / kernel.sum(), dim, degree)
+    return orthonormalize(matmul(combinations, offsets))[0], valid
 
 
 def _tangent_coefficients(
-    gram: jax.Array, mass: jax.Array, dim: int, degree: int
+    gram: jax.Array, shares: jax.Array, dim: int, degree: int
 ) -> tuple[jax.Array, jax.Array]:
-    """(dim, k + 1) combinations of the offsets that span the patch, from their Gram matrix."""
-    root = safe_sqrt(mass)
-    centring = root[:, None] * (jnp.eye(len(mass), dtype=mass.dtype) - mass[None])
+    """(dim, k + 1) combinations of the offsets that span the patch, from their Gram matrix.
+
+    `shares` are the weights of the least-squares fit, and add up to 1.
+    """
+    root = safe_sqrt(shares)
+    centring = root[:, None] * (jnp.eye(len(shares), dtype=shares.dtype) - shares[None])
     principal, squares = dominant_subspace(matmul(matmul(centring, gram), centring.T), dim)
     valid = squares[dim - 1] > RANK_TOLERANCE**2 * squares[0]
-    mix = matmul(principal, centring)
+    combinations = matmul(principal, centring)
     if degree == 1:
-        return mix, valid
+        return combinations, valid
     for _ in range(2):  # the second fit starts from the better plane of the first
-        along = matmul(mix, gram)
+        along = matmul(combinations, gram)
         # Whitened by Gram-Schmidt, so that the coordinates are defined up to a rotation.
         spread = along * root[None]
         factor = matmul(spread, orthonormalize(spread)[0].T)
-        factor = jnp.where(valid, factor, jnp.eye(dim, dtype=mass.dtype))
+        factor = jnp.where(valid, factor, jnp.eye(dim, dtype=shares.dtype))
         design = _monomials(jax.scipy.linalg.solve_triangular(factor, along, lower=True), degree)
         ridge = np.r_[np.zeros(dim + 1), np.full(len(design) - dim - 1, _RIDGE)]
-        normal = matmul(design * mass[None], design.T) + jnp.diag(jnp.asarray(ridge, mass.dtype))
-        normal = jnp.where(valid, normal, jnp.eye(len(design), dtype=mass.dtype))
-        mix = jnp.linalg.solve(normal, design * mass[None])[1 : dim + 1]
-    return mix, valid
+        normal = matmul(design * shares[None], design.T) + np.diag(ridge).astype(shares.dtype)
+        normal = jnp.where(valid, normal, jnp.eye(len(design), dtype=shares.dtype))
+        combinations = jnp.linalg.solve(normal, design * shares[None])[1 : dim + 1]
+    return combinations, valid
 
 
 def _monomials(t: jax.Array, degree: int) -> jax.Array:

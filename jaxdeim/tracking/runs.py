@@ -10,6 +10,7 @@ from jaxdeim.core.status import warn
 from jaxdeim.core.types import Labels
 from jaxdeim.fitting.data import as_array
 from jaxdeim.fitting.problem import Problem
+from jaxdeim.fitting.runs import runs_from_times
 from jaxdeim.fitting.splits import Split, split
 from jaxdeim.io.objects import Snapshots, as_snapshots, time_axis
 from jaxdeim.model.clock import as_numbers, times_of_series, usual_step, whole_steps
@@ -95,7 +96,7 @@ def _on_a_clock(
             data, labels = replace(data, gridded=np.asanyarray(data.gridded)[::-1]), labels[::-1]
             values, follows = values[::-1], follows[::-1]
         steps = np.diff(values)
-        follows = follows & (steps > 0)  # Times that start again mark a new run.
+        follows = follows & (np.diff(runs_from_times(values)) == 0)
         if follows.any():
             interval = usual_step(steps[follows])
             if whole_steps(steps[follows], interval) is None:

@@ -11,7 +11,7 @@ from jaxdeim.core.placement import any_placement
 from jaxdeim.core.status import warn
 from jaxdeim.core.threads import one_blas_thread
 from jaxdeim.core.types import Array, PerCoordinate, Places
-from jaxdeim.fitting.assembly import assemble, final_regression, lost_error
+from jaxdeim.fitting.assembly import assemble, error_floor, final_regression
 from jaxdeim.fitting.atlas import linearise
 from jaxdeim.fitting.data import compress
 from jaxdeim.fitting.problem import Problem, check_budget, check_problem
@@ -83,7 +83,7 @@ def track(
         True
     """
     check_budget(n_sensors, sensors, options)
-    limit = options.pop("max_amplification", None)
+    max_amplification = options.pop("max_amplification", None)
     snapshots, order = join(runs, options.pop("trajectories", None), times)
     options |= {"noise": noise, "sensors": sensors, "trajectories": order.labels, "seed": seed}
     problem = check_problem(snapshots, **options)
@@ -93,18 +93,20 @@ def track(
     atlas = linearise(basis.coordinates, problem.sketches, rows.train, problem.patches)
     # With their past, fewer sensors than dimensions will do.
     problem = problem._replace(patches=problem.patches._replace(dim=None))
-    window, instant = choose_window(problem, rows, basis, atlas, order, n_sensors, limit)
+    window, instant = choose_window(
+        problem, rows, basis, atlas, order, n_sensors, max_amplification
+    )
     model = assemble(problem, rows, basis, atlas, window.sensors, instant)
 
-    late = with_a_past(rows, order, window.lags[-1])
-    shrunk, recovery = shrink(window.learner, late, basis), model.recovery
+    with_past = with_a_past(rows, order, window.lags[-1])
+    shrunk, recovery = shrink(window.learner, with_past, basis), model.recovery
     if window.lags[-1]:
         inputs = windows_of(problem.features.read(window.sensors), order, window.lags)
         noises = problem.noise[problem.features.of(window.sensors)].repeat(len(window.lags))
-        recovery = final_regression(shrunk, late, inputs, noises)[0]
+        recovery = final_regression(shrunk, with_past, inputs, noises)[0]
     tested = _tested_filter(problem, rows, order, model, shrunk, window.lags, dynamics)
 
-    floor = np.hypot(lost_error(problem.features, basis), problem.labelling.filling.error)
+    floor = error_floor(problem, basis)
     with_filter, with_window = np.hypot([tested.filter_error, tested.window_error], floor).tolist()
     report = TrackerReport(
         heldout_error=with_filter if tested.is_better else with_window,
@@ -147,18 +149,14 @@ def _tested_filter(
         rows.units[rows.train], evenly(units, 2 + max(round(len(units) / 5), 2))[1:-1]
     )
     fitted, checked = (tuning.steps_within(rows.train[x], runs) for x in (~left_out, left_out))
+    kernel = None
     if dynamics is None:
-        dynamics_on = tuning.choose_kernel(states, fitted, checked)
+        kernel, first = tuning.choose_kernel(states, fitted, checked)
+        one_step = tuning.step_errors(first, states, checked, runs.age)
     else:  # Known dynamics have learnt from no run, so all the training runs can tune the filter.
-        known = known_dynamics(dynamics, model, rank, None if runs.dated else runs.interval)
+        first = known_dynamics(dynamics, model, rank, None if runs.dated else runs.interval)
         checked, left_out = tuning.steps_within(rows.train, runs), np.ones_like(left_out)
-
-        def dynamics_on(steps: np.ndarray) -> Any:
-            return known
-
-    first = dynamics_on(fitted)
-    one_step = tuning.step_errors(first, states, checked, runs.age)
-    if dynamics is not None:
+        one_step = tuning.step_errors(first, states, checked, runs.age)
         _warn_if_inaccurate(one_step, states[checked + 1] - states[checked])
     validation = trials_on(rows.train[left_out], _TUNING_STEPS)
     errors = tuning.measure_errors(basis, limits, own, noise, one_step, validation)
@@ -166,9 +164,10 @@ def _tested_filter(
     best, error = tuning.tune(lambda x: trials.filter_error(candidate(x), validation, basis))
 
     def trained_on(these: np.ndarray) -> Filter:
-        return tuning.build_filter(
-            errors, dynamics_on(tuning.steps_within(these, runs)), these, best
+        learnt = (
+            first if kernel is None else kernel.dynamics(states, tuning.steps_within(these, runs))
         )
+        return tuning.build_filter(errors, learnt, these, best)
 
     tests, tested = trials_on(rows.held, _TESTED_STEPS), trained_on(rows.train)
     calibrations = (tested, tests), (candidate(best), validation)
@@ -179,12 +178,14 @@ def _tested_filter(
     # A few runs can miss the rare states that decide an error. So validation may raise it, and so
     # may the window's error on all the training runs, each of which it estimates from the others.
     sampled = max(in_validation, in_test, 1e-30)
-    rarity = max(trials.window_error(trials_on(rows.train, _TESTED_STEPS), basis) / sampled, 1)
+    rare_state_factor = max(
+        trials.window_error(trials_on(rows.train, _TESTED_STEPS), basis) / sampled, 1
+    )
     return _Tested(
         filter=trained_on(rows.distinct)._replace(std_factors=jax.device_put(factors)),
         is_better=error < _ADVANTAGE * in_validation,
-        filter_error=rarity * max(error, trials.filter_error(tested, tests, basis)),
-        window_error=rarity * sampled,
+        filter_error=rare_state_factor * max(error, trials.filter_error(tested, tests, basis)),
+        window_error=rare_state_factor * sampled,
     )
 
 

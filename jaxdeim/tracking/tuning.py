@@ -10,10 +10,11 @@ import scipy.linalg
 
 from jaxdeim.core.blocks import padded
 from jaxdeim.core.progress import progress
+from jaxdeim.factor.compression import rank_for
 from jaxdeim.fitting.data import Basis
 from jaxdeim.fitting.errors import feature_variances
 from jaxdeim.linalg.sampling import evenly
-from jaxdeim.model.dynamics import parameter_count
+from jaxdeim.model.dynamics import parameter_count, step_each
 from jaxdeim.recovery.ensemble import MEMBERS, Filter
 from jaxdeim.recovery.next_state import PENALTIES, WIDTHS, NextState, jittered, learn_next_state
 from jaxdeim.tracking.runs import Runs
@@ -58,8 +59,8 @@ _CHOICES = {
 
 def filter_rank(basis: Basis, limits: Limits) -> int:
     """The number of POD coordinates that the filter follows."""
-    tails = np.cumsum(np.square(basis.coordinates, dtype=float).sum(0)[::-1])[::-1]
-    return min(int(np.sum(tails > limits.lost_variance * tails[0])), limits.most_modes)
+    variances = np.square(basis.coordinates, dtype=float).sum(0)
+    return min(rank_for(variances, limits.lost_variance * variances.sum()), limits.most_modes)
 
 
 def steps_within(rows: np.ndarray, runs: Runs) -> np.ndarray:
@@ -71,28 +72,29 @@ def steps_within(rows: np.ndarray, runs: Runs) -> np.ndarray:
     return steps
 
 
+class Kernel(NamedTuple):
+    """The settings with which the dynamics are learnt."""
+
+    width: float
+    penalty: float
+
+    def dynamics(self, states: np.ndarray, steps: np.ndarray) -> NextState:
+        """Learnt on some steps, which are given by their first rows in the (m, k) states."""
+        return next(learn_next_state(states[steps], states[steps + 1], self.width, [self.penalty]))
+
+
 def choose_kernel(
     states: np.ndarray, fitted: np.ndarray, checked: np.ndarray
-) -> Callable[..., Any]:
-    """A function that learns the dynamics on some steps, with the best width and penalty.
+) -> tuple[Kernel, NextState]:
+    """The kernel that does best on the `checked` steps, and its dynamics from the `fitted` ones.
 
-    Steps are given by their first rows in the (m, k) states. The errors are those of the working
-    precision, which a small penalty may exhaust.
+    The errors are those of the working precision, which a small penalty may exhaust.
     """
-    errors, maps = {}, {}
+    maps: dict[Kernel, NextState] = {}
     for width in progress(WIDTHS, "learning the dynamics"):
         found = learn_next_state(states[fitted], states[fitted + 1], width, PENALTIES)
-        for penalty, dynamics in zip(PENALTIES, found, strict=True):
-            errors[width, penalty] = _error_over_steps(dynamics, states, checked)
-            maps[width, penalty] = dynamics
-    width, penalty = min(errors, key=errors.__getitem__)
-
-    def learn(steps: np.ndarray) -> NextState:
-        if steps is fitted:
-            return maps[width, penalty]
-        return next(learn_next_state(states[steps], states[steps + 1], width, [penalty]))
-
-    return learn
+        maps |= {Kernel(width, penalty): x for penalty, x in zip(PENALTIES, found, strict=True)}
+    return min(maps.items(), key=lambda item: _error_over_steps(item[1], states, checked))
 
 
 def _error_over_steps(dynamics: NextState, states: np.ndarray, steps: np.ndarray) -> float:
@@ -100,7 +102,7 @@ def _error_over_steps(dynamics: NextState, states: np.ndarray, steps: np.ndarray
     rows = evenly(steps, _RUNS_CHECKED)
     members, within, total = jittered(states[rows], _OFFSET), np.ones(len(rows), bool), 0.0
     for _ in range(_HORIZON):
-        members = np.asarray(_stepped(dynamics, members, np.zeros(len(rows), states.dtype)))
+        members = np.asarray(step_each(dynamics, members, np.zeros(len(rows), states.dtype)))
         rows = np.where(within, rows + 1, rows)
         total += np.square((members - states[rows])[within], dtype=float).sum()
         within &= np.isin(rows, steps)
@@ -113,7 +115,7 @@ def step_errors(
     """(q, k) errors of one step from some rows. Those on which the dynamics fail are left out."""
     steps, k = evenly(steps, min(len(steps), _STEPS_CHECKED)), states.shape[1]
     members = padded(states[steps], len(steps), k + parameter_count(dynamics))
-    following = _stepped(dynamics, members, age[steps].astype(states.dtype))
+    following = step_each(dynamics, members, age[steps].astype(states.dtype))
     errors = np.asarray(following, float)[:, :k] - states[steps + 1]
     finite = np.isfinite(errors).all(1)
     if finite.mean() < 0.5:
@@ -122,14 +124,6 @@ def step_errors(
             "must take a state of the runs to the next one."
         )
     return errors[finite]
-
-
-@jax.jit
-def _stepped(dynamics: Any, members: jax.Array, counts: jax.Array) -> jax.Array:
-    def one(pair: tuple[jax.Array, jax.Array]) -> jax.Array:
-        return dynamics(pair[0][None], pair[1])[0]
-
-    return jax.lax.map(one, (members, counts), batch_size=MEMBERS)
 
 
 class ErrorModel(NamedTuple):

@@ -7,10 +7,11 @@ import numpy as np
 from jaxdeim.fitting import errors
 from jaxdeim.fitting.atlas import Atlas
 from jaxdeim.fitting.data import Basis
+from jaxdeim.fitting.learner import Learner
 from jaxdeim.fitting.problem import Problem
 from jaxdeim.fitting.selecting import select
 from jaxdeim.fitting.splits import Split
-from jaxdeim.fitting.training import Candidate, Learner, regress, train
+from jaxdeim.fitting.training import Candidate, regress, train
 from jaxdeim.recovery.trend import LOCAL_INPUTS
 from jaxdeim.tracking.runs import Runs
 
@@ -34,26 +35,28 @@ def choose_window(
     atlas: Atlas,
     runs: Runs,
     count: int | None,
-    limit: float | None,
+    max_amplification: float | None,
 ) -> tuple[Window, Learner]:
     """The sensors and lags that validate best, and a learner for their present reading alone."""
 
-    def best(entries: list[tuple[np.ndarray, int]], thorough: bool = True) -> Window:
-        return _best(problem, rows, basis, runs, entries, thorough)
+    def best(choices: list[tuple[np.ndarray, int]], in_full: bool = True) -> Window:
+        return _best_window(problem, rows, basis, runs, choices, in_full)
 
     # The span is found on sensors that suit the present; the search then knows what they will read.
-    present = select(problem, basis, atlas, count, limit)
+    present = select(problem, basis, atlas, count, max_amplification)
     longest = np.median(np.unique(rows.units[rows.train], return_counts=True)[1]) / 2
     spans = [span for span in _SPANS if span <= min(longest, runs.age.max() / 2)] or [1]
     window = best([(present[-1].sensors, span) for span in spans], problem.sensors is not None)
     if problem.sensors is None:
         span = window.lags[-1]
         history = runs.earlier(_lags(span, _SEARCHED_TAPS))
-        sets = select(problem, basis, atlas, count, limit, history)
+        sets = select(problem, basis, atlas, count, max_amplification, history)
         window = best([(found.sensors, span) for found in [present[-1], *sets]])
 
     instant = best([(window.sensors, 0)])
-    if _gains(window.learner, instant.learner, with_a_past(rows, runs, window.lags[-1])):
+    if _is_significantly_better(
+        window.learner, instant.learner, with_a_past(rows, runs, window.lags[-1])
+    ):
         return window, instant.learner
     if problem.sensors is None:
         sensors, learner = regress(problem, rows, basis, present)
@@ -77,30 +80,30 @@ def _lags(span: int, taps: int) -> np.ndarray:
     return np.unique(np.linspace(0, span, taps).round().astype(int))
 
 
-def _best(
+def _best_window(
     problem: Problem,
     rows: Split,
     basis: Basis,
     runs: Runs,
-    entries: list[tuple[np.ndarray, int]],
-    thorough: bool,
+    choices: list[tuple[np.ndarray, int]],
+    in_full: bool,
 ) -> Window:
-    """The best of some sensors with spans. `thorough` is as for `train`."""
+    """The best of some sensors with spans. `in_full` is as for `train`."""
     features, tables, candidates, lags = problem.features, [], [], []
     noises: list[np.ndarray] = []
-    for sensors, span in entries:
+    for sensors, span in choices:
         own = features.of(sensors)
         lags.append(_lags(span, int(np.clip(LOCAL_INPUTS // len(own), 2, _TAPS))))
         tables.append(windows_of(features.read(sensors), runs, lags[-1]))
         candidates.append(Candidate(sum(map(len, noises)) + np.arange(tables[-1].shape[1])))
         noises.append(problem.noise[own].repeat(len(lags[-1])))
-    late = with_a_past(rows, runs, max(span for _, span in entries))
+    with_past = with_a_past(rows, runs, max(span for _, span in choices))
     table = np.hstack(tables), np.concatenate(noises)
-    index, learner = train(problem, late, basis, *table, candidates, thorough)
-    return Window(entries[index][0], lags[index], learner)
+    index, learner = train(problem, with_past, basis, *table, candidates, in_full)
+    return Window(choices[index][0], lags[index], learner)
 
 
-def _gains(learner: Learner, rival: Learner, rows: Split) -> bool:
+def _is_significantly_better(learner: Learner, rival: Learner, rows: Split) -> bool:
     """Whether it beats the rival by more than chance, in a paired t-test on the training units."""
     tested = errors.tested_rows(rows._replace(held=rows.train))
     units = np.unique(rows.units[tested], return_inverse=True)[1]

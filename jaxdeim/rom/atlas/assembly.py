@@ -15,10 +15,10 @@ from jaxdeim.rom.atlas.hyperreduction import fit_quadrature
 from jaxdeim.rom.atlas.patches import Atlas, Equations, Patches, Tables
 from jaxdeim.rom.atlas.runs import Runs
 from jaxdeim.rom.atlas.sketching import Sketch
-from jaxdeim.rom.atlas.states import Rate, StateLayout
 from jaxdeim.rom.restriction import Restriction
+from jaxdeim.rom.states import Rate, StateLayout
 
-_NEGLIGIBLE = 0.02  # of the allowed miss: a direction that varies less stays out of the basis
+_NEGLIGIBLE = 0.02  # of the projection error: a direction that varies less stays out of the basis
 _DRIFT_MEMORY = 1 / 8  # of the length of a run
 _ANCHORS = 256  # of each patch
 _LANDMARKS = 256
@@ -28,12 +28,12 @@ _STIFF = 8  # explicit steps between two snapshots, beyond which an implicit ste
 
 
 def assemble(
-    rate: Rate, runs: Runs, sketch: Sketch, miss: float, discrete: bool, seed: int
+    rate: Rate, runs: Runs, sketch: Sketch, projection_error: float, discrete: bool, seed: int
 ) -> Atlas:
-    """A ROM whose patches pass within `miss` of a typical snapshot, and with no limit on drift."""
+    """A ROM whose patches have this RMS `projection_error`, and with no limit on drift."""
     dtype = runs.layout.real
-    cover = choose_cover(sketch, runs.run_of_row, miss, seed)
-    local = local_bases(runs, sketch, cover, _NEGLIGIBLE * miss)
+    cover = choose_cover(sketch, runs.run_of_row, projection_error, seed)
+    local = local_bases(runs, sketch, cover, _NEGLIGIBLE * projection_error)
     points, weights = fit_quadrature(rate, runs, sketch.rows, cover, local, seed)
     equations = equations_at(points, rate, runs.layout, runs.args_of(0), "discrete")
 
@@ -56,7 +56,7 @@ def assemble(
         anchor_owners=jnp.asarray(cover.owners[anchor_rows], jnp.int32),
         transitions=jnp.asarray(local.transitions(), dtype),
         longest_steps=jnp.asarray(intervals, dtype),
-        step_tolerance=jnp.asarray(miss, dtype),
+        step_tolerance=jnp.asarray(projection_error, dtype),
         drift_memory=jnp.asarray(_DRIFT_MEMORY * duration, dtype),
         drift_limit=jnp.asarray(np.inf, dtype),
     )
@@ -114,22 +114,22 @@ def _spectral_radii(
 ) -> np.ndarray:
     """(K,) the largest eigenvalue in modulus of each patch's Jacobian, at its (K, count) rows."""
     dtype, (K, count, r) = runs.layout.real, z.shape
-    places = (
+    samples = (
         np.repeat(np.arange(K, dtype=np.int32), count),
         np.concatenate(runs.times)[rows.ravel()].astype(dtype),
         z.reshape(-1, r).astype(dtype),
     )
     args = runs.args_of(runs.run_of_row[rows.ravel()])
-    jacobians = np.nan_to_num(_jacobians(equations, tables, places, args), posinf=0, neginf=0)
+    jacobians = np.nan_to_num(_jacobians(equations, tables, samples, args), posinf=0, neginf=0)
     return abs(np.linalg.eigvals(jacobians[:, :r])).reshape(K, -1).max(1)
 
 
 @equinox.filter_jit
-def _jacobians(equations: Equations, tables: Tables, places: PyTree, args: PyTree) -> jax.Array:
+def _jacobians(equations: Equations, tables: Tables, samples: PyTree, args: PyTree) -> jax.Array:
     arrays, constants = equinox.partition(args, equinox.is_array)
 
-    def at_one(place: PyTree) -> jax.Array:
-        k, t, z, own = place
-        return jax.jacfwd(equations.rate, 3)(tables, k, t, z, equinox.combine(own, constants))
+    def at_one(sample: PyTree) -> jax.Array:
+        k, t, z, own_args = sample
+        return jax.jacfwd(equations.rate, 3)(tables, k, t, z, equinox.combine(own_args, constants))
 
-    return jax.lax.map(at_one, (*places, arrays))
+    return jax.lax.map(at_one, (*samples, arrays))

@@ -86,9 +86,8 @@ def _fill_columns(
         first = take(block, rows[0])
         members = take(block, rows) - first[None]
         in_group = groups[:, None] == group_of_column[None]
-        return first + matmul(shares, members), jnp.where(
-            in_group, matmul(combinations, members), 0
-        )
+        basis = jnp.where(in_group, matmul(combinations, members), 0)
+        return first + matmul(shares, members), basis
 
     centres, bases = (
         jax.lax.dynamic_update_slice_in_dim(whole, part, start, axis=whole.ndim - 1)

@@ -19,9 +19,9 @@ from jaxdeim.rom.atlas.report import PatchReport
 from jaxdeim.rom.atlas.runs import Runs, checked_runs
 from jaxdeim.rom.atlas.scaling import field_scales
 from jaxdeim.rom.atlas.sketching import sketch_runs
-from jaxdeim.rom.atlas.states import on_vectors
 from jaxdeim.rom.atlas.timing import measure_gains
 from jaxdeim.rom.atlas.validation import solve_runs, split_runs
+from jaxdeim.rom.states import on_vectors
 
 _POOR = 0.05  # an error worth a warning
 
@@ -79,10 +79,11 @@ def from_runs(
 
     error, plans = np.nan, all_plans(data)
     if held_out is not None:
-        trial = builder.best_of(plans, kept)
-        error = float(solve_runs(trial.atlas, data.only([held_out]))[0][0])
-        plans = trial.plans_from_here(plans) if trial.error <= tolerance else [trial.plan]
-        del trial  # Its bases are as large as the model's.
+        without_run = builder.best_of(plans, kept)
+        error = float(solve_runs(without_run.atlas, data.only([held_out]))[0][0])
+        is_accurate = without_run.error <= tolerance
+        plans = without_run.plans_from_here(plans) if is_accurate else [without_run.plan]
+        del without_run  # Its bases are as large as the model's.
     built = builder.best_of(plans, list(range(len(data))))
 
     atlas = with_drift_limit(built.atlas, built.drift_limit)

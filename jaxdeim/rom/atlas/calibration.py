@@ -74,9 +74,9 @@ def calibrate(
     if not fit.success:
         raise RuntimeError("The calibration has not converged. Start from a better guess.")
 
-    freedom = max(len(fit.fun) - start.size, 1)
-    misfit = float(np.sqrt(2 * fit.cost / freedom))
-    if chi2.sf(2 * fit.cost, freedom) < _UNLIKELY:
+    degrees_of_freedom = max(len(fit.fun) - start.size, 1)
+    misfit = float(np.sqrt(2 * fit.cost / degrees_of_freedom))
+    if chi2.sf(2 * fit.cost, degrees_of_freedom) < _UNLIKELY:
         warn(
             f"The best fit misses the readings by {misfit:.3g} times their noise. Try another "
             "first guess, check `noise` and u0, and check that the runs cover these args."
@@ -112,6 +112,6 @@ def _standard_deviations(jacobian: np.ndarray, precision: float) -> np.ndarray:
     norms[norms == 0] = 1
     padding = np.zeros((len(norms), len(norms)))  # gives every direction a singular value
     _, values, directions = np.linalg.svd(np.vstack([jacobian / norms, padding]), False)
-    seen = values > 100 * precision * values[0]
-    deviations = np.linalg.norm(directions[seen] / values[seen, None], axis=0) / norms
-    return np.where(np.linalg.norm(directions[~seen], axis=0) > 1e-3, np.inf, deviations)
+    determined = values > 100 * precision * values[0]
+    deviations = np.linalg.norm(directions[determined] / values[determined, None], axis=0) / norms
+    return np.where(np.linalg.norm(directions[~determined], axis=0) > 1e-3, np.inf, deviations)

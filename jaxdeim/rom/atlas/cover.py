@@ -8,6 +8,7 @@ from scipy.cluster.vq import kmeans2
 from scipy.spatial import KDTree
 from scipy.spatial.distance import cdist
 
+from jaxdeim.factor.compression import rank_for
 from jaxdeim.rom.atlas.sketching import Sketch
 
 _PATCH_COUNTS = 1, 2, 4, 8, 16, 32, 64
@@ -27,8 +28,10 @@ class Cover(NamedTuple):
     rank: int
 
 
-def choose_cover(sketch: Sketch, run_of_row: np.ndarray, miss: float, seed: int) -> Cover:
-    """The fewest patches that pass within `miss` of a typical snapshot, at a low rank."""
+def choose_cover(
+    sketch: Sketch, run_of_row: np.ndarray, projection_error: float, seed: int
+) -> Cover:
+    """The fewest patches that reach this RMS `projection_error` at a low rank."""
     centred = sketch.rows - sketch.rows.mean(0)
     points = centred @ np.linalg.eigh(centred.T @ centred)[1][:, -_CLUSTERING_AXES:]
     neighbours = _nearest_in_near_runs(points, run_of_row)
@@ -40,7 +43,7 @@ def choose_cover(sketch: Sketch, run_of_row: np.ndarray, miss: float, seed: int)
         members = [
             _widened(neighbours[owners == k], run_of_row, overlap) for k in range(owners.max() + 1)
         ]
-        cover = Cover(owners, members, overlap, _rank(sketch, members, miss))
+        cover = Cover(owners, members, overlap, _rank(sketch, members, projection_error))
         # A patch with few more members than its rank fits them, and says little of other states.
         if best is not None and np.median(list(map(len, members))) < 3 * cover.rank:
             break
@@ -83,10 +86,9 @@ def _widened(rows: np.ndarray, run_of_row: np.ndarray, overlap: int) -> np.ndarr
     return np.unique(shifted[run_of_row[shifted] == run_of_row[rows]])
 
 
-def _rank(sketch: Sketch, members: list[np.ndarray], miss: float) -> int:
-    """The lowest at which the root mean square distance of a member from its patch is `miss`."""
+def _rank(sketch: Sketch, members: list[np.ndarray], projection_error: float) -> int:
+    """The lowest at which the patches' members have this RMS `projection_error`."""
     variances = np.zeros(sketch.rows.shape[1])
     for centred in map(sketch.centred_groups, members):
         variances += np.sort(np.linalg.eigvalsh(centred.mT @ centred), axis=None)
-    left_out = np.cumsum(variances) / sum(map(len, members))
-    return max(int((left_out > miss**2).sum()), 1)
+    return max(rank_for(variances[::-1] / sum(map(len, members)), projection_error**2), 1)

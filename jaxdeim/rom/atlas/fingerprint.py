@@ -13,7 +13,7 @@ from jaxdeim.linalg.products import ulp
 from jaxdeim.linalg.sampling import evenly
 from jaxdeim.rom.atlas.patches import Patches
 from jaxdeim.rom.atlas.runs import Runs, select_args
-from jaxdeim.rom.atlas.states import Rate
+from jaxdeim.rom.states import Rate
 
 _SAMPLES = 4
 

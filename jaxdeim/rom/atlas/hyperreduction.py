@@ -16,12 +16,14 @@ from jaxdeim.core.progress import progress
 from jaxdeim.core.types import Array
 from jaxdeim.factor.simpqr import simpqr
 from jaxdeim.linalg.indexing import take
-from jaxdeim.linalg.products import matmul, safe_divide, safe_sqrt, ulp
+from jaxdeim.linalg.products import matmul, safe_divide, ulp
+from jaxdeim.linalg.sampling import evenly
 from jaxdeim.linalg.sketch import random_rows
+from jaxdeim.linalg.subspace import whitening_of
 from jaxdeim.rom.atlas.bases import LocalBases
 from jaxdeim.rom.atlas.cover import Cover
 from jaxdeim.rom.atlas.runs import Runs, select_args
-from jaxdeim.rom.atlas.states import Rate
+from jaxdeim.rom.states import Rate
 
 PROBES = 8  # random combinations, which measure the part of f that points out of a patch
 GAMMA = 1.0  # SimPQR's: a patch shares a pivot that is nearly as good as its own best
@@ -41,7 +43,7 @@ class Quadrature(NamedTuple):
 
 
 class _Samples(NamedTuple):
-    """The places on one patch at which f is evaluated in full."""
+    """The states on one patch at which f is evaluated in full."""
 
     t: np.ndarray
     z: np.ndarray
@@ -59,14 +61,14 @@ def fit_quadrature(
     patches = local.centres, local.bases
 
     candidates = np.arange(n)
-    if n > _CANDIDATES:  # Each patch names some, with odds in proportion to their leverage.
-        named = []
+    if n > _CANDIDATES:  # Each patch draws some, in proportion to their leverage.
+        drawn = []
         for k in progress(range(K), "finding candidates"):
             some = select_args(samples[k], np.arange(0, count, _SAMPLES_PER_POINT))
-            odds = np.asarray(_leverage(rate, *patches, np.array(k), some))
-            share = _CANDIDATES // K
-            named.append(np.argpartition(-odds / rng.exponential(size=n), share)[:share])
-        candidates = np.unique(named)
+            leverage = np.asarray(_leverage(rate, *patches, np.array(k), some))
+            keys, per_patch = -leverage / rng.exponential(size=n), _CANDIDATES // K
+            drawn.append(np.argpartition(keys, per_patch)[:per_patch])
+        candidates = np.unique(drawn)
 
     values, targets = [], []
     for k in progress(range(K), "sampling f"):
@@ -88,8 +90,8 @@ def fit_quadrature(
     pivots = pivots[:, : (pivots >= 0).sum(1).max()]
     weights = np.zeros((*pivots.shape, r + PROBES))
     for k, taken in enumerate(pivots >= 0):
-        read = values[k][:, pivots[k, taken]].astype(float)
-        weights[k, taken] = np.linalg.lstsq(read, targets[k], rcond=ulp(subspaces))[0]
+        at_points = values[k][:, pivots[k, taken]].astype(float)
+        weights[k, taken] = np.linalg.lstsq(at_points, targets[k], rcond=ulp(subspaces))[0]
     return Quadrature(candidates[np.where(pivots >= 0, pivots, pivots.max())], weights)
 
 
@@ -105,7 +107,7 @@ def _draw(
     """Members of patch k with their own times and args, moved a little, as a solution will be."""
     members = cover.members[k]
     z = local.coordinates(k, sketch[members])
-    chosen = np.linspace(0, len(members) - 1, count).round().astype(int)
+    chosen = evenly(np.arange(len(members)), count)
     amplitudes = _PERTURBATION * rng.uniform(size=(count, 1))
     z = z[chosen] + amplitudes * z.std(0) * rng.normal(size=(count, z.shape[1]))
     rows, dtype = members[chosen], runs.layout.real
@@ -135,9 +137,7 @@ def _leverage(
     """(n,) the squared norm of each column, in an orthonormal basis of the samples of f."""
     values, _ = _rates(rate, centres[k], bases[k], samples)
     values = safe_divide(values, abs(values).max())
-    squares, vectors = jnp.linalg.eigh(matmul(values, values.T))
-    inverses = safe_divide(1, safe_sqrt(squares + ulp(squares) * squares[-1]))
-    directions = matmul((vectors * inverses[None]).T, values)
+    directions = matmul(whitening_of(matmul(values, values.T)).T, values)
     return matmul(jnp.ones(len(directions), values.dtype), directions**2)
 
 
@@ -148,9 +148,9 @@ def _evaluate(
     """For each sample: f at the candidates, what the weights should give, and if f is finite."""
     values, finite = _rates(rate, centres[k], bases[k], samples)
     probes = random_rows(0, values.shape[1], PROBES, values.dtype) / PROBES**0.5
-    along = matmul(values, bases[k].T)
-    across = matmul(values, probes) - matmul(along, matmul(bases[k], probes))
-    return take(values, slice(None), candidates), jnp.hstack([along, across]), finite
+    projected = matmul(values, bases[k].T)
+    residual_probes = matmul(values, probes) - matmul(projected, matmul(bases[k], probes))
+    return take(values, slice(None), candidates), jnp.hstack([projected, residual_probes]), finite
 
 
 def _row_space(values: np.ndarray, most: int) -> np.ndarray:

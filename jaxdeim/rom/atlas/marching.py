@@ -87,8 +87,8 @@ def _loop(inputs: PyTree, equations: Equations, while_loop: Callable[..., _Carry
     tables, k, z, status, t0, elapsed, args = inputs
     # The lengths of the steps are decisions, so they are not differentiated.
     elapsed, longest_steps = lax.stop_gradient((elapsed, tables.longest_steps))
-    r, counted = len(z), equations.stepper == "discrete"
-    unit = longest_steps[0] if counted else 1
+    r, is_discrete = len(z), equations.stepper == "discrete"
+    unit = longest_steps[0] if is_discrete else 1
     longest_steps = longest_steps / unit
 
     def field(k: jax.Array, time: jax.Array, y: jax.Array) -> jax.Array:
@@ -104,9 +104,10 @@ def _loop(inputs: PyTree, equations: Equations, while_loop: Callable[..., _Carry
         error, distance = (jnp.linalg.norm(lax.stop_gradient(x)) for x in (step.error[:r], drift))
         error = jnp.nan_to_num(error / tables.step_tolerance, nan=jnp.inf)
         next_h = h * _step_ratio(error)
-        stuck = (error > 1) & (counted | (next_h < _SHORTEST_STEP * take(longest_steps, now.k)))
-        left = (error <= 1) & ~(distance <= tables.drift_limit)
-        accepted = (error <= 1) & ~left & unfinished(now)
+        cannot_shorten = is_discrete | (next_h < _SHORTEST_STEP * take(longest_steps, now.k))
+        has_blown_up = (error > 1) & cannot_shorten
+        has_drifted = (error <= 1) & ~(distance <= tables.drift_limit)
+        accepted = (error <= 1) & ~has_drifted & unfinished(now)
 
         nearest = matmul(jnp.append(z, 1), take(tables.anchors, now.k)).argmax()
         k = take(tables.anchor_owners, now.k, nearest)
@@ -129,7 +130,9 @@ def _loop(inputs: PyTree, equations: Equations, while_loop: Callable[..., _Carry
         row = jnp.where(now.passed < passed, now.passed, len(elapsed))
         record = _record(now.elapsed, h, now.k, now.y[:r], step.polynomial[:, :r])
         records = now.records.at[row].set(record)
-        status = first_failure((stuck, Status.BLOWN_UP), (left, Status.OUTSIDE_TRAINING))
+        status = first_failure(
+            (has_blown_up, Status.BLOWN_UP), (has_drifted, Status.OUTSIDE_TRAINING)
+        )
         status = jnp.where(unfinished(now), status, now.status)
         return _Carry(time, next_h, k, y, rate, status, largest, now.steps + 1, passed, records)
 

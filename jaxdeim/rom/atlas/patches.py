@@ -13,8 +13,8 @@ from jaxdeim.core.status import Status, first_failure
 from jaxdeim.core.types import Number
 from jaxdeim.linalg.indexing import take
 from jaxdeim.linalg.products import einsum, matmul
-from jaxdeim.rom.atlas.states import Rate, StateLayout
 from jaxdeim.rom.restriction import Restriction
+from jaxdeim.rom.states import Rate, StateLayout
 
 _DECODED_TOGETHER = 16  # states of one patch, so that its basis is read once for all of them
 

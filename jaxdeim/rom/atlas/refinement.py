@@ -11,17 +11,17 @@ from jaxdeim.rom.atlas.assembly import assemble
 from jaxdeim.rom.atlas.patches import Atlas
 from jaxdeim.rom.atlas.runs import Runs
 from jaxdeim.rom.atlas.sketching import Sketch, sketch_runs
-from jaxdeim.rom.atlas.states import Rate
 from jaxdeim.rom.atlas.validation import solve_runs
+from jaxdeim.rom.states import Rate
 
 
 class Plan(NamedTuple):
-    share: float  # how near the patches must pass to a snapshot, over the tolerance
+    tolerance_share: float  # the projection error that is allowed, over the tolerance
     fields_apart: bool  # whether each field of the state has basis vectors of its own
 
 
 class Built(NamedTuple):
-    atlas: Atlas  # which fails only once a solution is lost altogether
+    atlas: Atlas  # with a drift limit so wide that only a diverging solution fails
     plan: Plan
     error: float  # the largest on its own runs
     drift_limit: float
@@ -33,8 +33,8 @@ class Built(NamedTuple):
         ]
 
 
-_SHARES = 0.5, 0.1, 0.02  # tried in turn
-_LOST = 3.0  # times the snapshots' spread: a drift at which a trial solution is given up
+_TOLERANCE_SHARES = 0.5, 0.1, 0.02  # tried in turn
+_DIVERGED = 3.0  # times the snapshots' spread: a drift at which a trial solution is given up
 _DRIFT_MARGIN = 20  # times the largest drift of the training runs
 _DRIFT_RANGE = 0.03, 0.3  # of the snapshots' spread: the limit on drift lies between these
 
@@ -42,7 +42,7 @@ _DRIFT_RANGE = 0.03, 0.3  # of the snapshots' spread: the limit on drift lies be
 def all_plans(runs: Runs) -> list[Plan]:
     """Bases that mix the fields have the lower rank, but can make a wave equation unstable."""
     choices = (False, True) if runs.layout.field_of_entry().any() else (False,)
-    return [Plan(share, apart) for share in _SHARES for apart in choices]
+    return [Plan(share, apart) for share in _TOLERANCE_SHARES for apart in choices]
 
 
 class Builder:
@@ -55,35 +55,36 @@ class Builder:
         self.tolerance, self.discrete, self.seed = tolerance, discrete, seed
         self._sketches = {False: unscaled} if (runs.scale == 1).all() else {}
 
-    def best_of(self, plans: list[Plan], numbers: list[int]) -> Built:
+    def best_of(self, plans: list[Plan], run_numbers: list[int]) -> Built:
         """By the first plan that meets the tolerance on these runs, or else by the best.
 
         The coarsest plans settle whether the fields stay apart. Refining stops if it does not help.
         """
         best = None
-        for plan in progress(plans, f"building from {len(numbers)} runs"):
-            refining = plan.share < plans[0].share
+        for plan in progress(plans, f"building from {len(run_numbers)} runs"):
+            refining = plan.tolerance_share < plans[0].tolerance_share
             if best is not None and refining and plan.fields_apart != best.plan.fields_apart:
                 continue
-            built = self._build(plan, numbers)
+            built = self._build(plan, run_numbers)
             best = built if best is None or built.error < best.error else best
             if best.error <= self.tolerance or (refining and best is not built):
                 break
         assert best is not None
         return best
 
-    def _build(self, plan: Plan, numbers: list[int]) -> Built:
+    def _build(self, plan: Plan, run_numbers: list[int]) -> Built:
         """Assemble a ROM, and solve its own runs to learn its error and its usual drift."""
         if plan.fields_apart not in self._sketches:
             self._sketches[plan.fields_apart] = sketch_runs(self.runs, plan.fields_apart)
-        sketch, runs = self._sketches[plan.fields_apart], self.runs.only(numbers)
-        rows = sketch.rows[np.isin(self.runs.run_of_row, numbers)]
+        sketch, runs = self._sketches[plan.fields_apart], self.runs.only(run_numbers)
+        rows = sketch.rows[np.isin(self.runs.run_of_row, run_numbers)]
         spread, size = (np.linalg.norm(x) / np.sqrt(len(x)) for x in (rows - rows.mean(0), rows))
-        miss = max(plan.share * self.tolerance * spread, 8 * ulp(runs.scale) * size)
+        round_off = 8 * ulp(runs.scale) * size
+        projection_error = max(plan.tolerance_share * self.tolerance * spread, round_off)
         atlas = assemble(
-            self.rate, runs, sketch._replace(rows=rows), miss, self.discrete, self.seed
+            self.rate, runs, sketch._replace(rows=rows), projection_error, self.discrete, self.seed
         )
-        atlas = with_drift_limit(atlas, _LOST * spread)
+        atlas = with_drift_limit(atlas, _DIVERGED * spread)
         errors, drifts = solve_runs(atlas, runs)
         limit = np.clip(_DRIFT_MARGIN * drifts.max(), *spread * np.array(_DRIFT_RANGE))
         return Built(atlas, plan, float(errors.max()), float(max(limit, 2 * drifts.max())))

@@ -15,7 +15,7 @@ from jaxtyping import PyTree
 from jaxdeim.core import checks
 from jaxdeim.core.columns import Columns, release_pages
 from jaxdeim.core.streaming import memory_budget, unpacked
-from jaxdeim.rom.atlas.states import StateLayout
+from jaxdeim.rom.states import StateLayout
 
 _FEWEST_SNAPSHOTS = 3
 

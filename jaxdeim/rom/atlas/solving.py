@@ -14,7 +14,7 @@ from jaxdeim.core.types import Array
 from jaxdeim.linalg.indexing import take
 from jaxdeim.rom.atlas.marching import Path, march
 from jaxdeim.rom.atlas.patches import Atlas, Patches
-from jaxdeim.rom.atlas.states import StateLayout
+from jaxdeim.rom.states import StateLayout
 
 _CHECKED_TIMES = 0.38, 1  # as shares of the run; no simple period is at rest at both
 
@@ -56,20 +56,20 @@ def _with_spot_checks(atlas: Atlas, path: Path, times: jax.Array, args: PyTree) 
     (equations, patches, tables), args = _constant(atlas), _constant(args)
     per_time = 1 / tables.longest_steps[0] if equations.stepper == "discrete" else 1
 
-    def unseen_drift(place: tuple[jax.Array, ...]) -> jax.Array:
-        t, k, z = place
-        along, across = jnp.split(equations.rate(tables, k, t, z, args), [len(z)])
-        offset, followed = patches.combinations(k, jnp.stack([z, along]))
+    def unseen_drift(sample: tuple[jax.Array, ...]) -> jax.Array:
+        t, k, z = sample
+        reduced_rate, residual_probes = jnp.split(equations.rate(tables, k, t, z, args), [len(z)])
+        offset, projected_rate = patches.combinations(k, jnp.stack([z, reduced_rate]))
         full = equations.full_rate(t, take(patches.centres, k) + offset, args)
         # The norm of a few probes estimates that of the known part only to within a factor.
-        unseen = jnp.linalg.norm(full - followed) - 2 * jnp.linalg.norm(across)
+        unseen = jnp.linalg.norm(full - projected_rate) - 2 * jnp.linalg.norm(residual_probes)
         return unseen * per_time * tables.drift_memory
 
     drifts = jax.lax.map(unseen_drift, _constant((times[rows], path.k[rows], path.z[rows])))
     failed = ~(drifts <= tables.drift_limit) & (path.statuses[rows] == Status.OK)
     # The fault may have begun at any time after the last check that passed.
-    last_sound = jnp.asarray(np.r_[0, rows[:-1]])[failed.argmax()]
-    lost = failed.any() & (jnp.arange(len(times)) > last_sound)
+    last_passed = jnp.asarray(np.r_[0, rows[:-1]])[failed.argmax()]
+    lost = failed.any() & (jnp.arange(len(times)) > last_passed)
     return path._replace(
         z=path.z * jnp.where(lost, jnp.nan, 1).astype(path.z.dtype)[:, None],
         statuses=jnp.where(lost, jnp.int32(Status.OUTSIDE_TRAINING), path.statuses),

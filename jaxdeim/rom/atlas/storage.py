@@ -25,8 +25,8 @@ from jaxdeim.rom.atlas.model import PatchModel
 from jaxdeim.rom.atlas.patches import Atlas, Patches, Tables
 from jaxdeim.rom.atlas.report import PatchReport
 from jaxdeim.rom.atlas.runs import select_args
-from jaxdeim.rom.atlas.states import StateLayout, on_vectors
 from jaxdeim.rom.atlas.steppers import STEPPERS
+from jaxdeim.rom.states import StateLayout, on_vectors
 
 VERSION = 1
 

@@ -15,7 +15,7 @@ from jaxdeim.linalg.sketch import random_rows
 from jaxdeim.rom.atlas.patches import Atlas
 from jaxdeim.rom.atlas.runs import Runs
 from jaxdeim.rom.atlas.solving import decoded, solve_path
-from jaxdeim.rom.atlas.states import Rate
+from jaxdeim.rom.states import Rate
 
 _STABLE_STEP = 2.8  # of the classical Runge-Kutta rule, times the inverse of the spectral radius
 _POWER_STEPS = 24

@@ -20,10 +20,10 @@ def split_runs(sketch: np.ndarray, runs: Runs) -> tuple[int | None, list[int]]:
     the run is a third of the way from the one to the other.
     """
     rows = [evenly(np.flatnonzero(runs.run_of_row == run), 8) for run in range(len(runs))]
-    outlines = sketch[rows].reshape(len(runs), -1)
-    distances = cdist(outlines, outlines)
+    summaries = sketch[rows].reshape(len(runs), -1)
+    distances = cdist(summaries, summaries)
     held_out = int(np.argsort((distances**2).sum(1), kind="stable")[(len(runs) - 1) // 3])
-    differs = distances[held_out] > 100 * ulp(runs.scale) * np.linalg.norm(outlines[held_out])
+    differs = distances[held_out] > 100 * ulp(runs.scale) * np.linalg.norm(summaries[held_out])
     return (held_out, np.flatnonzero(differs).tolist()) if differs.any() else (None, [held_out])
 
 
@@ -39,9 +39,9 @@ def solve_runs(atlas: Atlas, runs: Runs) -> tuple[np.ndarray, np.ndarray]:
     squares = np.zeros((2, len(k)))
     for span, block in runs.blocks("measuring errors"):
         squares += _squared_norms(atlas.patches, k, z, span.start, block)
-    misses, sizes = (np.bincount(runs.run_of_row, x) for x in squares)
+    squared_errors, sizes = (np.bincount(runs.run_of_row, x) for x in squares)
     # A run that stays at zero has no size of its own to compare with.
-    errors = np.sqrt(misses / np.where(sizes > 0, sizes, sizes.mean() or 1))
+    errors = np.sqrt(squared_errors / np.where(sizes > 0, sizes, sizes.mean() or 1))
     return np.where(np.isnan(errors), np.inf, errors), drifts
 
 
@@ -49,7 +49,7 @@ def solve_runs(atlas: Atlas, runs: Runs) -> tuple[np.ndarray, np.ndarray]:
 def _squared_norms(
     patches: Patches, k: jax.Array, z: jax.Array, first: jax.Array, block: jax.Array
 ) -> jax.Array:
-    """(2, m) of the miss and of the truth, in the columns from `first` on."""
+    """(2, m) of the error and of the truth, in the columns from `first` on."""
     entries = first + jnp.arange(block.shape[1])
     truth = block * patches.scale[None, entries]
     return jnp.stack([(x**2).sum(1) for x in (patches.decode(k, z, entries) - truth, truth)])

@@ -49,6 +49,12 @@ class StateLayout:
         """The type of a vector."""
         return np.finfo(np.result_type(*self.dtypes)).dtype
 
+    @property
+    def example(self) -> PyTree:
+        """The shapes and types of one state."""
+        leaves = map(jax.ShapeDtypeStruct, self.shapes, self.dtypes)
+        return jax.tree.unflatten(self.structure, leaves)
+
     def field_of_entry(self) -> np.ndarray:
         """(n,) labels. Each leaf is a field, or several if its first or last axis is short."""
         labels, count = [], 0
