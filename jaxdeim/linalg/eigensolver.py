@@ -134,24 +134,10 @@ def _lowest_eigenspace_jvp(
 def _conjugate_gradients(
     apply: Callable[[jax.Array], jax.Array], b: jax.Array, most: int
 ) -> jax.Array:
-    """Solve each column with its own step lengths; NaN if that takes more than `most` steps."""
-
-    def dots(x: jax.Array, y: jax.Array) -> jax.Array:
-        return matmul(jnp.ones((1, len(x)), x.dtype), x * y)
-
-    scale = jnp.abs(b).max()
+    """The solution of `apply(x) = b`, or NaN if `most` steps do not find it."""
+    scale = jnp.abs(b).max()  # This keeps the squares in range.
     b = safe_divide(b, scale)
-    goal = ulp(b) ** 1.2 * dots(b, b).max()
-
-    def step(carry: PyTree) -> PyTree:
-        count, x, residual, direction, size = carry
-        image = apply(direction)
-        length = jnp.where(size > goal, safe_divide(size, dots(direction, image)), 0)
-        residual -= length * image
-        new_size = dots(residual, residual)
-        following = residual + jnp.where(size > goal, safe_divide(new_size, size), 0) * direction
-        return count + 1, x + length * direction, residual, following, new_size
-
-    start = jnp.int32(0), jnp.zeros_like(b), b, b, dots(b, b)
-    _, x, _, _, size = lax.while_loop(lambda c: (c[4] > goal).any() & (c[0] < most), step, start)
-    return jnp.where((size <= goal).all(), x * scale, jnp.nan)
+    x, _ = jax.scipy.sparse.linalg.cg(apply, b, tol=ulp(b) ** 0.6, maxiter=most)
+    # JAX reports no failure. Round-off keeps the true residual well above the one that cg tracks.
+    converged = jnp.linalg.norm(apply(x) - b) <= ulp(b) ** 0.25 * jnp.linalg.norm(b)
+    return jnp.where(converged, x * scale, jnp.nan)

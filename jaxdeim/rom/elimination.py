@@ -69,6 +69,12 @@ def minimize(
 def _gauss_newton(
     residual: Callable, z: jax.Array, size: jax.Array, most: int
 ) -> tuple[jax.Array, jax.Array]:
+    """With step halving, until a step would change the residual only by round-off.
+
+    optimistix's Levenberg-Marquardt takes over twice as long. In single precision it also stops at
+    the start of a short time step, and reports success.
+    """
+
     def iterate(carry: PyTree) -> PyTree:
         count, z, _ = carry
         jacobian, values = jax.jacfwd(lambda z: (residual(z),) * 2, has_aux=True)(z)

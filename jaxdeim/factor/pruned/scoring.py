@@ -136,18 +136,9 @@ def _first_bounds(
         upper_bound += 4 * ulp(span) * (abs(upper_bound) + objective.s_max.astype(span.dtype))
         losses = list(map(objective.loss, counts, high))
         in_reach = (jnp.where(x <= upper_bound, y, 0) for x, y in zip(losses, counts, strict=True))
-        count, bound = (
-            functools.reduce(jnp.maximum, in_reach),
-            functools.reduce(jnp.minimum, losses),
-        )
-        return Bounds(
-            jnp.where(count > 0, bound, jnp.inf),
-            count,
-            level,
-            priority,
-            upper_bound,
-            counting_budget,
-        )
+        count = functools.reduce(jnp.maximum, in_reach)
+        lower_bound = jnp.where(count > 0, functools.reduce(jnp.minimum, losses), jnp.inf)
+        return Bounds(lower_bound, count, level, priority, upper_bound, counting_budget)
 
     if summary.quantised is None:
         return whole()
@@ -184,9 +175,8 @@ def _tightened(now: Bounds, best: Choice, solved: Number, known: PyTree, width: 
     """Strike out the columns just `solved`, and count the others again if that can help."""
     summary, active, objective, span, first = known
     offsets = jnp.arange(len(now.lower_bound), dtype=jnp.int32) - solved
-    now = now._replace(
-        lower_bound=jnp.where((offsets >= 0) & (offsets < width), jnp.inf, now.lower_bound)
-    )
+    is_solved = (offsets >= 0) & (offsets < width)
+    now = now._replace(lower_bound=jnp.where(is_solved, jnp.inf, now.lower_bound))
     if summary.quantised is None:
         return now
     table, target = summary.quantised.table, jnp.minimum(best.loss, now.upper_bound)
@@ -212,9 +202,8 @@ def _tightened(now: Bounds, best: Choice, solved: Number, known: PyTree, width: 
         )
         return now, helps & (now.counting_budget >= 1)
 
-    now = now._replace(
-        counting_budget=now.counting_budget + _SOLVING_COST * width / len(now.lower_bound)
-    )
+    earned = _SOLVING_COST * width / len(now.lower_bound)
+    now = now._replace(counting_budget=now.counting_budget + earned)
     due = (span > 0) & (now.counting_budget >= 1)
     if sizes().branches:
         return lax.while_loop(lambda carry: carry[1], count_again, (now, due))[0]

@@ -141,7 +141,7 @@ def _advance(
 
     `holder` is a stack that has the column, its place there, and whether this device owns it.
     """
-    (stack, at, mine), state, (K, r) = holder, now.state, now.newest.shape
+    (stack, at, is_local), state, (K, r) = holder, now.state, now.newest.shape
     taken = now.taken + choice.members.astype(jnp.int32)
     active = (state.largest > 0) & (taken < ranks) & (choice.column >= 0)
     patch_order = PatchOrder.of(active, choice.members)
@@ -150,7 +150,7 @@ def _advance(
     def block(carry: PyTree, indices: jax.Array, live: jax.Array) -> PyTree:
         all_rows, newest, record = carry
         rows, done = take(all_rows, indices), take(now.taken, indices)
-        column = sum_across(jnp.where(mine, stack.part(indices, at, 1), 0), stack.axes)
+        column = sum_across(jnp.where(is_local, stack.part(indices, at, 1), 0), stack.axes)
         rows = jax.vmap(reflect)(rows, small_matmul(rows, column)[..., 0], done, live)
         filled = (jnp.arange(r, dtype=jnp.int32)[None] == done[:, None])[..., None]
         if r >= downdating.LOWEST_RANK:
@@ -166,13 +166,13 @@ def _advance(
     return _Progress(record, taken, now.stage + 1, patch_order, state, newest, now.column)
 
 
-def _narrow(scorer: Scorer, goal: Objective, choice: Choice, interval: jax.Array) -> jax.Array:
+def _narrow(scorer: Scorer, at_gamma: Objective, choice: Choice, interval: jax.Array) -> jax.Array:
     """Shrink `interval` to the gammas at which `choice` wins this stage.
 
     Each choice is a line in gamma. Score at an end of the interval; if a rival wins there, move
     that end to where its line crosses ours, and score again.
     """
-    s_max = goal.s_max
+    s_max = at_gamma.s_max
 
     def tighten(carry: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
         side, interval = carry
@@ -183,13 +183,12 @@ def _narrow(scorer: Scorer, goal: Objective, choice: Choice, interval: jax.Array
         gain = rival.ratio - choice.ratio
         crossing = (choice.size - rival.size).astype(gain.dtype) / (s_max.astype(gain.dtype) * gain)
         # A rival of our own size is our own line, rounded another way.
-        beaten = (
-            (outward * gain > 0) & (crossing > 0) & (outward * crossing < outward * interval[side])
-        )
+        is_inside = (crossing > 0) & (outward * crossing < outward * interval[side])
+        beaten = (outward * gain > 0) & is_inside
         interval = interval.at[side].set(jnp.where(beaten, crossing, interval[side]))
         return side + (~beaten).astype(jnp.int32), interval
 
     # A choice that has every patch cannot lose below, nor one with the ratio 1 above.
-    first = ((choice.size == s_max) | (interval[0] >= goal.gamma)).astype(jnp.int32)
+    first = ((choice.size == s_max) | (interval[0] >= at_gamma.gamma)).astype(jnp.int32)
     last = (choice.ratio < 1).astype(jnp.int32)
     return scorer.stack.loop(lambda carry: carry[0] <= last, tighten, (first, interval))[1]

@@ -84,7 +84,7 @@ def update(
     span: jax.Array,
 ) -> tuple[ColumnSummary, Residuals]:
     """Bring the summary and each C_k up to date with the patches that moved."""
-    (rows, eps, largest), (everyone, moved_end) = state, patch_order
+    (rows, eps, largest), (active, moved_end) = state, patch_order
     known = rows, eps, span
 
     def summed(carry: PyTree) -> PyTree:
@@ -92,7 +92,7 @@ def update(
         lanes = max(length // _FOLD, 1), n
         blanks = [((length, n), 0, largest.dtype), (lanes, 0, jnp.int32), (lanes, 1, largest.dtype)]
         start = carry[0], *(stack.full(*x) for x in blanks)
-        all_largest, _, counts, lowest = stack.fold(_sum_block, start, everyone, length, known)
+        all_largest, _, counts, lowest = stack.fold(_sum_block, start, active, length, known)
         return all_largest, *_merged(counts, lowest, len(last.usable))
 
     largest, usable, lowest = stack.when(span == 0, summed, (largest, last.usable, last.lowest))
@@ -100,10 +100,10 @@ def update(
     # Counts are taken out before the rows are overwritten, and put in after, by one compiled loop.
     def requantised(carry: PyTree) -> PyTree:
         sign, largest, _, (table, counts_by_level, scratch) = carry
-        written = everyone._replace(stop=jnp.where(sign > 0, moved_end, 0))
+        written = active._replace(stop=jnp.where(sign > 0, moved_end, 0))
         start = largest, scratch, table
         largest, scratch, table = stack.fold(_quantise_block, start, written, len(scratch), known)
-        counts_by_level, usable = _recounted(counts_by_level, table, everyone, moved_end, sign)
+        counts_by_level, usable = _recounted(counts_by_level, table, active, moved_end, sign)
         return sign + 2, largest, usable, RatioLevels(table, counts_by_level, scratch)
 
     quantised = last.quantised
