@@ -4,7 +4,8 @@ BIN := $(VENV)/bin
 PINS ?=
 MARKS ?= not slow
 PYTEST_ARGS ?= -n 2 --dist worksteal
-COMPILER_FLAGS ?= --xla_backend_optimization_level=0 --xla_llvm_disable_expensive_passes=true
+COMPILER_FLAGS ?= --xla_backend_optimization_level=0 --xla_llvm_disable_expensive_passes=true \
+	--xla_cpu_parallel_codegen_split_count=1
 STUDIES := surface cylinder spiral burgers wake tune_tangents neural_decoder \
 	inverse_problem
 BENCHMARKS := simpqr waits tangents league fit tracking failures scaling patches rom

@@ -107,6 +107,14 @@ def test_netcdf_3_is_streamed(tmp_path, monkeypatch):
     np.testing.assert_array_equal(part, array[:, 10:20])
 
 
+def test_compiler_options_that_the_user_has_set_are_left_alone(monkeypatch):
+    level = "xla_backend_optimization_level"
+    monkeypatch.setenv("XLA_FLAGS", "")
+    assert compiling._compiler_options(1)[level] == 1
+    monkeypatch.setenv("XLA_FLAGS", f"--{level}=3")
+    assert level not in compiling._compiler_options(1)
+
+
 def test_only_the_programs_for_the_latest_shapes_are_kept(compilations):
     double = compiling.quick_jit()(lambda x: 2 * x)
     for length in range(1, 21):
