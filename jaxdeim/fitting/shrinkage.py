@@ -1,7 +1,7 @@
 """Ridge regression on the same readings, and how far kriging is shrunk toward it.
 
-Kriging is best near the training readings, and a straight line often is far from them. The weight
-of the line rises with the logarithm of the kriging variance, as validation calls for.
+Kriging is best near the training readings, and ridge regression often is far from them. Its weight
+rises with the logarithm of the kriging variance, as validation calls for.
 """
 
 import itertools
@@ -20,7 +20,7 @@ from jaxdeim.recovery.learning import Validation
 from jaxdeim.recovery.regression import Shrinkage, ramp
 from jaxdeim.recovery.trend import detrend
 
-_RIDGE_ROWS = 4096  # that determine the line, at most
+_RIDGE_ROWS = 4096  # that determine the ridge regression, at most
 _FOLDS = 10
 _PENALTIES = np.geomspace(1e-8, 1, 17)  # for each row, on standardised readings
 _VALIDATED = 512  # rows, for each of the two kinds of test
@@ -31,6 +31,8 @@ _SMALL_ERROR_WEIGHT = 0.1  # this is how much
 _MARGIN = 2  # in the logarithm of the variance
 _EXCESS_COST = 6  # of erring more than ridge regression on what comes next, per share of its error
 _ADVANTAGE = 0.1  # over ridge regression, that kriging must show to be kept far from the data
+_WELL_TESTED = 0.95  # quantile of the variances in the test on unseen blocks
+_FADE = 3  # in the logarithm of the variance, from there until ridge regression has taken over
 
 
 class Blend(NamedTuple):
@@ -85,10 +87,8 @@ class ShrunkLearner(NamedTuple):
         weight = self.blend.weights(found.variances)[:, None]
         return Residuals(kriging + weight * (ridge - kriging), ridge, found, gaps)
 
-    def shrinkage(self, readings: np.ndarray) -> Shrinkage | None:
-        """For a `Regression` on the (m, d) readings, or None if the line has no weight."""
-        if not self.blend.weight:
-            return None
+    def shrinkage(self, readings: np.ndarray) -> Shrinkage:
+        """For a `Regression` on the (m, d) readings."""
         rows, examples = _ridge_rows(self.learner), self.learner.examples
         inputs, targets = np.asarray(examples.inputs)[rows], self.basis.coordinates[rows]
         slope = _ridge_slopes(inputs, targets, np.asarray(examples.noise), [self.penalty])[0]
@@ -99,7 +99,7 @@ class ShrunkLearner(NamedTuple):
 
 
 def shrink(learner: Learner, split: Split, basis: Basis) -> ShrunkLearner:
-    """Choose the ridge penalty and the weight of the line, on the training rows alone."""
+    """Choose the ridge penalty and the blend, on the training rows alone."""
     rng, single = np.random.default_rng(0), split.validation_units()[0]
     blocks = split.blocks if len(np.unique(split.blocks[split.train])) > 1 else single
     inside = split.interior(split.train)
@@ -110,11 +110,20 @@ def shrink(learner: Learner, split: Split, basis: Basis) -> ShrunkLearner:
 
     unshrunk = ShrunkLearner(learner, basis, penalty, Blend())
     unseen = unshrunk.leave_out(far, blocks)
-    kriging, ridge = (basis.squared_norms(x).sum() for x in (unseen.shrunk, unseen.ridge))
-    if kriging < (1 - _ADVANTAGE) ** 2 * ridge:
-        return unshrunk
     between = unseen if np.array_equal(single, blocks) else unshrunk.leave_out(near, single)
-    return unshrunk._replace(blend=_best_blend(between, unseen, basis, split.ordered))
+    kriging, ridge = (basis.squared_norms(x).sum() for x in (unseen.shrunk, unseen.ridge))
+    if kriging >= (1 - _ADVANTAGE) ** 2 * ridge:
+        blend = _best_blend(between, unseen, basis, split.ordered)
+        if blend.weight:
+            return unshrunk._replace(blend=blend)
+    return unshrunk._replace(blend=_beyond_validation(between, unseen))
+
+
+def _beyond_validation(between: Residuals, unseen: Residuals) -> Blend:
+    """Kriging has won, but only at the variances that were tested. Beyond them it can run away."""
+    tested = np.quantile(unseen.kriging.variances, _WELL_TESTED)
+    start = np.log(max(tested, between.kriging.variances.max()), dtype=float)
+    return Blend(np.array([start, start + _FADE]), 1.0)
 
 
 def _best_blend(between: Residuals, unseen: Residuals, basis: Basis, is_series: bool) -> Blend:

@@ -305,7 +305,7 @@ def variances(
     def variance(regression: Regression, near: Neighbourhood, query: jax.Array) -> jax.Array:
         errors, settings = near.errors(regression.targets), regression.settings
         errors *= jnp.exp(jnp.interp(jnp.log(near.distance), settings.knots, settings.corrections))
-        # The estimate is itself rounded, and the shift toward the line may be a mistake.
+        # The estimate is itself rounded, and the shift toward ridge regression may be a mistake.
         rounding = 4 * ulp(errors) * near.estimate(regression.targets)
         errors = jnp.vstack([errors, rounding, _kriged_and_shift(regression, near, query)[1]])
         return ((errors if lift is None else matmul(errors.astype(lift.dtype), lift)) ** 2).sum(0)

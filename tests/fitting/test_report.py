@@ -109,6 +109,28 @@ def test_the_unseen_error_and_the_deviations_are_those_of_what_comes_next():
     assert np.linalg.norm(miss) < 1.03 * np.linalg.norm(line.predict(readings) - later)
 
 
+def test_far_beyond_all_that_validation_tested_the_estimate_is_that_of_a_line():
+    def states(parameters):
+        waves = np.cos(np.pi * np.arange(1, 4)[:, None] * np.linspace(0, 1, 48)[None])
+        return parameters @ waves + 0.2 * np.sin(4 * parameters @ waves)
+
+    rng = np.random.default_rng(0)
+    train, inside = states(rng.random((250, 3))), states(rng.random((100, 3)))
+    outside = states(3 + rng.random((100, 3)))
+    model = jd.fit(train, sensors=[0, 16, 32, 47])
+    line = make_pipeline(StandardScaler(), RidgeCV(np.geomspace(1e-3, 1e2, 6)))
+    line.fit(train[:, model.sensors], train)
+
+    def error_over_the_lines(truth):
+        readings = truth[:, model.sensors]
+        with warnings.catch_warnings(action="ignore"):  # These readings lie far from the training.
+            miss = np.asarray(model.reconstruct(readings)) - truth
+        return np.linalg.norm(miss) / np.linalg.norm(line.predict(readings) - truth)
+
+    assert error_over_the_lines(inside) < 0.5
+    assert error_over_the_lines(outside) < 1.03
+
+
 def test_the_report_gives_the_error_in_the_units_of_the_data_beside_that_of_a_line():
     model = jd.fit(300 + 20 * PULSE, sensors=[10, 20, 30], noise=0.2)
     report, readings = model.report, 300 + 20 * PULSE[:, model.sensors]
