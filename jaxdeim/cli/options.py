@@ -136,9 +136,9 @@ def _file_in(text: str) -> tuple[Path, str | None] | None:
 def _read_file(text: str) -> Any:
     """Its array, as an xarray object if it has coordinates."""
     table = read_array(*cast(tuple[Path, str | None], _file_in(text)))
-    return (
-        table.values if table.labels is None else table.labels.copy(deep=False, data=table.values)
-    )
+    if table.labels is None:
+        return table.values
+    return table.labels.copy(deep=False, data=table.values)
 
 
 def _from_file(text: str, option: str, data: Snapshots) -> np.ndarray:

@@ -73,9 +73,8 @@ def as_floats(
 
 def as_host_floats(value: Any, name: str) -> Array:
     """`as_floats`, but in NumPy unless it is traced. Even making a JAX array compiles a program."""
-    if np.ma.is_masked(value) or any(
-        isinstance(x, jax.core.Tracer) for x in [value, *_items(value)]
-    ):
+    is_traced = any(isinstance(x, jax.core.Tracer) for x in [value, *_items(value)])
+    if is_traced or np.ma.is_masked(value):
         return as_floats(value, name)
     value = np.asarray(value)
     with np.errstate(over="ignore"):

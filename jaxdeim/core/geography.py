@@ -67,9 +67,8 @@ def mesh_areas(
     points: np.ndarray, cells: np.ndarray, cell_types: np.ndarray, sizes: Sequence[int]
 ) -> np.ndarray:
     """The length, area or volume of each cell, or each point's share, for fields of these sizes."""
-    mesh = require("pyvista", "meshes", "Weighting by area").UnstructuredGrid(
-        cells, cell_types, points
-    )
+    pyvista = require("pyvista", "meshes", "Weighting by area")
+    mesh = pyvista.UnstructuredGrid(cells, cell_types, points)
     measured = mesh.compute_cell_sizes()
     of_cells = next(abs(x) for k in ("Volume", "Area", "Length") if (x := measured[k]).any())
     corners = mesh.GetCells()

@@ -179,9 +179,9 @@ def _take_sharded(array: jax.Array, indices: jax.Array, layout: Layout) -> jax.A
 
 def _needs_every_process(array: object) -> bool:
     """Whether some of this array lies only in other processes."""
-    return isinstance(array, jax.Array) and not (
-        array.is_fully_addressable or array.is_fully_replicated
-    )
+    if not isinstance(array, jax.Array):
+        return False
+    return not (array.is_fully_addressable or array.is_fully_replicated)
 
 
 def require_every_process(array: Any, job: str) -> None:

@@ -113,9 +113,8 @@ def concrete(value: object) -> np.ndarray | None:
 def warn(message: str) -> None:
     """A warning that points at the line from which the package was called."""
     frame, level = inspect.currentframe(), 1
-    while frame is not None and frame.f_globals.get("__name__", "").startswith(
-        ("jaxdeim.", "jax.")
-    ):
+    libraries = "jaxdeim.", "jax."
+    while frame is not None and frame.f_globals.get("__name__", "").startswith(libraries):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, stacklevel=level)
 

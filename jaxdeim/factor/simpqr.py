@@ -150,9 +150,9 @@ def as_stack(bases: Any, memory: int | str | None = None) -> PatchStack:
     checks.check_shape(bases.shape, "bases", "K, r, n")
     checks.check_rows_fit(bases.shape, "bases")
     checks.check_lengths(bases.shape[:2], "Each column of bases", 4)
-    return (
-        Streamed.of(bases, layout, memory_budget(memory)) if streamed else Dense(by_columns(bases))
-    )
+    if streamed:
+        return Streamed.of(bases, layout, memory_budget(memory))
+    return Dense(by_columns(bases))
 
 
 def as_settings(stack: PatchStack, gamma: Scalar | None, eps: Scalar | None) -> Settings:

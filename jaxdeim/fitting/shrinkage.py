@@ -81,9 +81,8 @@ class ShrunkLearner(NamedTuple):
         kriging = _kriging_residuals(np.asarray(rest), rows, found)
         if slope is not None:
             kriging += reading_errors @ np.asarray(slope)
-        ridge = _ridge_residuals(
-            self.learner, coordinates, rows, units, reading_errors, [self.penalty]
-        )[0]
+        test = rows, units, reading_errors
+        (ridge,) = _ridge_residuals(self.learner, coordinates, *test, [self.penalty])
         weight = self.blend.weights(found.variances)[:, None]
         return Residuals(kriging + weight * (ridge - kriging), ridge, found, gaps)
 

@@ -228,13 +228,10 @@ def _beside(
             or triangles.max() - triangles.min() != n - 1
         ):
             return times, domain
-        cells = np.c_[
-            np.full(len(triangles), 3), triangles.astype(int) - int(triangles.min())
-        ].ravel()
-        points, types = (
-            np.pad(points, ((0, 0), (0, 3 - points.shape[1]))),
-            np.full(len(triangles), _VTK_TRIANGLE),
-        )
+        corners = triangles.astype(int) - int(triangles.min())
+        cells = np.c_[np.full(len(triangles), 3), corners].ravel()
+        points = np.pad(points, ((0, 0), (0, 3 - points.shape[1])))
+        types = np.full(len(triangles), _VTK_TRIANGLE)
         return times, replace(domain, points=points, cells=cells, cell_types=types)
     if fields == 1 and (points := named(_POINTS)) is not None and n % max(points.shape) == 0:
         count = n // max(points.shape)

@@ -100,9 +100,7 @@ def _sorted_out(name: str, members: list[Stored]) -> dict[str, Stored]:
         return {name: collection(members)}
     if len(others) == len(states) > 1 and min(ranks) == 0:
         times = np.concatenate([np.ravel(x.whole()) for x in others])
-    elif len(states) in (1, len(others)) and all(
-        max(x.shape) in states[0].shape for x in others[:1]
-    ):
+    elif len(states) in (1, len(others)) and max(others[0].shape) in states[0].shape:
         times = np.ravel(others[0].whole())
     else:
         return {name: collection(members)}

@@ -56,9 +56,8 @@ def _unpacked(path: Path) -> bytes:
                 archive = files.enter_context(zipfile.ZipFile(stream))
                 stream = files.enter_context(archive.open(archive.namelist()[0]))
             for signature, opener in _PACKERS.items():
-                stream = (
-                    files.enter_context(opener(stream)) if start.startswith(signature) else stream
-                )
+                if start.startswith(signature):
+                    stream = files.enter_context(opener(stream))
             blocks = itertools.islice(iter(lambda: stream.read(1 << 20), b""), (most >> 20) + 1)
             raw = b"".join(blocks)
     require_memory(12 * len(raw), 12 * most, f"Reading {path.name} as text", "Convert it to .npy.")

@@ -69,9 +69,8 @@ def kind_of(path: Path) -> str:
     if b"\0" in start and (start.startswith(b"MATLAB") or suffix == ".mat"):
         return "mat"
     for signature, what in _UNSUPPORTED.items():
-        if start.startswith(signature) and (
-            signature == b"<?xml" or not start.isascii() or b"\0" in start
-        ):
+        is_binary = not start.isascii() or b"\0" in start
+        if start.startswith(signature) and (is_binary or signature == b"<?xml"):
             raise ValueError(f"{path.name} cannot be read, because it is {what}.")
     if suffix in _BINARY or (start.startswith(b"MATLAB") and suffix == ".mat"):
         raise ValueError(

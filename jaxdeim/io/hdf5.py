@@ -103,7 +103,6 @@ def _unpack(raw: np.ndarray, dataset: "Dataset") -> np.ndarray:
     if raw.dtype.kind == "i" and "true" in str(about.get("_Unsigned")).lower():
         raw = raw.astype(f"u{raw.dtype.itemsize}")
     if "scale_factor" in about or "add_offset" in about:
-        raw = raw * float(about.get("scale_factor", [1])[0]) + float(
-            about.get("add_offset", [0])[0]
-        )
+        scale, offset = about.get("scale_factor", [1])[0], about.get("add_offset", [0])[0]
+        raw = raw * float(scale) + float(offset)
     return raw if missing is None else np.where(missing, np.nan, raw)

@@ -107,9 +107,8 @@ def component_names(name: str, count: int) -> list[str]:
 
 def _fields(mesh: "DataSet") -> dict[str, tuple[np.ndarray, bool]]:
     """The values of each, and whether they are at the points. Whole numbers are only labels."""
-    both = [(k, v, False) for k, v in mesh.cell_data.items()] + [
-        (k, v, True) for k, v in mesh.point_data.items()
-    ]
+    both = [(k, v, False) for k, v in mesh.cell_data.items()]
+    both += [(k, v, True) for k, v in mesh.point_data.items()]
     return {k: (np.array(v), at_points) for k, v, at_points in both if v.dtype.kind in "fc"}
 
 

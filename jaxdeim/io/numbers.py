@@ -78,9 +78,8 @@ def _decimal_mark(cells: Sequence[str], locate: Locate) -> str:
             grouped = True
             proven.setdefault(max(marks, key=cell.rindex), position)
         else:
-            (ambiguous if _THOUSANDS[marks[0]].fullmatch(cell) else proven).setdefault(
-                marks[0], position
-            )
+            evidence = ambiguous if _THOUSANDS[marks[0]].fullmatch(cell) else proven
+            evidence.setdefault(marks[0], position)
     if len(proven) == 2:
         first, second = sorted(proven.values())
         raise ValueError(

@@ -125,9 +125,8 @@ def ensemble_axis(array: "DataArray") -> int | None:
     """The axis of a DataArray along which the members of an ensemble lie, if there are several."""
     for axis, dim in enumerate(array.dims):
         named = re.fullmatch(_MEMBERS, str(dim), re.I)
-        if array.shape[axis] > 1 and (
-            named or array[dim].attrs.get("standard_name") == "realization"
-        ):
+        is_marked = array[dim].attrs.get("standard_name") == "realization"
+        if array.shape[axis] > 1 and (named or is_marked):
             return axis
     return None
 
@@ -179,10 +178,8 @@ def stack(parts: Sequence[Snapshots]) -> Snapshots:
     # On a staggered grid each field has axes of its own, like xq and xh, or lon_u and lon_v.
     names = zip(*(part.domain.axes for part in parts), strict=False)
     axes = tuple(_common_start(x).rstrip("_") for x in names)
-    placed = all(axes) and all(
-        p.positions is not None and len(p.domain.axes) == len(axes) for p in parts
-    )
-    placed = placed and len(set(axes)) == len(axes)
+    placed = all(p.positions is not None and len(p.domain.axes) == len(axes) for p in parts)
+    placed = placed and all(axes) and len(set(axes)) == len(axes)
     same_grid = all(part.domain.dims == first.dims for part in parts)
     domain = replace(
         replace(first, axes=axes, dims=first.dims * same_grid)

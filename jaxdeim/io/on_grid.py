@@ -52,14 +52,12 @@ def on_grid(values: Any, name: str, domain: Domain, shape: tuple[int, ...]) -> n
     if array.ndim > 1 and array.shape == shape[-array.ndim :]:
         return np.broadcast_to(array, shape).ravel()
     with_shape = np.shape(values)
-    if len(with_shape) == len(shape) and all(
-        a in (1, b) for a, b in zip(with_shape, shape, strict=True)
-    ):
+    lengths = zip(with_shape, shape, strict=False)
+    if len(with_shape) == len(shape) and all(own in (1, full) for own, full in lengths):
         return np.broadcast_to(np.asarray(values), shape).ravel()
     if array.ndim == 1 and shape.count(array.size) == 1:
-        return np.broadcast_to(
-            array.reshape([s if s == array.size else 1 for s in shape]), shape
-        ).ravel()
+        along_its_axis = array.reshape([s if s == array.size else 1 for s in shape])
+        return np.broadcast_to(along_its_axis, shape).ravel()
     raise ValueError(
         f"{name} has shape {with_shape}, which does not fit snapshots of shape {shape}. Give a "
         "value for each coordinate, or an array with an axis of length 1 where it does not vary."

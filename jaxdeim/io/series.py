@@ -121,12 +121,11 @@ def join(
         )
     else:
         array = np.concatenate([part.gridded for part in parts])
+    all_notes = [note, *notes, *(x for part in parts for x in part.notes[1:])]
     return replace(
         first,
         gridded=array,
-        notes=tuple(dict.fromkeys([note, *notes, *(x for part in parts for x in part.notes[1:])]))[
-            :_MOST_NOTES
-        ],
+        notes=tuple(dict.fromkeys(all_notes))[:_MOST_NOTES],
         times=np.concatenate(clocks) if timed else None,
         trajectories=np.arange(len(parts)).repeat(lengths) if runs else None,
     )
@@ -140,9 +139,8 @@ def _in_order_of_time(
     parts = [by_file[file] for file in files]
     for i, (before, after) in enumerate(itertools.pairwise(files)):
         earlier, later = by_file[before].times, by_file[after].times
-        restarted = (
-            after in starts and later.dtype.kind == "f" and earlier[0] < starts[after] <= later[0]
-        )
+        has_start = after in starts and later.dtype.kind == "f"
+        restarted = has_start and earlier[0] < starts[after] <= later[0]
         if restarted and not (kept := earlier < later[0]).all():
             notes.append(f"{after} restarts {before}, and replaces its last {np.sum(~kept)} rows.")
             parts[i] = replace(parts[i], gridded=parts[i].gridded[:, :][kept], times=earlier[kept])

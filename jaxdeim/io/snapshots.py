@@ -175,9 +175,9 @@ def _read_series(path: Path, request: Request) -> Snapshots:
             size = 16 * part.gridded.size * len(listed) * isinstance(part.gridded, np.ndarray)
             remedy = "Join the files in one .npy file."
             require_memory(size, host_memory(), f"Reading {path}", remedy)
-        parts[file] = (
-            in_order_of(next(iter(parts.values())), part, str(file), notes) if parts else part
-        )
+        if parts:
+            part = in_order_of(next(iter(parts.values())), part, str(file), notes)
+        parts[file] = part
     if not parts:
         raise ValueError(f"No file of {path} holds numbers, only blank lines or comments.")
     return join(parts, {} if request.runs else times, notes, request.runs)

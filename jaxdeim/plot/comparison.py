@@ -51,9 +51,8 @@ def summary(
     truth = np.ma.filled(np.asanyarray(states[row : row + 1,]) * 1.0, np.nan).ravel()
     seen = np.asarray(model.description.scaled(truth[model.sensors], True)[0])[0]
     if example and np.all(np.isclose(seen, example.readings, 1e-4, 1e-5) | np.isnan(seen)):
-        flat = to_host(model.mean) + to_host(model.scale) * (
-            example.coordinates @ to_host(model.modes)
-        )
+        scaled = example.coordinates @ to_host(model.modes)
+        flat = to_host(model.mean) + to_host(model.scale) * scaled
         rebuilt, which = (
             flat[::2] + 1j * flat[1::2] if model.description.is_complex else flat,
             "Held-out snapshot",

@@ -287,9 +287,8 @@ def _kriged_and_shift(
     if shrinkage is None:
         return kriged, jnp.zeros_like(kriged)
     ridge = matmul(query, shrinkage.slope) + shrinkage.intercept
-    return kriged, shrinkage.weight * ramp(jnp.log(near.variance), shrinkage.knots) * (
-        ridge - kriged
-    )
+    weight = shrinkage.weight * ramp(jnp.log(near.variance), shrinkage.knots)
+    return kriged, weight * (ridge - kriged)
 
 
 def ramp(x: Any, knots: Array) -> Any:

@@ -110,9 +110,8 @@ def _pairs(chart: Chart) -> np.ndarray:
     """(K, 2) some snapshots, each with a near one: of another run, if the latents follow runs."""
     m = len(chart.latents)
     rows = np.random.default_rng(0).permutation(m)[:_PAIRS]
-    by_run = (
-        chart.runs is not None and chart.runs.any() and not getattr(chart.decoder, "leading", 0)
-    )
+    has_runs = chart.runs is not None and chart.runs.any()
+    by_run = has_runs and not getattr(chart.decoder, "leading", 0)
     units = chart.runs if by_run else np.arange(m)
     scaled = chart.latents / np.ptp(chart.latents, axis=0)[None]
     near = np.asarray(_two_nearest(scaled, rows, units))

@@ -172,9 +172,8 @@ def _checked(
     leading = fields[0].shape[:1] if times is None else np.shape(times)
     leading = leading if latents is None else latents.shape[:-1]
     m = int(np.prod(leading))
-    if any(x.shape[: len(leading)] != leading for x in fields) or (
-        times is not None and np.size(times) != m
-    ):
+    times_fit = times is None or np.size(times) == m
+    if not times_fit or any(x.shape[: len(leading)] != leading for x in fields):
         raise ValueError(
             f"snapshots has shape {[x.shape for x in fields]}, but it, latents and times must all "
             f"start with the same axes, {leading}. Give each snapshot its own."

@@ -109,9 +109,8 @@ def _prepare(
     snapshots: Array, sensors: Indices, radius: float | None
 ) -> tuple[jax.Array, np.ndarray]:
     if not isinstance(snapshots, jax.Array):
-        snapshots = (
-            np.ma.filled(snapshots * 1.0, np.nan) if np.ma.is_masked(snapshots) else snapshots
-        )
+        if np.ma.is_masked(snapshots):
+            snapshots = np.ma.filled(snapshots * 1.0, np.nan)
         snapshots = np.asarray(snapshots)
     checks.check_shape(snapshots.shape, "snapshots", "m, n")
     snapshots = snapshots.astype(checks.float_dtype(snapshots.dtype, "snapshots"))

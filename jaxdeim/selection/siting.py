@@ -80,9 +80,8 @@ class Siting(NamedTuple):
             for i, (region, (least, most)) in enumerate(zip(self.regions, self.limits, strict=True))
         }
         if self.distance:
-            pairs = scipy.spatial.KDTree(self.positions).query_pairs(
-                self.distance * (1 - 1e-9), output_type="ndarray"
-            )
+            tree = scipy.spatial.KDTree(self.positions)
+            pairs = tree.query_pairs(self.distance * (1 - 1e-9), output_type="ndarray")
             near = scipy.sparse.coo_array((np.ones(len(pairs)), tuple(pairs.T)), (N, N))
             # A probe that is taken bars those near it.
             exclusion = near + near.T + count * scipy.sparse.eye_array(N)

@@ -114,6 +114,5 @@ class Cloud(NamedTuple):
 
     def offsets(self, centre: jax.Array, others: jax.Array) -> jax.Array:
         """(k, n) from one point to others."""
-        return self.scaled(take(self.snapshots, others)) - self.scaled(
-            take(self.snapshots, centre)[None]
-        )
+        start = self.scaled(take(self.snapshots, centre)[None])
+        return self.scaled(take(self.snapshots, others)) - start

@@ -164,16 +164,15 @@ def _tested_filter(
     best, error = tuning.tune(lambda x: trials.filter_error(candidate(x), validation, basis))
 
     def trained_on(these: np.ndarray) -> Filter:
-        learnt = (
-            first if kernel is None else kernel.dynamics(states, tuning.steps_within(these, runs))
-        )
+        learnt = first
+        if kernel is not None:
+            learnt = kernel.dynamics(states, tuning.steps_within(these, runs))
         return tuning.build_filter(errors, learnt, these, best)
 
     tests, tested = trials_on(rows.held, _TESTED_STEPS), trained_on(rows.train)
     calibrations = (tested, tests), (candidate(best), validation)
-    factors = np.maximum(*(trials.std_factors(*x, basis) for x in calibrations)).astype(
-        states.dtype
-    )
+    factors = np.maximum(*(trials.std_factors(*x, basis) for x in calibrations))
+    factors = factors.astype(states.dtype)
     in_validation, in_test = (trials.window_error(x, basis) for x in (validation, tests))
     # A few runs can miss the rare states that decide an error. So validation may raise it, and so
     # may the window's error on all the training runs, each of which it estimates from the others.

@@ -54,9 +54,8 @@ def choose_window(
         window = best([(found.sensors, span) for found in [present[-1], *sets]])
 
     instant = best([(window.sensors, 0)])
-    if _is_significantly_better(
-        window.learner, instant.learner, with_a_past(rows, runs, window.lags[-1])
-    ):
+    with_past = with_a_past(rows, runs, window.lags[-1])
+    if _is_significantly_better(window.learner, instant.learner, with_past):
         return window, instant.learner
     if problem.sensors is None:
         sensors, learner = regress(problem, rows, basis, present)

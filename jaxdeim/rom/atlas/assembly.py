@@ -87,9 +87,8 @@ def on_stencils(
     centres: jax.Array, bases: jax.Array, stencils: jax.Array
 ) -> tuple[jax.Array, jax.Array]:
     """(K, s) and (K, r, s) the columns of each patch that its points read."""
-    return jax.vmap(lambda centre, basis, stencil: (centre[stencil], basis[:, stencil]))(
-        centres, bases, stencils
-    )
+    columns = jax.vmap(lambda centre, basis, stencil: (centre[stencil], basis[:, stencil]))
+    return columns(centres, bases, stencils)
 
 
 def _with_landmarks(

@@ -52,9 +52,8 @@ def local_bases(runs: Runs, sketch: Sketch, cover: Cover, smallest: float) -> Lo
         rank = min(r, int((values > smallest * np.sqrt(len(members))).sum()))
         group, vector = np.unravel_index(np.argsort(-values, axis=None)[:rank], values.shape)
         shares[k, : len(members)], groups[k, :rank] = 1 / len(members), group
-        combinations[k, :rank, : len(members)] = (
-            left[group, :, vector] / values[group, vector, None]
-        )
+        scaled_vectors = left[group, :, vector] / values[group, vector, None]
+        combinations[k, :rank, : len(members)] = scaled_vectors
 
     dtype = runs.layout.real
     arrays = jnp.zeros((K, runs.layout.n), dtype), jnp.zeros((K, r, runs.layout.n), dtype)

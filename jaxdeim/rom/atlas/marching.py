@@ -112,13 +112,13 @@ def _loop(inputs: PyTree, equations: Equations, while_loop: Callable[..., _Carry
         nearest = matmul(jnp.append(z, 1), take(tables.anchors, now.k)).argmax()
         k = take(tables.anchor_owners, now.k, nearest)
         transition = take(tables.transitions, now.k, k)
+        moved_z = matmul(jnp.append(z, 1), transition)
+        moved_rate = matmul(jnp.append(step.last_rate[:r], 0), transition)
         after = (
             now.elapsed + h,
             k,
-            jnp.concatenate([matmul(jnp.append(z, 1), transition), drift]),
-            jnp.concatenate(
-                [matmul(jnp.append(step.last_rate[:r], 0), transition), step.last_rate[r:]]
-            ),
+            jnp.concatenate([moved_z, drift]),
+            jnp.concatenate([moved_rate, step.last_rate[r:]]),
             jnp.maximum(now.largest_drift, distance),
         )
         before = now.elapsed, now.k, now.y, now.rate, now.largest_drift
