@@ -8,7 +8,7 @@ COMPILER_FLAGS ?= --xla_backend_optimization_level=0 --xla_llvm_disable_expensiv
 	--xla_cpu_parallel_codegen_split_count=1
 STUDIES := surface cylinder spiral burgers wake tune_tangents neural_decoder \
 	inverse_problem
-BENCHMARKS := simpqr waits tangents league fit tracking failures scaling patches rom
+BENCHMARKS := simpqr waits tangents league extrapolation fit tracking failures scaling patches rom
 QUICK := tests/io tests/linalg tests/selection/test_secants.py tests/factor/test_linear.py \
 	tests/factor/test_path.py tests/test_package.py
 

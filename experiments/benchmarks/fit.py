@@ -65,10 +65,17 @@ def peers():
         row(case.__name__, *(run_isolated(rival_fit, case, name)[0] for name in rivals.RIVALS))
 
 
-def release():
-    """A check for regressions."""
-    with released():
-        first([pulse])
+def release(pairs=5):
+    """A check for regressions. Times drift, so the two take turns, and each pair gives a ratio."""
+    header("pulse", "first answer s", "the release's", "ratio", "second fit s", "the release's")
+    results = []
+    for pair in range(pairs):
+        first, _, second = run_isolated(first_fit, pulse)[0]
+        with released():
+            old_first, _, old_second = run_isolated(first_fit, pulse)[0]
+        results.append([first, old_first, first / old_first, second, old_second])
+        row(f"pair {pair}", *results[-1])
+    row("median", *np.median(results, 0))
 
 
 def plume_fit(m, side):
