@@ -14,7 +14,7 @@ from jaxdeim.core.blocks import padded
 from jaxdeim.core.types import Array
 from jaxdeim.fitting.data import Basis
 from jaxdeim.fitting.learner import Learner
-from jaxdeim.fitting.splits import Split
+from jaxdeim.fitting.splits import Split, regions_of
 from jaxdeim.linalg.sampling import evenly
 from jaxdeim.recovery.learning import Validation
 from jaxdeim.recovery.regression import Shrinkage, ramp
@@ -31,7 +31,7 @@ _SMALL_ERROR_WEIGHT = 0.1  # this is how much
 _MARGIN = 2  # in the logarithm of the variance
 _EXCESS_COST = 6  # of erring more than ridge regression on what comes next, per share of its error
 _ADVANTAGE = 0.1  # over ridge regression, that kriging must show to be kept far from the data
-_WELL_TESTED = 0.95  # quantile of the variances in the test on unseen blocks
+_WELL_TESTED = 0.95  # quantile of the variances in a test on unseen blocks
 _FADE = 3  # in the logarithm of the variance, from there until ridge regression has taken over
 
 
@@ -115,14 +115,14 @@ def shrink(learner: Learner, split: Split, basis: Basis) -> ShrunkLearner:
         blend = _best_blend(between, unseen, basis, split.ordered)
         if blend.weight:
             return unshrunk._replace(blend=blend)
-    return unshrunk._replace(blend=_beyond_validation(between, unseen))
-
-
-def _beyond_validation(between: Residuals, unseen: Residuals) -> Blend:
-    """Kriging has won, but only at the variances that were tested. Beyond them it can run away."""
-    tested = np.quantile(unseen.kriging.variances, _WELL_TESTED)
-    start = np.log(max(tested, between.kriging.variances.max()), dtype=float)
-    return Blend(np.array([start, start + _FADE]), 1.0)
+    # Kriging has won, but only at the variances that were tested. Beyond them it can run away.
+    # Near-repeats keep the variances of both tests low, so whole regions are left out as well.
+    regions = np.zeros_like(single)
+    regions[split.train] = regions_of(np.asarray(learner.sketches)[split.train])
+    far_tests = unseen.kriging, learner.leave_out(far, regions)[0]
+    well_tested = [np.quantile(np.asarray(test.variances), _WELL_TESTED) for test in far_tests]
+    start = np.log(max(*well_tested, between.kriging.variances.max()), dtype=float)
+    return unshrunk._replace(blend=Blend(np.array([start, start + _FADE]), 1.0))
 
 
 def _best_blend(between: Residuals, unseen: Residuals, basis: Basis, is_series: bool) -> Blend:

@@ -100,12 +100,17 @@ def _blocks(sketches: np.ndarray, units: np.ndarray) -> tuple[np.ndarray, str, n
     """
     runs = runs_from_jumps(sketches)
     if runs is None:
-        nearest_centre = evenly_spread(sketches, 1024, count=_REGIONS)[2]
-        return np.unique(nearest_centre, return_inverse=True)[1], "region", np.zeros(0, int)
+        return regions_of(sketches), "region", np.zeros(0, int)
     jumps = np.flatnonzero(np.diff(runs))
     if runs[-1] + 1 >= _STRETCHES:
         return runs, "run", jumps
     return units * _STRETCHES // (units.max() + 1), "stretch", jumps
+
+
+def regions_of(sketches: np.ndarray) -> np.ndarray:
+    """(m,) labels from 0: the Voronoi cells of a few evenly spread snapshots."""
+    nearest_centre = evenly_spread(sketches, 1024, count=_REGIONS)[2]
+    return np.unique(nearest_centre, return_inverse=True)[1]
 
 
 def stratified_sample(units: np.ndarray, count: int, seed: int) -> np.ndarray:
