@@ -6,7 +6,8 @@ from collections.abc import Callable, Iterator
 from typing import Any, TypeVar, cast
 
 import jax
-from jax.sharding import AbstractMesh, AxisType, NamedSharding, PartitionSpec
+import numpy as np
+from jax.sharding import AbstractMesh, AxisType, Mesh, NamedSharding, PartitionSpec
 from jaxtyping import PyTree
 
 from jaxdeim.core.compiling import tracing
@@ -76,7 +77,9 @@ def _eager(run: Callable[..., PyTree], arrays: list[jax.Array], kept: list[bool]
             return jax.device_put(leaf, NamedSharding(meshes[sharding.mesh], sharding.spec))
         return leaf
 
-    with contextlib.nullcontext() if jax.sharding.get_abstract_mesh().empty else jax.set_mesh(None):
+    no_mesh = Mesh(np.empty((), object), ())  # Older versions of JAX do not take None.
+    is_set = not jax.sharding.get_abstract_mesh().empty
+    with jax.set_mesh(no_mesh) if is_set else contextlib.nullcontext():
         return jax.tree.map(returned, run(*map(placed, arrays, kept)))
 
 

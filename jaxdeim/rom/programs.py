@@ -117,12 +117,18 @@ def equations_in(called: Any) -> Iterator[JaxprEqn]:
     """Those of a jaxpr, and of every function that it calls."""
     for equation in getattr(called, "jaxpr", called).eqns:
         yield equation
-        for inner in core.jaxprs_in_params(equation.params):
+        for inner in _called_by(equation):
             yield from equations_in(inner)
 
 
+def _called_by(equation: JaxprEqn) -> list[Any]:
+    """The jaxprs among its parameters. JAX has a public function for this only from 0.10 on."""
+    values = (x if isinstance(x, tuple) else (x,) for x in equation.params.values())
+    return [x for group in values for x in group if isinstance(x, Jaxpr | core.ClosedJaxpr)]
+
+
 def _calls_back(equation: JaxprEqn) -> bool:
-    inner = (x for jaxpr in core.jaxprs_in_params(equation.params) for x in equations_in(jaxpr))
+    inner = (x for jaxpr in _called_by(equation) for x in equations_in(jaxpr))
     return any("callback" in x.primitive.name for x in (equation, *inner))
 
 

@@ -88,7 +88,7 @@ def test_under_jit(name):
 
 
 def test_a_model_takes_a_sharded_batch():
-    model, mesh = jd.load(STORED), jax.make_mesh((4,), "a")
+    model, mesh = jd.load(STORED), jax.make_mesh((4,), ("a",), (AxisType.Explicit,))
     batch = readings() + model.description.origin[None]
     placed = jax.device_put(batch, jax.NamedSharding(mesh, jax.P("a")))
     for method in (model.reconstruct, model.std, jax.jit(model.reconstruct)):
@@ -98,7 +98,7 @@ def test_a_model_takes_a_sharded_batch():
 
 
 def test_shard_follows_the_mesh_in_context():
-    with jax.set_mesh(jax.make_mesh((4,), "a")):
+    with jax.set_mesh(jax.make_mesh((4,), ("a",), (AxisType.Explicit,))):
         sharded = jd.shard(BASES)
         pivots = np.asarray(jd.simpqr(sharded).pivots)
     assert len(sharded.devices()) == 4
