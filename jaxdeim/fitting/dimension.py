@@ -17,20 +17,23 @@ _CLEAR = 0.3  # A dimension shows where it cuts the misfit of the one below to t
 
 def estimate(points: np.ndarray, rank: int) -> tuple[int, bool]:
     """The dimension that most scales agree on, and whether any showed one clearly."""
-    votes, least = np.zeros(LARGEST + 1), np.full(LARGEST + 1, 1e3)
+    votes, lowest_ratios = np.zeros(LARGEST + 1), np.full(LARGEST + 1, 1e3)
     for size in _scales(len(points)):
         for dim in range(1, min(rank, LARGEST) + 1):
             ratio = misfit_ratio(points[:size], dim)
-            least[dim] = min(least[dim], ratio)
+            lowest_ratios[dim] = min(lowest_ratios[dim], ratio)
             if ratio < _CLEAR:
                 # A weak direction leaves a small misfit, which one more dimension all but removes.
                 has_room = dim < min(rank - 1, LARGEST)
-                weak = has_room and misfit_ratio(points[:size], dim + 1) < ratio**2 / 2
-                votes[dim + weak] += 1
+                is_weak = has_room and misfit_ratio(points[:size], dim + 1) < ratio**2 / 2
+                shown = dim + 1 if is_weak else dim
+                votes[shown] += 1
+                lowest_ratios[shown] = min(lowest_ratios[shown], ratio)
                 break
     if votes[:rank].any():  # Any data fills its whole span, so that wins only if it stands alone.
         votes[rank:] = 0
-    return max(1, int(np.argmax(votes - least))), bool(votes.any())
+    # A dimension with votes has a ratio below 1, so the ratios only break ties.
+    return max(1, int(np.argmax(votes - lowest_ratios))), bool(votes.any())
 
 
 def patch_count(points: np.ndarray, dim: int) -> int:
@@ -52,18 +55,18 @@ def misfit_ratio(points: np.ndarray, dim: int) -> float:
     if k > len(points):
         return np.inf
     round_off, points = float(np.finfo(points.dtype).eps), points[:, :_COORDINATES].astype(float)
-    near = points[smallest_in_rows(pairwise_squares(points[:_CENTRES], points), k)]
-    near -= near.mean(1, keepdims=True)
-    near /= np.linalg.norm(near, axis=(1, 2), keepdims=True) + np.finfo(float).tiny
-    left, values, _ = np.linalg.svd(near, full_matrices=False)
+    neighbors = points[smallest_in_rows(pairwise_squares(points[:_CENTRES], points), k)]
+    neighbors -= neighbors.mean(1, keepdims=True)
+    neighbors /= np.linalg.norm(neighbors, axis=(1, 2), keepdims=True) + np.finfo(float).tiny
+    left, values, _ = np.linalg.svd(neighbors, full_matrices=False)
     principal = left * (values > round_off)[:, None]
 
     def residual_variance(variables: int) -> np.ndarray:
-        factors = np.dstack([np.full((len(near), k), k**-0.5), principal[..., :variables]])
+        factors = np.dstack([np.full((len(neighbors), k), k**-0.5), principal[..., :variables]])
         i, j = np.triu_indices(variables + 1)
         design = factors[..., i] * factors[..., j]
         normal = design.mT @ design + round_off**0.75 * np.eye(len(i))
-        residuals = near - design @ np.linalg.solve(normal, design.mT @ near)
+        residuals = neighbors - design @ np.linalg.solve(normal, design.mT @ neighbors)
         return ((residuals**2).sum((1, 2)) + round_off) / (k - len(i))
 
     return float(np.median(np.sqrt(residual_variance(dim) / residual_variance(dim - 1))))

@@ -4,6 +4,7 @@ from scipy.spatial.distance import cdist
 
 import jaxdeim as jd
 from experiments.benchmarks import public_data
+from jaxdeim.fitting import dimension
 from jaxdeim.fitting.atlas import linearise
 from jaxdeim.fitting.data import compress
 from jaxdeim.fitting.geometry import branches
@@ -42,6 +43,11 @@ def test_a_weak_direction_is_a_dimension_and_a_strong_curvature_is_not():
     curve = np.cos(6 * a * np.arange(1, 11) / 5 + np.arange(10))
     assert atlas(curve).dim == 1
     assert atlas(curve + 0.05 * b * np.sin(np.arange(10)[None])).dim == 2
+
+
+def test_a_weak_direction_that_every_scale_shows_is_counted(monkeypatch):
+    monkeypatch.setattr(dimension, "misfit_ratio", lambda points, dim: {1: 0.2, 2: 0.001}[dim])
+    assert dimension.estimate(np.zeros((100, 10)), 10) == (2, True)
 
 
 def test_qdeims_burgers_points_do_not_embed():
