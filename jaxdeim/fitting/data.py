@@ -168,6 +168,12 @@ def compress(features: Features, train: np.ndarray) -> Basis:
     )
 
 
+def truncation_error(features: Features, basis: Basis) -> float:
+    """The relative error that the modes alone leave."""
+    lost, variance = (x[features.is_weighted].sum() for x in (basis.lost, basis.variance))
+    return float(np.sqrt(lost / variance))
+
+
 def _columns(modes: jax.Array, features: np.ndarray) -> np.ndarray:
     # The indices are padded, so that one compiled program serves most calls.
     indices = padded(features, bucket(len(features), 64))

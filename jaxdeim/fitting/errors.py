@@ -29,7 +29,8 @@ class Errors(NamedTuple):
     ridge: float
     unseen_ridge: float
     features: np.ndarray  # (features,) mean squares
-    example: tuple[int, np.ndarray]  # the held-out row of median error, and its estimate
+    median_row: int  # the held-out row of median error
+    its_estimate: np.ndarray  # (p,)
 
 
 def tested_rows(split: Split) -> np.ndarray:
@@ -87,7 +88,8 @@ def measure(recovery: ShrunkLearner, split: Split) -> Errors:
         ridge=ridge_error,
         unseen_ridge=max(ridge_error, unseen_ridge_error),
         features=factor**2 * feature_variances(between.shrunk, basis) + basis.lost,
-        example=(int(rows[median]), estimate.astype(basis.coordinates.dtype)),
+        median_row=int(rows[median]),
+        its_estimate=estimate.astype(basis.coordinates.dtype),
     )
 
 

@@ -43,11 +43,11 @@ def fill(array: Any, weights: np.ndarray) -> tuple[Any, Filling]:
     gaps = np.isnan(values[:, columns])
     if gaps.all() or np.isinf(values).any():
         return array, Filling()
-    live = np.setdiff1d(np.arange(values.shape[1]), columns[gaps.all(0)])
-    x = values[:, live]
+    unmasked = np.setdiff1d(np.arange(values.shape[1]), columns[gaps.all(0)])
+    x = values[:, unmasked]
     gaps = np.isnan(x)
-    _check(gaps, live)
-    mean, scale = np.nanmean(x, 0, keepdims=True), weights[None, live]
+    _check(gaps, unmasked)
+    mean, scale = np.nanmean(x, 0, keepdims=True), weights[None, unmasked]
     scale = np.where(scale > 0, scale, scale.max() or 1)
     scale = scale / (np.nanstd((x - mean) * scale) or 1)
     known = jnp.asarray((x - mean) * scale, working_dtype(x.dtype, "snapshots"))
@@ -56,14 +56,16 @@ def fill(array: Any, weights: np.ndarray) -> tuple[Any, Filling]:
     hidden = gaps[rng.permutation(len(x))] & (rng.random((len(x), 1)) < _HIDDEN / gaps.mean())
     hidden = (hidden | (rng.random(x.shape) < _HIDDEN / 3)) & ~gaps
 
-    def miss(estimate: jax.Array) -> float:
+    def hidden_error(estimate: jax.Array) -> float:
         return float(jnp.sqrt((jnp.where(hidden, estimate - known, 0) ** 2).sum() / hidden.sum()))
 
-    trial, helped = _refined(jnp.where(hidden, jnp.nan, known), lambda _, a, b: miss(a) < miss(b))
-    best, _ = _refined(known, lambda step, *_: step in helped)
+    test_fill, helpful_steps = _refined(
+        jnp.where(hidden, jnp.nan, known), lambda _, a, b: hidden_error(a) < hidden_error(b)
+    )
+    best, _ = _refined(known, lambda step, *_: step in helpful_steps)
     filled = np.array(values)
-    filled[:, live] = np.where(gaps, np.asarray(best) / scale + mean, x)
-    return filled.reshape(array.shape), Filling(float(gaps.mean()), miss(trial))
+    filled[:, unmasked] = np.where(gaps, np.asarray(best) / scale + mean, x)
+    return filled.reshape(array.shape), Filling(float(gaps.mean()), hidden_error(test_fill))
 
 
 def _refined(

@@ -39,8 +39,8 @@ def branches(atlas: Atlas, readings: np.ndarray, noise: np.ndarray) -> Branches:
     """Where (M, d) readings with this (d,) noise confuse the states that have a patch."""
     scales, states = noise_weights(noise), atlas.states[atlas.valid]
     variance = float((noise * scales).max() ** 2)
-    seen = (readings[atlas.valid] * scales).astype(readings.dtype)
-    return find_branches(pairwise_squares(states, states), seen, atlas.dim, variance)
+    scaled = (readings[atlas.valid] * scales).astype(readings.dtype)
+    return find_branches(pairwise_squares(states, states), scaled, atlas.dim, variance)
 
 
 def examine(
@@ -63,9 +63,11 @@ def examine(
         immersed &= not changes_orientation(atlas.bases[valid], sampled[valid], found.near)
     state, slot = np.unravel_index(found.separation.argmin(), found.others.shape)
     i, j = sorted(atlas.rows[atlas.valid][[state, found.others[state, slot]]].tolist())
-    seen, apart = (float(np.linalg.norm(x[i] - x[j])) for x in (readings, coordinates))
+    of_readings, of_states = (float(np.linalg.norm(x[i] - x[j])) for x in (readings, coordinates))
     embedded = immersed and atlas.is_manifold and not confused
-    return Geometry(immersed, embedded, amplification[atlas.placed], (i, j), (seen, apart))
+    return Geometry(
+        immersed, embedded, amplification[atlas.placed], (i, j), (of_readings, of_states)
+    )
 
 
 def local_recovery(

@@ -22,20 +22,19 @@ def find_repeats(sketches: np.ndarray) -> tuple[np.ndarray, np.ndarray | None]:
     distances = np.linalg.norm(sketches - np.median(sketches, 0), axis=1)
     _refuse_outliers(distances)
     spread = float(np.median(distances))
-    _, radii, owners = evenly_spread(sketches, _SAMPLED, radius=_ROUND_OFF * spread)
+    _, radii, nearest_pick = evenly_spread(sketches, _SAMPLED, radius=_ROUND_OFF * spread)
     # Beyond the sample, two rows are repeats if they share a cell of a much finer grid.
     cell = radii[-1] / 100 if len(radii) == _SAMPLED else np.inf
-    cells = np.round((sketches - sketches[owners]) / cell) + 0.0
-    distinct = np.sort(np.unique(np.c_[owners, cells], axis=0, return_index=True)[1])
+    cells = np.round((sketches - sketches[nearest_pick]) / cell) + 0.0
+    distinct = np.sort(np.unique(np.c_[nearest_pick, cells], axis=0, return_index=True)[1])
 
-    # Farthest-point sampling reaches every state before any repeat, and then its radius drops.
-    counts = np.arange(2, min(len(radii), len(sketches) // 2 + 1))
-    counts = counts[radii[counts // 2] > _ISOLATION * radii[counts]]
-    if not len(counts):
+    count = _group_count(radii, len(sketches))
+    if count is None:
         return distinct, None
-    count = int(counts[np.argmax(radii[counts - 1] / radii[counts])])
-    owners = evenly_spread(sketches, _SAMPLED, count=count)[2]
-    _, firsts, groups, sizes = np.unique(owners, True, True, True)
+    nearest_pick = evenly_spread(sketches, _SAMPLED, count=count)[2]
+    _, firsts, groups, sizes = np.unique(
+        nearest_pick, return_index=True, return_inverse=True, return_counts=True
+    )
     if np.median(sizes) < 2:  # One crowded spot, such as a steady state, is no set of repeats.
         return distinct, None
     centres = np.zeros((count, sketches.shape[1]))
@@ -46,6 +45,17 @@ def find_repeats(sketches: np.ndarray) -> tuple[np.ndarray, np.ndarray | None]:
     if (3 if no_signal else _FEWEST_SET_POINTS) <= count <= len(distinct) // 2:
         return distinct, np.argsort(np.argsort(firsts))[groups].astype(np.int32)
     return distinct, None
+
+
+def _group_count(radii: np.ndarray, m: int) -> int | None:
+    """How many tight groups m points form, if any, from the radii of farthest-point sampling.
+
+    The sampling reaches every group before it takes a second point of any, and then its radius
+    drops.
+    """
+    counts = np.arange(2, min(len(radii), m // 2 + 1))
+    counts = counts[radii[counts // 2] > _ISOLATION * radii[counts]]
+    return int(counts[np.argmax(radii[counts - 1] / radii[counts])]) if len(counts) else None
 
 
 def _is_noise(deviations: np.ndarray) -> bool:

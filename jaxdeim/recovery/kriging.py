@@ -103,19 +103,21 @@ def _solve(
     # A nugget that grows without bound toward the rim lets neighbours come and go continuously.
     to_rim = jnp.maximum(1 - relative_squares, 0) + eps
     fading = (1 + jnp.minimum(_RIM * to_rim.mean() / to_rim, 1e3) ** 2) ** 3
-    central, outer, noisy = jnp.exp(variogram.nuggets)
+    central, outer, from_noise = jnp.exp(variogram.nuggets)
     # Least squares on noisy inputs is ridge regression: the noise is one more nugget.
-    noisy = noisy * noise / radius * jnp.exp(variogram.noise_slope * relative_squares)
+    from_noise = from_noise * noise / radius * jnp.exp(variogram.noise_slope * relative_squares)
     round_off = 4 * eps * jnp.exp(variogram.sills).sum() * rim * (1 + 4 * relative_squares)
-    nugget = fading * (round_off + variogram(rim) * (central + outer * relative_squares**2 + noisy))
+    relative_nugget = central + outer * relative_squares**2 + from_noise
+    nugget = fading * (round_off + variogram(rim) * relative_nugget)
 
-    own = variogram(to_query)
-    diagonal = np.eye(len(own), dtype=bool)
-    covariance = own[:, None] + own[None] - jnp.where(diagonal, -nugget[None], variogram(between))
+    semivariances, diagonal = variogram(to_query), np.eye(len(to_query), dtype=bool)
+    among_neighbors = jnp.where(diagonal, -nugget[None], variogram(between))
+    covariance = semivariances[:, None] + semivariances[None] - among_neighbors
     factor = triangular.cholesky(covariance)
-    weights = triangular.solve(covariance, factor, jnp.ones_like(own))
+    weights = triangular.solve(covariance, factor, jnp.ones_like(semivariances))
     variance = 1 / (weights.sum() * (1 / fading).sum())
     distance = jnp.sqrt(squares[0] + eps**2)
+    # These weights are all positive, so their estimate stays among the neighbours' values.
     positive = (to_rim / to_rim.max()) ** 4
     weights = _bounded_weights(
         weights / weights.sum(),
@@ -148,5 +150,6 @@ def _bounded_weights(
     values = values - values[:1]
     values *= lax.stop_gradient(safe_divide(1, abs(values).max()))
     overshoot = outside(values, matmul(weights, values)) / jnp.maximum(outside(offsets, 0), 1)
+    # The share of the positive weights rises smoothly from 0 toward 1 with the overshoot.
     odds = jnp.clip(overshoot / _OVERSHOOT - 1, 0, 1e4) ** 2
     return weights + (positive - weights) * (odds / (1 + odds))

@@ -156,20 +156,20 @@ def learn(
     optimizer = optax.chain(optax.clip_by_global_norm(3.0), optax.scale_by_adam(0.7, 0.95))
     schedule = optax.cosine_decay_schedule(_RATE, 1, 0.1)
     start, unflatten = jax.flatten_util.ravel_pytree(parameters)
-    floor = ulp(start) ** 1.5 * jnp.where(examples.known[:, None], examples.targets**2, 0).max()
+    round_off = ulp(start) ** 1.5 * jnp.where(examples.known[:, None], examples.targets**2, 0).max()
 
     def loss(flat: jax.Array, step: jax.Array) -> jax.Array:
-        parameters, these, labels = unflatten(flat), rows[step], units[step % 2]
+        parameters, batch, labels = unflatten(flat), rows[step], units[step % 2]
         metric, points, noise = _in_metric(parameters, examples)
-        queries = matmul(take(examples.inputs, these) + examples.noise[None] * draws[step], metric)
-        allowed = examples.known[None] & (take(labels, these)[:, None] != labels[None]).all(2)
+        queries = matmul(take(examples.inputs, batch) + examples.noise[None] * draws[step], metric)
+        allowed = examples.known[None] & (take(labels, batch)[:, None] != labels[None]).all(2)
         neighborhoods = krige(
             parameters.variogram(), points, examples.targets, queries, noise, allowed
         )
         estimates = jax.vmap(Neighbourhood.estimate, (0, None))(neighborhoods, examples.targets)
-        squares = ((estimates - take(examples.targets, these)) ** 2).sum(1)
+        squares = ((estimates - take(examples.targets, batch)) ** 2).sum(1)
         # The mean square would hang on the few rows that extrapolate.
-        return jnp.log(jnp.sqrt(squares + floor).mean())
+        return jnp.log(jnp.sqrt(squares + round_off).mean())
 
     def descend(step: jax.Array, carry: PyTree) -> PyTree:
         gradient = jax.grad(loss)(carry[0], step)
@@ -189,20 +189,20 @@ def validate(
     metric, points, noise = _in_metric(parameters, examples)
     queries = matmul(take(examples.inputs, rows) + examples.noise[None] * draws, metric)
 
-    def judge(near: Neighbourhood, row: Array, shift: jax.Array) -> Validation:
-        error, miss = (
+    def test_one(near: Neighbourhood, row: Array, shift: jax.Array) -> Validation:
+        error, sample_errors = (
             near.estimate(x) - take(x, row) for x in (examples.targets, examples.samples)
         )
         if examples.slope is not None:
             error += matmul(shift, examples.slope)
         deviations = jnp.linalg.norm(near.errors(examples.samples), axis=0)
-        ratios = jnp.where(deviations > 0, safe_divide(abs(miss), deviations), jnp.nan)
+        ratios = jnp.where(deviations > 0, safe_divide(abs(sample_errors), deviations), jnp.nan)
         return Validation(
             near.rows, near.weights, jnp.linalg.norm(error), ratios, near.distance, near.variance
         )
 
     neighborhoods = krige(parameters.variogram(), points, examples.targets, queries, noise, allowed)
-    return jax.vmap(judge)(neighborhoods, rows, examples.noise[None] * draws)
+    return jax.vmap(test_one)(neighborhoods, rows, examples.noise[None] * draws)
 
 
 @unoptimised_jit()
@@ -214,9 +214,10 @@ def calibrated_settings(
     order = jnp.argsort(distances)
     knots = jnp.log(take(distances, order)).reshape(_KNOTS, -1).mean(1)
     ranked = jnp.sort(take(ratios, order).reshape(_KNOTS, -1))
-    place = (_COVERAGE * jnp.isfinite(ranked).sum(1).astype(ranked.dtype)).astype(jnp.int32)
-    covering = jnp.nan_to_num(take(ranked, jnp.arange(_KNOTS), place), nan=2)
-    corrections = jnp.log(covering / 2 + ulp(ranked))
+    counts = jnp.isfinite(ranked).sum(1).astype(ranked.dtype)
+    quantile_index = (_COVERAGE * counts).astype(jnp.int32)
+    quantiles = jnp.nan_to_num(take(ranked, jnp.arange(_KNOTS), quantile_index), nan=2)
+    corrections = jnp.log(quantiles / 2 + ulp(ranked))
     return Settings(
         examples.scales[:, None] * metric, noise, parameters.variogram(), knots, corrections
     )

@@ -220,18 +220,18 @@ def _map_neighbourhoods(
     points, present = matmul(inputs, metric), jnp.isfinite(queries)
 
     def evaluate(
-        own: Regression, points: jax.Array, queries: jax.Array, blend: Number = 0
+        adapted: Regression, points: jax.Array, queries: jax.Array, blend: Number = 0
     ) -> jax.Array:
         found = krige(
-            own.settings.variogram,
+            adapted.settings.variogram,
             points,
             targets,
             matmul(queries, metric),
-            own.settings.noise,
+            adapted.settings.noise,
             True,
         )
         found = found._replace(variance=found.variance + blend * found.nugget_variance)
-        return jax.vmap(function, (None, 0, 0))(own, found, queries + centre)
+        return jax.vmap(function, (None, 0, 0))(adapted, found, queries + centre)
 
     def with_missing_inputs(query: jax.Array, present: jax.Array) -> jax.Array:
         filling, missing = substitution(covariance, present), 1 - present.mean(dtype=dtype)
@@ -240,11 +240,11 @@ def _map_neighbourhoods(
         first = learnt._replace(
             variogram=Hyperparameters.first(1, dtype).variogram(), corrections=0
         )
-        seen, query = matmul(inputs, reduced), matmul(query[None], filling)
+        reduced_points, query = matmul(inputs, reduced), matmul(query[None], filling)
 
         def with_blend(blend: jax.Array) -> jax.Array:
-            own = jax.tree.map(lambda x, y: x + blend * (y - x), learnt, first)
-            return evaluate(replace(regression, settings=own), seen, query, blend)[0]
+            adapted = jax.tree.map(lambda x, y: x + blend * (y - x), learnt, first)
+            return evaluate(replace(regression, settings=adapted), reduced_points, query, blend)[0]
 
         # What was learnt says how well all the inputs determine the target. The fewer are left, the
         # more it yields to the variogram that learning starts from. A variance sums the two.
@@ -297,9 +297,9 @@ def ramp(x: Any, knots: Array) -> Any:
 
 
 def variances(
-    regression: Regression, queries: jax.Array, lift: jax.Array | None, skip: bool = False
+    regression: Regression, queries: jax.Array, modes: jax.Array | None, skip: bool = False
 ) -> jax.Array:
-    """(q, p) of the estimates or, with a (p, n) `lift`, (q, n) of their products with that."""
+    """(q, p) of the estimates or, with (p, n) `modes`, (q, n) of their products with those."""
 
     def variance(regression: Regression, near: Neighbourhood, query: jax.Array) -> jax.Array:
         errors, settings = near.errors(regression.targets), regression.settings
@@ -307,9 +307,11 @@ def variances(
         # The estimate is itself rounded, and the shift toward ridge regression may be a mistake.
         rounding = 4 * ulp(errors) * near.estimate(regression.targets)
         errors = jnp.vstack([errors, rounding, _kriged_and_shift(regression, near, query)[1]])
-        return ((errors if lift is None else matmul(errors.astype(lift.dtype), lift)) ** 2).sum(0)
+        if modes is not None:
+            errors = matmul(errors.astype(modes.dtype), modes)
+        return (errors**2).sum(0)
 
-    width = (regression.targets if lift is None else lift).shape[1]
+    width = (regression.targets if modes is None else modes).shape[1]
     return _map_neighbourhoods(variance, regression, queries, width, skip, for_variance=True)
 
 

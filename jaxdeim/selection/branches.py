@@ -166,7 +166,7 @@ def _differences(points: jax.Array, branches: Branches) -> jax.Array:
 
 @jax.jit
 def _spans(points: jax.Array, branches: Branches, unseen: Array, radius: Number) -> jax.Array:
-    """(M, suspects, n) the wide principal directions of each state and those confused with it."""
+    """(M, c, n) the wide principal directions of each state and those confused with it."""
     steps = jnp.where(branches.confused[..., None], points[branches.others] - points[:, None], 0)
     seen = jnp.sqrt(jnp.where(unseen[None, None], 0, abs2(steps)).sum(2)).max(1, keepdims=True)
     _, values, rows = jnp.linalg.svd(steps, full_matrices=False)

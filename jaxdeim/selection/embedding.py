@@ -6,18 +6,18 @@ import numpy as np
 
 from jaxdeim.linalg.neighbors import pairwise_squares, smallest_in_rows
 
-_SUSPECTS = 4  # far states with the nearest readings, which are tested for each state
+_CANDIDATES = 4  # far states with the nearest readings, which are tested for each state
 _FAR = 1.8  # neighbourhood radii, of each of two states; nearer ones are the same place
 _OVERLAP = 0.6  # the share of the way to its neighbours that a state stands for
 
 
 class Branches(NamedTuple):
-    """For each of M states, those far from it whose readings are nearest."""
+    """For each of M states, the c states far from it whose readings are nearest."""
 
     near: np.ndarray  # (M, k) its own neighbours on the manifold
-    others: np.ndarray  # (M, suspects)
-    confused: np.ndarray  # (M, suspects) whether the readings around the two overlap
-    separation: np.ndarray  # (M, suspects) the distance of the readings over that of the states
+    others: np.ndarray  # (M, c)
+    confused: np.ndarray  # (M, c) whether the readings around the two overlap
+    separation: np.ndarray  # (M, c) the distance of the readings over that of the states
 
 
 def find_branches(
@@ -35,14 +35,15 @@ def find_branches(
     near = smallest_in_rows(np.where(own, np.inf, distances), min(2 * dim, count - 1))
     steps, spacing = readings[near] - readings[:, None], np.take_along_axis(distances, near, 1)
     stretch = spacing.sum() / (np.linalg.norm(steps, axis=2).sum() or np.inf)
-    reach = _FAR * spacing[:, -1]
+    near_radii = _FAR * spacing[:, -1]
     if radius > 0:
-        reach, steps = np.full(count, max(reach.mean(), 1.5 * radius * stretch)), 0 * steps
+        near_radii = np.full(count, max(near_radii.mean(), 1.5 * radius * stretch))
+        steps = np.zeros_like(steps)
     # However sparse the samples, states half the diameter apart are not the same place.
     size = np.sqrt(squares.mean(1).max() - squares.mean() / 2)
-    far = ~own & (distances > np.clip(reach[:, None] + reach, 0.04 * size, size))
-    seen = np.where(far, pairwise_squares(readings, readings), np.inf)
-    others = smallest_in_rows(seen, min(_SUSPECTS, count))
+    far = ~own & (distances > np.clip(near_radii[:, None] + near_radii, 0.04 * size, size))
+    reading_squares = np.where(far, pairwise_squares(readings, readings), np.inf)
+    others = smallest_in_rows(reading_squares, min(_CANDIDATES, count))
     exist = np.take_along_axis(far, others, 1)
 
     # Two states are confused if the step between their readings lies in their joint ellipsoid.
@@ -52,8 +53,8 @@ def find_branches(
     along = np.linalg.solve(gram + thickness[..., None, None] * np.eye(gram.shape[-1]), axes @ step)
     across = ((step - axes.mT @ along) ** 2).sum((2, 3))
     inside = (along**2).sum((2, 3)) + across / thickness <= 1
-    apart = np.where(exist, np.take_along_axis(distances, others, 1), 1)
-    separation = np.where(exist, np.linalg.norm(step[..., 0], axis=2) / apart, np.inf)
+    state_distances = np.where(exist, np.take_along_axis(distances, others, 1), 1)
+    separation = np.where(exist, np.linalg.norm(step[..., 0], axis=2) / state_distances, np.inf)
     # Readings that lie as far apart as those of neighbours do are not confused.
     confused = exist & inside & (np.where(exist, separation, 0) * stretch < 0.5)
     return Branches(near, others, confused, separation)

@@ -46,22 +46,22 @@ class ExpectedError(search.Scored):
     """The root of the objective, on fixed secants."""
 
     gram: jax.Array  # (A, k, k) X X^T
-    seen: jax.Array  # (g, A, k, P) every candidate's columns of Y, over the root of k
+    Y: jax.Array  # (g, A, k, P) every candidate's columns of Y, over the root of k
     pool: Pool
 
     def with_each(self, probes: Sequence[int]) -> np.ndarray:
-        return np.asarray(_errors(self.gram, self.seen, self.pool.padded(probes)), float)
+        return np.asarray(_errors(self.gram, self.Y, self.pool.padded(probes)), float)
 
 
 def expected_error(
     states: np.ndarray, resolved: np.ndarray, partners: np.ndarray, pool: Pool
 ) -> ExpectedError:
     """The objective on the secants from each of the first A states to its (A, k) `partners`."""
-    secants, seen = (x[partners] - x[: len(partners), None] for x in (states, resolved))
+    secants, Y = (x[partners] - x[: len(partners), None] for x in (states, resolved))
     # Anchors without secants add nothing, and let one compiled program serve few states too.
-    gram, seen = padded(secants @ secants.mT, _ANCHORS), padded(seen, _ANCHORS)
-    seen = np.moveaxis(seen, 3, 0) / _SECANTS**0.5
-    return ExpectedError(jax.device_put(gram), jax.device_put(seen), pool)
+    gram, Y = padded(secants @ secants.mT, _ANCHORS), padded(Y, _ANCHORS)
+    Y = np.moveaxis(Y, 3, 0) / _SECANTS**0.5
+    return ExpectedError(jax.device_put(gram), jax.device_put(Y), pool)
 
 
 def proposals(
@@ -81,16 +81,16 @@ def proposals(
     first = objective(_resolved(table, _RESOLUTIONS[1]))
     grown = [search.grow(first, pool, start, count) for start in starts]
     yield from grown
-    few = count <= 2 * _SWAPS
-    for resolution in _RESOLUTIONS if few else _RESOLUTIONS[1:2]:
+    is_small = count <= 2 * _SWAPS
+    for resolution in _RESOLUTIONS if is_small else _RESOLUTIONS[1:2]:
         resolved = _resolved(table, resolution)
         for probes in grown:
-            for _ in range(_ROUNDS if few else 1):
+            for _ in range(_ROUNDS if is_small else 1):
                 slot, turn = _NEAR + turn % (_SECANTS - _NEAR), turn + 1
                 working = np.roll(probes, turn)[spare:]
-                seen = resolved[:, working].reshape(len(resolved), -1)
+                readings = resolved[:, working].reshape(len(resolved), -1)
                 # Each anchor gets the state whose secant alone would leave the largest error.
-                errors = squared_gaps / (1 + pairwise_squares(seen[:_ANCHORS], seen))
+                errors = squared_gaps / (1 + pairwise_squares(readings[:_ANCHORS], readings))
                 partners[:, slot] = errors.argmax(1)
                 probes = search.exchange(objective(resolved), pool, probes, count, _SWAPS)
                 yield probes
@@ -113,21 +113,21 @@ def _nearest(squares: np.ndarray) -> np.ndarray:
 
 
 @quick_jit()
-def _errors(gram: jax.Array, seen: jax.Array, probes: jax.Array) -> jax.Array:
+def _errors(gram: jax.Array, Y: jax.Array, probes: jax.Array) -> jax.Array:
     """(P,) the root of the objective, with each probe added to `probes`."""
-    chosen, identity = seen[..., probes], np.eye(gram.shape[1], dtype=gram.dtype)[None]
+    chosen, identity = Y[..., probes], np.eye(gram.shape[1], dtype=gram.dtype)[None]
     known = einsum("gakp,galp->akl", chosen, chosen)
     ridge = 1 + 8 * ulp(known) * jnp.trace(known, axis1=1, axis2=2)[:, None, None]
     unexplained = jnp.linalg.inv(known / ridge + identity)
-    residuals = matmul(unexplained[None], seen)
-    if len(seen) == 1:  # Sherman and Morrison's update
+    residuals = matmul(unexplained[None], Y)
+    if len(Y) == 1:  # Sherman and Morrison's update
         weights, gains = (
-            total((residuals[0] * x).swapaxes(0, 1)) for x in (seen[0], matmul(gram, residuals[0]))
+            total((residuals[0] * x).swapaxes(0, 1)) for x in (Y[0], matmul(gram, residuals[0]))
         )
         gains /= ridge[:, 0] + jnp.maximum(weights, 0)
     else:  # and Woodbury's, for a probe with several readings
-        weights = einsum("gakp,hakp->apgh", seen, residuals)
-        weights += ridge[..., None] * np.eye(len(seen), dtype=gram.dtype)[None, None]
+        weights = einsum("gakp,hakp->apgh", Y, residuals)
+        weights += ridge[..., None] * np.eye(len(Y), dtype=gram.dtype)[None, None]
         overlaps = einsum("gakp,hakp->apgh", residuals, matmul(gram[None], residuals))
         gains = jnp.trace(jnp.linalg.solve(weights, overlaps), axis1=2, axis2=3)
     errors = (unexplained * gram).sum((1, 2))[:, None]
