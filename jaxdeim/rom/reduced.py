@@ -203,7 +203,7 @@ class ReducedModel:
 
     def _flat(self, u: PyTree) -> jax.Array:
         layout = self._equations.layout
-        return layout.flatten(layout.checked_leaves(u, "A state"))
+        return layout.flatten(layout.checked_leaves(u, "u"))
 
 
 @jax.jit

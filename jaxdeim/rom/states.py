@@ -75,7 +75,7 @@ class StateLayout:
         if shapes != self.shapes or keys_differ:
             wanted = jax.tree.unflatten(self.structure, self.shapes)
             raise ValueError(
-                f"{name} must have the shape of one state, {wanted}, not "
+                f"{name} must have the shape of one state. A state has the shape {wanted}, not "
                 f"{jax.tree.unflatten(structure, shapes)}. For several states, use jax.vmap."
             )
         if not self.is_complex and any(map(jnp.iscomplexobj, leaves)):

@@ -66,7 +66,7 @@ def test_kdv_with_eigenmaps(run, data):
     )
     assert (code, err) == (0, "")
     assert "axis 1 as its 201 snapshots" in out
-    assert "embedded:        yes" in out
+    assert "embedded:        Yes" in out
 
 
 @pytest.mark.slow

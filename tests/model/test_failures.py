@@ -34,7 +34,8 @@ def test_skipping_a_sensor_is_nearly_a_refit_without_it():
         seen = np.where(np.arange(4)[None] == lost, np.nan, readings())
         states, spread = (f(seen, missing="skip") for f in (model().reconstruct, model().std))
         refit = jd.fit(PULSE, sensors=np.delete(model().sensors, lost), noise=NOISE)
-        assert error(states) < 1.5 * true_error(refit, UNSEEN, NOISE)
+        # Both get the same noise, since a few unlucky readings decide these errors.
+        assert error(states) < 1.5 * error(refit.reconstruct(np.delete(seen, lost, 1)))
         assert reported / 2 < error(states) < min(2 * reported, 0.1)
         assert np.mean(abs(states - UNSEEN) <= 2 * spread) > 0.85
         assert spread.mean() > model().std(readings()).mean()

@@ -152,13 +152,13 @@ def test_refusals(options, words):
 
 @pytest.mark.slow
 def test_the_number_of_sensors_is_not_chosen_on_the_reported_runs(monkeypatch):
-    solved, solve = [], reduction._solved
+    solved, solve = [], reduction.run_errors
 
     def recording(model, chart, states, runs):
         solved.append(set(np.concatenate(runs)))
         return solve(model, chart, states, runs)
 
-    monkeypatch.setattr(reduction, "_solved", recording)
+    monkeypatch.setattr(reduction, "run_errors", recording)
     rom = jd.rom.reduce(lambda t, u, _: advection(t, u, 1.0), pulse(LATENTS), latents=LATENTS)
     *tuning, reported = solved
     assert tuning
