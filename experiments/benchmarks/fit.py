@@ -49,7 +49,12 @@ def first_fit(case):
 def rival_fit(case, name):
     snapshots, options = case()
     count, rng = options["n_sensors"], np.random.default_rng(0)
-    return timed(lambda: rivals.RIVALS[name](snapshots, None, count, 0.0, rng))[0]
+
+    def first_answer():
+        sensors, predict = rivals.RIVALS[name](snapshots, None, count, 0.0, rng)
+        return predict(snapshots[:1, sensors])
+
+    return timed(first_answer)[0]
 
 
 def first(cases=(pulse, burgers)):
@@ -60,7 +65,7 @@ def first(cases=(pulse, burgers)):
 
 
 def peers():
-    header("a first fit of the rivals, s", *rivals.RIVALS)
+    header("a first answer of the rivals, s", *rivals.RIVALS)
     for case in (pulse, burgers):
         row(case.__name__, *(run_isolated(rival_fit, case, name)[0] for name in rivals.RIVALS))
 
