@@ -21,12 +21,12 @@ _OPTIONS: dict[str, Any] = {
 _OLD_EMITTERS = {"xla_cpu_use_fusion_emitters": False}  # JAX 0.12 no longer has them.
 
 
-def quick_jit(*static_argnums: int) -> Decorator:
+def quick_jit(*static_argnums: int, optimization_level: int = 1) -> Decorator:
     """`jax.jit` for a large program that runs many times.
 
     On small inputs it compiles in about half the time, and runs up to a fifth longer.
     """
-    return _jit_for_small_inputs(static_argnums, optimization_level=1, most_elements=1 << 21)
+    return _jit_for_small_inputs(static_argnums, optimization_level, most_elements=1 << 21)
 
 
 def unoptimised_jit(*static_argnums: int) -> Decorator:

@@ -11,6 +11,7 @@ import numpy as np
 from jaxdeim.core import checks
 from jaxdeim.core.blocks import bucket, padded
 from jaxdeim.core.columns import Columns
+from jaxdeim.core.compiling import unoptimised_jit
 from jaxdeim.core.sharding import take_columns, to_host
 from jaxdeim.core.streaming import Sliceable, memory_budget, on_disk, require_memory
 from jaxdeim.core.types import Array, PerCoordinate
@@ -180,7 +181,7 @@ def _columns(modes: jax.Array, features: np.ndarray) -> np.ndarray:
     return to_host(take_columns(modes, indices))[:, : len(features)]
 
 
-@jax.jit
+@unoptimised_jit()
 def _regression_targets(
     coordinates: jax.Array, importance: Array | None, sampled: Array
 ) -> tuple[jax.Array, jax.Array]:

@@ -6,6 +6,7 @@ import jax
 import numpy as np
 
 from jaxdeim.core.blocks import padded
+from jaxdeim.core.compiling import unoptimised_jit
 from jaxdeim.core.sharding import to_host
 from jaxdeim.fitting.data import Basis
 from jaxdeim.fitting.learner import Learner
@@ -99,7 +100,7 @@ def feature_variances(residuals: np.ndarray, basis: Basis) -> np.ndarray:
     return to_host(_diagonal(moments, basis.modes))
 
 
-@jax.jit
+@unoptimised_jit()
 def _diagonal(moments: jax.Array, modes: jax.Array) -> jax.Array:
     """The diagonal of `modes.T @ moments @ modes`, without forming that product."""
     return (matmul(moments, modes) * modes).sum(0).clip(0)
