@@ -134,9 +134,8 @@ def _with_errors(
 def variation(features: Features, basis: Basis) -> float:
     """The RMS distance of a coordinate from its mean, in the user's weighted units."""
     counted = features.is_weighted[:: features.parts] & ~features.screening.masked
-    return features.unit * float(
-        np.sqrt(basis.variance[features.is_weighted].sum() / counted.sum())
-    )
+    mean_square = basis.variance[features.is_weighted].sum() / counted.sum()
+    return features.unit * float(np.sqrt(mean_square))
 
 
 def error_floor(problem: Problem, basis: Basis) -> float:

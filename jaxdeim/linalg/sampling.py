@@ -10,7 +10,7 @@ from jax import lax
 from jaxtyping import PyTree
 
 from jaxdeim.core.blocks import bucket, padded
-from jaxdeim.core.compiling import unoptimised_jit
+from jaxdeim.core.compiling import quick_jit
 from jaxdeim.core.types import Number
 from jaxdeim.linalg.products import total
 
@@ -61,7 +61,7 @@ def farthest(
     return lax.while_loop(unfinished, pick, (jnp.int32(0), worst(first), empty))[2]
 
 
-@unoptimised_jit(2)
+@quick_jit(2)
 def thin(
     points: jax.Array, among: jax.Array, most: int, count: Number, radius: Number
 ) -> Traversal:
