@@ -6,11 +6,13 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from jaxdeim.core.blocks import bucket, padded
+from jaxdeim.core.batches import map_blocks_on_host
+from jaxdeim.core.blocks import padded
 from jaxdeim.core.checks import as_count
 from jaxdeim.core.status import warn
 from jaxdeim.core.threads import one_blas_thread
 from jaxdeim.fitting import dimension
+from jaxdeim.fitting.data import WEAKEST_MODE
 from jaxdeim.linalg.neighbors import pairwise_squares, smallest_in_rows
 from jaxdeim.linalg.sampling import evenly_spread
 from jaxdeim.tangents import Patches, eigenmaps, place
@@ -18,6 +20,7 @@ from jaxdeim.tangents.local import default_neighbors, fit_neighborhoods, term_co
 
 _STATES = 1024  # unless n_patches asks for more
 _WIDTH = 64  # POD coordinates in which the geometry is measured
+_BLOCK = 128  # patches are fitted so many at a time, so that one small program serves any number
 
 Estimator = str | Callable[..., Patches]
 
@@ -35,6 +38,7 @@ class PatchOptions(NamedTuple):
 class Atlas(NamedTuple):
     """M training states in farthest-point order, with their patches."""
 
+    train: np.ndarray  # the training snapshots, from which the states were picked
     rows: np.ndarray  # (M,) the snapshots
     states: np.ndarray  # (M, w) their leading POD coordinates
     bases: np.ndarray  # (M, r, w) orthonormal rows, or zero where there is no patch
@@ -58,7 +62,10 @@ def linearise(
         dim = as_count(dim, "dim", 1, p, f"the snapshots span {p} directions")
     rows = evenly_spread(sketches, most, among=train)[0]
     states = padded(coordinates[rows], len(rows), max(_WIDTH, 2 * (dim or 0)))
-    dim, is_manifold, notes = _dimension(states, min(p, _WIDTH), dim, options.varying)
+    # Directions that only held-out snapshots have must not count.
+    norms = np.linalg.norm(states, axis=0)[:_WIDTH]
+    rank = int(np.sum(norms > WEAKEST_MODE * norms.max()))
+    dim, is_manifold, notes = _dimension(states, rank, dim, options.varying)
     if len(rows) < 2 * dim + 2:
         raise ValueError(
             f"{len(rows)} training snapshots are too few for dimension {dim}. Pass more, or lower "
@@ -78,7 +85,7 @@ def linearise(
         patches = Patches(*jax.device_put((states, bases, valid)))
         kept = place(patches, n_patches=options.n_patches, tolerance=options.tolerance)
         placed = np.isin(np.arange(len(rows)), kept)
-    return Atlas(rows, states, bases, valid, placed, is_manifold, notes)
+    return Atlas(train, rows, states, bases, valid, placed, is_manifold, notes)
 
 
 def _dimension(
@@ -107,9 +114,9 @@ def _tangents(states: np.ndarray, dim: int, estimator: Estimator) -> tuple[np.nd
         degree = 2 if count > 2 * term_count(dim, 2) and dim <= 4 else 1
         k = min(default_neighbors(dim, degree), count - 1)
         near = states[smallest_in_rows(pairwise_squares(states, states), k + 1)]
-        offsets = padded(near - states[:, None], bucket(count, 256))
-        bases, valid = fit_neighborhoods(offsets, dim, degree)
-        return np.asarray(bases)[:count], np.asarray(valid)[:count]
+        return map_blocks_on_host(
+            lambda offsets: fit_neighborhoods(offsets, dim, degree), near - states[:, None], _BLOCK
+        )
     if estimator == "eigenmaps":
         patches = eigenmaps(states, dim, n_neighbors=min(6 * dim, count // 2))
     elif callable(estimator):

@@ -22,7 +22,7 @@ from jaxdeim.recovery.learning import sample_columns, summarize
 
 _MODE_BYTES = 500_000_000  # for streamed snapshots, unless `memory` says otherwise
 _MOST_SKETCHED = 1024  # modes of snapshots whose sides are both too long for an exact POD
-_WEAKEST_MODE = 1e-6  # of the strongest
+WEAKEST_MODE = 1e-6  # of the strongest
 _BYTES_PER_COORDINATE = 200
 
 
@@ -141,13 +141,18 @@ class Basis(NamedTuple):
     def squared_norms(self, coordinates: np.ndarray) -> np.ndarray:
         return np.square(self.weighted(coordinates), dtype=float).sum(1)
 
+    def mean_squares(self, coordinates: np.ndarray) -> np.ndarray:
+        """(features,) the mean squares of some (q, p) POD coordinates, once they are decoded."""
+        moments = (coordinates.T @ coordinates / len(coordinates)).astype(self.modes.dtype)
+        return to_host(_diagonal(moments, self.modes))
+
 
 def compress(features: Features, train: np.ndarray) -> Basis:
     """The POD of the `train` rows, followed by any directions that only the others have."""
     m = features.shape[0]
     is_training = np.isin(np.arange(m), train)
     found = compression.compress(
-        features.blocks, features.shape, is_training, _WEAKEST_MODE, features.most_modes
+        features.blocks, features.shape, is_training, WEAKEST_MODE, features.most_modes
     )
     importance = None
     if not features.is_weighted.all():
@@ -177,7 +182,7 @@ def truncation_error(features: Features, basis: Basis) -> float:
 
 def _columns(modes: jax.Array, features: np.ndarray) -> np.ndarray:
     # The indices are padded, so that one compiled program serves most calls.
-    indices = padded(features, bucket(len(features), 64))
+    indices = padded(features.astype(np.int32), bucket(len(features), 64))
     return to_host(take_columns(modes, indices))[:, : len(features)]
 
 
@@ -187,6 +192,12 @@ def _regression_targets(
 ) -> tuple[jax.Array, jax.Array]:
     weighted = coordinates if importance is None else matmul(coordinates, importance)
     return summarize(weighted), matmul(coordinates, sampled)
+
+
+@unoptimised_jit()
+def _diagonal(moments: jax.Array, modes: jax.Array) -> jax.Array:
+    """The diagonal of `modes.T @ moments @ modes`, without forming that product."""
+    return (matmul(moments, modes) * modes).sum(0).clip(0)
 
 
 def _most_modes(columns: Columns, dtype: np.dtype, budget: int, limited: bool) -> int:

@@ -6,8 +6,6 @@ import jax
 import numpy as np
 
 from jaxdeim.core.blocks import padded
-from jaxdeim.core.compiling import unoptimised_jit
-from jaxdeim.core.sharding import to_host
 from jaxdeim.fitting.data import Basis
 from jaxdeim.fitting.learner import Learner
 from jaxdeim.fitting.shrinkage import ShrunkLearner
@@ -88,22 +86,10 @@ def measure(recovery: ShrunkLearner, split: Split) -> Errors:
         unseen=max(error, unseen_factor * unseen_error),
         ridge=ridge_error,
         unseen_ridge=max(ridge_error, unseen_ridge_error),
-        features=factor**2 * feature_variances(between.shrunk, basis) + basis.lost,
+        features=factor**2 * basis.mean_squares(between.shrunk) + basis.lost,
         median_row=int(rows[median]),
         its_estimate=estimate.astype(basis.coordinates.dtype),
     )
-
-
-def feature_variances(residuals: np.ndarray, basis: Basis) -> np.ndarray:
-    """(features,) the mean squares of some (q, p) POD coordinates, once they are decoded."""
-    moments = (residuals.T @ residuals / len(residuals)).astype(basis.modes.dtype)
-    return to_host(_diagonal(moments, basis.modes))
-
-
-@unoptimised_jit()
-def _diagonal(moments: jax.Array, modes: jax.Array) -> jax.Array:
-    """The diagonal of `modes.T @ moments @ modes`, without forming that product."""
-    return (matmul(moments, modes) * modes).sum(0).clip(0)
 
 
 def growth_without(learner: Learner, split: Split, working: np.ndarray) -> np.ndarray:

@@ -11,18 +11,21 @@ import numpy as np
 import scipy.linalg
 
 from jaxdeim.core.blocks import bucket, padded, resized, sizes
+from jaxdeim.core.compiling import unoptimised_jit
 from jaxdeim.core.progress import progress
 from jaxdeim.core.sharding import layout_of, to_host
 from jaxdeim.core.status import warn
 from jaxdeim.core.threads import one_blas_thread
 from jaxdeim.core.types import Array
+from jaxdeim.factor.algorithm import simultaneous_pivots
 from jaxdeim.factor.deim import qdeim
+from jaxdeim.factor.simpqr import as_settings
 from jaxdeim.factor.stacks import Dense, Spanned
 from jaxdeim.fitting.atlas import Atlas
 from jaxdeim.fitting.data import Basis
 from jaxdeim.fitting.geometry import branches, noise_weights, sample_patches
 from jaxdeim.fitting.problem import Problem
-from jaxdeim.selection.budget import shared_pivots
+from jaxdeim.selection.budget import most_used_first, shared_pivots
 from jaxdeim.selection.rules import Pool
 from jaxdeim.selection.secants import ProbeReadings, proposals
 from jaxdeim.selection.siting import Impossible
@@ -65,7 +68,8 @@ def select(
     # The search starts from SimPQR's pivots and from Q-DEIM's, and weighs a pool of other probes.
     pivots = simpqr_sensors(problem, basis, atlas)
     linear = qdeim_features(basis.modes, fewest * parts) // parts
-    energy = (basis.variance * noise_weights(problem.noise) ** 2).reshape(-1, parts).sum(1)
+    variance = basis.mean_squares(basis.coordinates[atlas.train])
+    energy = (variance * noise_weights(problem.noise) ** 2).reshape(-1, parts).sum(1)
     pool = rules.pool(np.r_[pivots, linear], energy, max(_POOL, fewest))
     most = min(most, len(pool))
     starts = [pool.probes(np.r_[pivots, linear])[: max(len(pivots), fewest)], pool.probes(linear)]
@@ -148,14 +152,18 @@ def simpqr_sensors(problem: Problem, basis: Basis, atlas: Atlas) -> np.ndarray:
     bases = padded(atlas.bases * atlas.placed[:, None, None], bucket(len(atlas.rows), 256))
     K, _, width = bases.shape
     n = modes.shape[1] if layout_of(modes) else bucket(modes.shape[1], 256)
-    stack: Dense | Spanned
+    gamma = 0.5 / K  # So small that every stage serves as many patches as it can.
     if K * n <= sizes().sort_below and not layout_of(modes):
-        stack = Dense(jax.device_put(bases @ padded(np.asarray(modes) * factors, width, n)))
-        pivots = shared_pivots(stack, 0.5 / K, "sort")
+        patches = jax.device_put(bases @ padded(np.asarray(modes) * factors, width, n))
+        settings = as_settings(Dense(patches), gamma, None)
+        pivots = most_used_first(_simultaneous_pivots(patches, settings).pivots)
     else:  # The patches are too large to be formed all at once.
         stack = Spanned(jnp.asarray(bases), _weighted_modes(modes, factors, width, n))
-        pivots = shared_pivots(stack, 0.5 / K, "whole")
+        pivots = shared_pivots(stack, gamma, "whole")
     return np.array(list(dict.fromkeys(pivots // parts)), int)
+
+
+_simultaneous_pivots = unoptimised_jit()(simultaneous_pivots)
 
 
 @functools.partial(jax.jit, static_argnums=(2, 3))
@@ -187,7 +195,10 @@ def _table(
     features, count = problem.features, len(atlas.rows)
     rows = atlas.rows[:, None] if history is None else history[atlas.rows]
     readings = features.read(pool.columns, rows.ravel()).reshape(*rows.shape, -1)
-    by_probe = pool.by_probe(readings.T.reshape(-1, count))
     noise = problem.noise[features.of(pool.columns)].repeat(rows.shape[1])
+    # One empty probe stands for adding none. The rest of the padding is for compiled programs.
+    by_probe, noise = (
+        pool.by_probe(x)[: len(pool) + 1] for x in (readings.T.reshape(-1, count), noise)
+    )
     by_state = np.ascontiguousarray(np.moveaxis(by_probe, 2, 0))
-    return ProbeReadings(basis.summary[atlas.rows], by_state, pool.by_probe(noise))
+    return ProbeReadings(basis.summary[atlas.rows], by_state, noise)

@@ -11,7 +11,7 @@ from jaxtyping import Integer
 from jaxdeim.core.placement import any_placement
 from jaxdeim.core.sharding import gathered, to_host
 from jaxdeim.core.status import Status, enforce, first_failure
-from jaxdeim.core.types import Groups, Indices, PerCoordinate
+from jaxdeim.core.types import Array, Groups, Indices, PerCoordinate
 from jaxdeim.factor.simpqr import Bases, as_settings, as_stack, factorize
 from jaxdeim.factor.stacks import PatchStack
 from jaxdeim.factor.streamed import Streamed
@@ -94,7 +94,12 @@ def shared_pivots(stack: PatchStack, gamma: float, method: str = "pruned") -> np
     result = factorize(stack, as_settings(stack, gamma, None), method).factorization
     if int(result.status) not in (Status.SHORT_OF_RANK, Status.NOTHING_TO_SELECT):
         enforce(result.status)
-    pivots = np.asarray(result.pivots)
+    return most_used_first(result.pivots)
+
+
+def most_used_first(pivots: Array) -> np.ndarray:
+    """The distinct columns among (K, r) pivots, in order of how many patches use them."""
+    pivots = np.asarray(pivots)
     columns, uses = np.unique(pivots[pivots >= 0], return_counts=True)
     return columns[np.argsort(-uses, kind="stable")]
 

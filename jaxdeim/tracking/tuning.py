@@ -12,7 +12,6 @@ from jaxdeim.core.blocks import padded
 from jaxdeim.core.progress import progress
 from jaxdeim.factor.compression import rank_for
 from jaxdeim.fitting.data import Basis
-from jaxdeim.fitting.errors import feature_variances
 from jaxdeim.linalg.sampling import evenly
 from jaxdeim.model.dynamics import parameter_count, step_each
 from jaxdeim.recovery.ensemble import MEMBERS, Filter
@@ -150,7 +149,7 @@ def measure_errors(
     k, variance = one_step.shape[1], basis.variance
     window = np.vstack([trial.window_errors[trial.scored, :k] for trial in trials])
     tail = np.where(np.arange(len(basis.modes))[None] < k, 0, basis.coordinates)
-    residual = feature_variances(tail, basis) + basis.lost + 1e-12 * variance.max()
+    residual = basis.mean_squares(tail) + basis.lost + 1e-12 * variance.max()
     return ErrorModel(
         basis, limits, features, noise, _covariance(one_step), _covariance(window), residual
     )

@@ -11,8 +11,8 @@ def test_every_swap_is_scored_as_the_formula_has_it(groups):
     rng = np.random.default_rng(0)
     secants, read = rng.normal(size=(5, 6, 4)), 3 * rng.normal(size=(12, 5, 6))
     pool = Rules(np.ones(12, bool), groups=groups).pool([], np.ones(12), 100)
-    seen = np.moveaxis(np.asarray(pool.by_probe(read[pool.columns])), 0, 3)
-    objective = ExpectedError(secants @ secants.swapaxes(1, 2), seen, pool)
+    seen = np.moveaxis(pool.by_probe(read[pool.columns]), 0, 3)
+    objective = ExpectedError(secants @ secants.swapaxes(1, 2), seen)
 
     def literal(probes):
         y = np.moveaxis(read[pool.columns[pool.positions(probes)]], 0, 2)
