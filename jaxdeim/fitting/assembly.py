@@ -1,4 +1,4 @@
-"""The model for a set of sensors and what was learnt for them, with its report."""
+"""After the five steps: test the regression, and put the model and its report together."""
 
 from dataclasses import replace
 
@@ -7,20 +7,21 @@ import numpy as np
 
 from jaxdeim.core.threads import one_blas_thread
 from jaxdeim.fitting import errors
-from jaxdeim.fitting.atlas import Atlas
-from jaxdeim.fitting.data import Basis, Features, truncation_error
+from jaxdeim.fitting.calibration import final_regression
+from jaxdeim.fitting.compress import Basis, truncation_error
+from jaxdeim.fitting.features import Features
 from jaxdeim.fitting.geometry import examine, local_recovery
-from jaxdeim.fitting.learner import Learner
+from jaxdeim.fitting.linearise import Atlas
 from jaxdeim.fitting.notes import notes_on
 from jaxdeim.fitting.problem import Problem
-from jaxdeim.fitting.selecting import qdeim_features
-from jaxdeim.fitting.shrinkage import ShrunkLearner, shrink
-from jaxdeim.fitting.splits import Split
+from jaxdeim.fitting.select import qdeim_features
+from jaxdeim.fitting.shrinkage import ShrunkLearner
+from jaxdeim.fitting.split import Split
 from jaxdeim.model.model import Model, Spread
 from jaxdeim.model.readings import Description, Example
 from jaxdeim.model.report import Report
-from jaxdeim.recovery.regression import Regression
-from jaxdeim.recovery.trend import detrend
+
+_NOISE_MARGIN = 5  # A valid reading may be off by this many standard deviations of its noise.
 
 
 @one_blas_thread
@@ -30,13 +31,13 @@ def assemble(
     basis: Basis,
     atlas: Atlas,
     sensors: np.ndarray,
-    learner: Learner,
+    shrunk: ShrunkLearner,
 ) -> Model:
-    """Measure the errors on the held-out snapshots, and then give the recovery all of them."""
+    """Measure the errors on the held-out snapshots, and then give the regression all of them."""
     features, own = problem.features, problem.features.of(sensors)
     readings, modes, noise = features.read(sensors), basis.modes_at(own), problem.noise[own]
-    shrunk = shrink(learner, split, basis)
 
+    # The report starts with the checks on the geometry. It has errors only if rows were held out.
     geometry = examine(atlas, basis.coordinates, readings, modes, noise)
     of_readings, of_states = (features.unit * x for x in geometry.closest_distances)
     geometry = geometry._replace(closest_distances=(of_readings, of_states))
@@ -54,7 +55,8 @@ def assemble(
     if len(split.held):
         measured = errors.measure(shrunk, split)
         report = _with_errors(report, measured, problem, split, sensors, shrunk)
-        example = Example(measured.median_row, readings[measured.median_row], measured.its_estimate)
+        row = measured.median_row
+        example = Example(row, readings[row], measured.median_estimate)
     notes = *atlas.notes, *notes_on(problem, split, basis, sensors, report)
     description = Description(
         sensors=sensors.astype(np.int64),
@@ -74,24 +76,10 @@ def assemble(
 
     recovery, margins = final_regression(shrunk, split, readings, noise)
     mean, scale = on_device(features.origin + features.scale * basis.mean, features.scale)
-    spread = Spread(*on_device(basis.variance, basis.lost, margins + 5 * noise, noise))
+    margins += _NOISE_MARGIN * noise
+    spread = Spread(*on_device(basis.variance, basis.lost, margins, noise))
     local = local_recovery(atlas, basis.coordinates, readings, modes)
     return Model(description, mean, scale, basis.modes, recovery, local, spread)
-
-
-def final_regression(
-    shrunk: ShrunkLearner, split: Split, readings: np.ndarray, noise: np.ndarray
-) -> tuple[Regression, np.ndarray]:
-    """The regression on every snapshot, and how far from its nearest a valid reading may lie."""
-    settings, pairs = errors.calibrate(shrunk.learner, split)
-    metric = jax.device_put(np.asarray(settings.metric)[: readings.shape[1]])
-    rows = split.distinct
-    inputs, targets = jax.device_put((readings[rows], shrunk.basis.coordinates[rows]))
-    targets, slope = detrend(inputs, targets, noise.astype(inputs.dtype), np.ones(len(rows), bool))
-    shrinkage = shrunk.with_training_rows(rows).shrinkage(readings)
-    gaps = abs(readings[pairs[0]] - readings[pairs[1]]).max(0)
-    margins = np.maximum(np.ptp(readings[rows], axis=0) / 2, 2 * gaps)
-    return Regression(inputs, targets, settings._replace(metric=metric), slope, shrinkage), margins
 
 
 def _with_errors(
@@ -104,16 +92,19 @@ def _with_errors(
 ) -> Report:
     """The report, with the errors that were `measured` on held-out snapshots, and Q-DEIM's."""
     features, basis = problem.features, shrunk.basis
-    rows, picked = errors.tested_rows(split), qdeim_features(basis.modes, len(features.of(sensors)))
-    readings = features.read_features(picked, rows)
-    linear = errors.qdeim_error(basis, rows, readings, picked, problem.noise[picked])
+    rows = errors.tested_rows(split)
+    by_qdeim = qdeim_features(basis.modes, len(features.of(sensors)))
+    readings = features.read_features(by_qdeim, rows)
+    of_qdeim = errors.qdeim_error(basis, rows, readings, by_qdeim, problem.noise[by_qdeim])
 
     def with_floor(error: float) -> float:
         return float(np.hypot(error, error_floor(problem, basis)))
 
     n = len(features.screening.varies)
-    squares, variance = (x.reshape(n, -1).sum(1) for x in (measured.features, basis.variance))
+    squares = measured.features.reshape(n, features.parts).sum(1)
+    variance = basis.variance.reshape(n, features.parts).sum(1)
     by_coordinate = np.sqrt(squares / np.where(variance > 0, variance, np.inf))
+
     growth = np.zeros(0)
     if problem.rules.spare:
         probes = problem.rules.probe_of_coordinate[sensors]
@@ -125,7 +116,7 @@ def _with_errors(
         unseen_error=with_floor(measured.unseen),
         ridge_error=with_floor(measured.ridge),
         unseen_ridge_error=with_floor(measured.unseen_ridge),
-        linear_error=with_floor(linear),
+        linear_error=with_floor(of_qdeim),
         coordinate_errors=np.where(features.screening.masked, np.nan, by_coordinate),
         errors_without=tuple((with_floor(measured.heldout) * growth).tolist()),
     )

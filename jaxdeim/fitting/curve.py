@@ -10,12 +10,12 @@ from jaxdeim.core.placement import any_placement, on_device_of
 from jaxdeim.core.progress import progress
 from jaxdeim.core.types import Array
 from jaxdeim.fitting.assembly import assemble
-from jaxdeim.fitting.atlas import linearise
-from jaxdeim.fitting.data import compress
+from jaxdeim.fitting.compress import compress
+from jaxdeim.fitting.linearise import linearise
 from jaxdeim.fitting.problem import Problem, check_problem
-from jaxdeim.fitting.selecting import select
-from jaxdeim.fitting.splits import split
-from jaxdeim.fitting.training import regress
+from jaxdeim.fitting.regress import regress
+from jaxdeim.fitting.select import select
+from jaxdeim.fitting.split import split
 from jaxdeim.io.objects import Data
 from jaxdeim.model.model import Model
 from jaxdeim.model.report import ErrorCurve
@@ -63,7 +63,7 @@ def curve_of(problem: Problem, counts: Sequence[int] | None, *known: Model) -> E
     for count in counts:
         rules.check_count(count, problem.patches.dim or 1, parts)
     for count in progress([count for count in counts if count not in reports], "error curve"):
-        sensors, learner = regress(problem, rows, basis, select(problem, basis, atlas, count))
-        reports[count] = assemble(problem, rows, basis, atlas, sensors, learner).report
+        sensors, regression = regress(problem, rows, basis, select(problem, basis, atlas, count))
+        reports[count] = assemble(problem, rows, basis, atlas, sensors, regression).report
     errors = [(reports[count].heldout_error, reports[count].linear_error) for count in counts]
     return ErrorCurve(np.array(counts), *np.transpose(errors))

@@ -1,6 +1,8 @@
 """The dimension of the data, and the scale at which it shows.
 
-The points are at most about a thousand, in farthest-point order, so every prefix is evenly spread.
+Near a point of a d-dimensional manifold, a quadratic in d variables fits the data far better than
+one in d - 1. The points come in farthest-point order, so the first few of them are an even sample
+at a coarse scale, and more of them are one at a finer scale.
 """
 
 import numpy as np
@@ -8,15 +10,18 @@ import numpy as np
 from jaxdeim.linalg.neighbors import pairwise_squares, smallest_in_rows
 from jaxdeim.tangents.local import term_count
 
-LARGEST = 8
-_CENTRES = 48  # of the neighbourhoods that are fitted
+LARGEST = 8  # dimension that is looked for
+_NEIGHBOURHOODS = 48  # that are fitted at each scale
 _COORDINATES = 24  # leading POD coordinates that are used
-_COARSEST = 24  # points
-_CLEAR = 0.3  # A dimension shows where it cuts the misfit of the one below to this share.
+_FEWEST_POINTS = 24  # at the coarsest scale
+_CLEAR = 0.3  # A dimension shows if it cuts the misfit of the one below to this share.
 
 
 def estimate(points: np.ndarray, rank: int) -> tuple[int, bool]:
-    """The dimension that most scales agree on, and whether any showed one clearly."""
+    """The dimension that most scales vote for, and whether any scale showed one clearly.
+
+    `rank` is the number of directions that the points span.
+    """
     votes, lowest_ratios = np.zeros(LARGEST + 1), np.full(LARGEST + 1, 1e3)
     for size in _scales(len(points)):
         for dim in range(1, min(rank, LARGEST) + 1):
@@ -24,20 +29,21 @@ def estimate(points: np.ndarray, rank: int) -> tuple[int, bool]:
             lowest_ratios[dim] = min(lowest_ratios[dim], ratio)
             if ratio < _CLEAR:
                 # A weak direction leaves a small misfit, which one more dimension all but removes.
-                has_room = dim < min(rank - 1, LARGEST)
-                is_weak = has_room and misfit_ratio(points[:size], dim + 1) < ratio**2 / 2
-                shown = dim + 1 if is_weak else dim
+                shown, can_rise = dim, dim < min(rank - 1, LARGEST)
+                if can_rise and misfit_ratio(points[:size], dim + 1) < ratio**2 / 2:
+                    shown = dim + 1
                 votes[shown] += 1
                 lowest_ratios[shown] = min(lowest_ratios[shown], ratio)
                 break
-    if votes[:rank].any():  # Any data fills its whole span, so that wins only if it stands alone.
+    # Any data fills the whole of its span, so that dimension wins only if no lower one has a vote.
+    if votes[:rank].any():
         votes[rank:] = 0
     # A dimension with votes has a ratio below 1, so the ratios only break ties.
     return max(1, int(np.argmax(votes - lowest_ratios))), bool(votes.any())
 
 
 def patch_count(points: np.ndarray, dim: int) -> int:
-    """The longest prefix whose neighbourhoods look `dim`-dimensional clearly enough."""
+    """The number of points at the finest scale that shows `dim` about as clearly as any does."""
     if dim > LARGEST:
         return len(points)
     sizes = _scales(len(points))
@@ -48,22 +54,22 @@ def patch_count(points: np.ndarray, dim: int) -> int:
 def misfit_ratio(points: np.ndarray, dim: int) -> float:
     """The misfit of local quadratics in `dim` variables, over that of quadratics in one fewer.
 
-    A direction that curvature explains is no dimension, however strong. One that it does not
-    explain is, however weak.
+    Local PCA alone would mistake strong curvature for a dimension, and miss a weak direction.
     """
     k = 3 * term_count(dim, 2) // 2 + 3
     if k > len(points):
         return np.inf
     round_off, points = float(np.finfo(points.dtype).eps), points[:, :_COORDINATES].astype(float)
-    neighbors = points[smallest_in_rows(pairwise_squares(points[:_CENTRES], points), k)]
+    neighbors = points[smallest_in_rows(pairwise_squares(points[:_NEIGHBOURHOODS], points), k)]
     neighbors -= neighbors.mean(1, keepdims=True)
     neighbors /= np.linalg.norm(neighbors, axis=(1, 2), keepdims=True) + np.finfo(float).tiny
     left, values, _ = np.linalg.svd(neighbors, full_matrices=False)
-    principal = left * (values > round_off)[:, None]
+    principal_components = left * (values > round_off)[:, None]
 
     def residual_variance(variables: int) -> np.ndarray:
-        factors = np.dstack([np.full((len(neighbors), k), k**-0.5), principal[..., :variables]])
-        i, j = np.triu_indices(variables + 1)
+        constant = np.full((len(neighbors), k), k**-0.5)
+        factors = np.dstack([constant, principal_components[..., :variables]])
+        i, j = np.triu_indices(variables + 1)  # The products of two factors are the monomials.
         design = factors[..., i] * factors[..., j]
         normal = design.mT @ design + round_off**0.75 * np.eye(len(i))
         residuals = neighbors - design @ np.linalg.solve(normal, design.mT @ neighbors)
@@ -73,9 +79,12 @@ def misfit_ratio(points: np.ndarray, dim: int) -> float:
 
 
 def _scales(count: int) -> list[int]:
-    """Lengths of ever coarser prefixes of the points, the finest first.
+    """Numbers of points: all, half of them, a quarter, and so on.
 
-    Noise adds directions at fine scales and curvature at coarse ones, and trajectories look like
-    curves until the scale exceeds the gap between them.
+    No one scale will do. Noise adds directions at fine scales and curvature at coarse ones, and
+    runs look like curves until the scale exceeds the gap between them.
     """
-    return [count >> i for i in range(count.bit_length()) if not i or count >> i >= _COARSEST]
+    sizes = [count]
+    while sizes[-1] // 2 >= _FEWEST_POINTS:
+        sizes.append(sizes[-1] // 2)
+    return sizes

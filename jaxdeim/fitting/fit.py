@@ -7,12 +7,12 @@ from jaxtyping import Num, Real
 from jaxdeim.core.placement import any_placement, on_device_of
 from jaxdeim.core.types import Array, Groups, Indices, Labels, PerCoordinate, Places, Quotas
 from jaxdeim.fitting.assembly import assemble
-from jaxdeim.fitting.atlas import Estimator, linearise
-from jaxdeim.fitting.data import compress
+from jaxdeim.fitting.compress import compress
+from jaxdeim.fitting.linearise import Estimator, linearise
 from jaxdeim.fitting.problem import Problem, check_budget, check_problem
-from jaxdeim.fitting.selecting import select
-from jaxdeim.fitting.splits import split
-from jaxdeim.fitting.training import regress
+from jaxdeim.fitting.regress import regress
+from jaxdeim.fitting.select import select
+from jaxdeim.fitting.split import split
 from jaxdeim.io.objects import Data
 from jaxdeim.model.model import Model
 
@@ -28,8 +28,9 @@ def five_steps(problem: Problem, n_sensors: int | None, max_amplification: float
     # 4. Factor the patches by SimPQR, and improve its pivots into a few sets of sensors.
     sets = select(problem, basis, atlas, n_sensors, max_amplification)
     # 5. Learn the map from readings to states, and keep the set for which it errs least.
-    sensors, learner = regress(problem, rows, basis, sets)
-    return assemble(problem, rows, basis, atlas, sensors, learner)
+    sensors, regression = regress(problem, rows, basis, sets)
+    # Test that map on the held-out snapshots, and write the report.
+    return assemble(problem, rows, basis, atlas, sensors, regression)
 
 
 @any_placement("snapshots")

@@ -6,10 +6,15 @@ import jax
 import numpy as np
 
 from jaxdeim.core.blocks import padded
-from jaxdeim.fitting.atlas import Atlas
+from jaxdeim.fitting.linearise import Atlas
 from jaxdeim.linalg.neighbors import pairwise_squares
 from jaxdeim.recovery.local import Local
-from jaxdeim.selection.embedding import Branches, changes_orientation, find_branches
+from jaxdeim.selection.embedding import (
+    Branches,
+    changes_orientation,
+    find_branches,
+    transverse_pairs,
+)
 
 
 class Geometry(NamedTuple):
@@ -23,7 +28,7 @@ class Geometry(NamedTuple):
 
 
 def noise_weights(noise: np.ndarray) -> np.ndarray:
-    """What scales each reading so that all have the same noise; a typical one gets 1."""
+    """The factors that give all readings the same noise. That of a typical reading is 1."""
     if not noise.any():
         return np.ones_like(noise)
     typical = np.median(noise[noise > 0])
@@ -31,16 +36,18 @@ def noise_weights(noise: np.ndarray) -> np.ndarray:
 
 
 def sample_patches(atlas: Atlas, modes: np.ndarray) -> np.ndarray:
-    """(M, r, d) tangents at some features, from the (p, d) columns of the modes there."""
+    """(M, r, d) the paper's P^T U_k, transposed, from the (p, d) modes at the sensors."""
     return atlas.bases @ padded(modes, atlas.bases.shape[2])
 
 
 def branches(atlas: Atlas, readings: np.ndarray, noise: np.ndarray) -> Branches:
     """Where (M, d) readings with this (d,) noise confuse the states that have a patch."""
-    scales, states = noise_weights(noise), atlas.states[atlas.valid]
-    variance = float((noise * scales).max() ** 2)
-    scaled = (readings[atlas.valid] * scales).astype(readings.dtype)
-    return find_branches(pairwise_squares(states, states), scaled, atlas.dim, variance)
+    weights, states = noise_weights(noise), atlas.states[atlas.valid]
+    variance = float((noise * weights).max() ** 2)
+    weighted = (readings[atlas.valid] * weights).astype(readings.dtype)
+    squares = pairwise_squares(states, states)
+    transverse = transverse_pairs(states, atlas.bases[atlas.valid], squares)
+    return find_branches(squares, weighted, atlas.dim, variance, transverse=transverse)
 
 
 def examine(
@@ -51,22 +58,29 @@ def examine(
     noise: np.ndarray,
 ) -> Geometry:
     """For (m, p) coordinates with (m, d) readings, and the (p, d) modes at the sensors."""
-    sampled, found = sample_patches(atlas, modes), branches(atlas, readings[atlas.rows], noise)
-    square = padded(sampled, len(sampled), atlas.dim, max(atlas.dim, sampled.shape[2]))
-    smallest = np.linalg.svd(square.astype(float), compute_uv=False)[:, -1]
-    regular = smallest > 2 * atlas.dim**1.5 * np.finfo(sampled.dtype).eps
-    amplification = np.divide(1, smallest, out=np.full_like(smallest, np.inf), where=regular)
-    immersed, confused = bool(regular[atlas.valid].all()), bool(found.confused.any())
-    # A fold lays two sheets on top of each other. Without those, a flip is an error in a tangent.
-    if confused and sampled.shape[2] == atlas.dim:
-        valid = atlas.valid
+    # A patch amplifies noise by one over the smallest of its r singular values at the sensors.
+    sampled, r, valid = sample_patches(atlas, modes), atlas.dim, atlas.valid
+    with_r_columns = padded(sampled, len(sampled), r, max(r, sampled.shape[2]))
+    smallest = np.linalg.svd(with_r_columns.astype(float), compute_uv=False)[:, -1]
+    is_regular = smallest > 2 * r**1.5 * np.finfo(sampled.dtype).eps
+    amplification = np.divide(1, smallest, out=np.full_like(smallest, np.inf), where=is_regular)
+
+    found = branches(atlas, readings[atlas.rows], noise)
+    immersed, confused = bool(is_regular[valid].all()), bool(found.confused.any())
+    # With r sensors, a fold between two patches flips their orientation. It also lays two branches
+    # on top of each other; without those, a flip is only an error in a tangent.
+    if confused and sampled.shape[2] == r:
         immersed &= not changes_orientation(atlas.bases[valid], sampled[valid], found.near)
-    state, slot = np.unravel_index(found.separation.argmin(), found.others.shape)
-    i, j = sorted(atlas.rows[atlas.valid][[state, found.others[state, slot]]].tolist())
+
+    state, candidate = np.unravel_index(found.separation.argmin(), found.others.shape)
+    i, j = sorted(atlas.rows[valid][[state, found.others[state, candidate]]].tolist())
     of_readings, of_states = (float(np.linalg.norm(x[i] - x[j])) for x in (readings, coordinates))
-    embedded = immersed and atlas.is_manifold and not confused
     return Geometry(
-        immersed, embedded, amplification[atlas.placed], (i, j), (of_readings, of_states)
+        immersed=immersed,
+        embedded=immersed and atlas.is_manifold and not confused,
+        amplification=amplification[atlas.placed],
+        closest_pair=(i, j),
+        closest_distances=(of_readings, of_states),
     )
 
 

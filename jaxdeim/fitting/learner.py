@@ -1,4 +1,4 @@
-"""A regression in training, and its cross-validation."""
+"""A regression that is being trained, and its cross-validation."""
 
 import functools
 from typing import NamedTuple
@@ -16,11 +16,11 @@ from jaxdeim.recovery.learning import Examples, Hyperparameters, Validation, val
 
 
 class Learner(NamedTuple):
-    """Its rows are padded to a common length, that of `sketches`."""
+    """Kriging's hyperparameters with their data. Rows of zeros pad the data to a common length."""
 
     parameters: Hyperparameters
     examples: Examples
-    sketches: jax.Array  # a few numbers for each snapshot that keep the distances
+    sketches: jax.Array  # as in `Problem`; they give the distances between states
 
     def with_training_rows(self, rows: np.ndarray) -> "Learner":
         known = np.isin(np.arange(len(self.sketches)), rows)
@@ -33,7 +33,7 @@ class Learner(NamedTuple):
         return self._replace(examples=self.examples._replace(noise=noise))
 
     def draws(self, count: int) -> np.ndarray:
-        """(count, d) the standard normal noise on the readings of the rows that are left out."""
+        """(count, d) standard normal noise for the readings. Every test gets the same."""
         shape = count, len(self.parameters.gains)
         return np.random.default_rng(0).normal(size=shape).astype(self.sketches.dtype)
 
@@ -44,10 +44,16 @@ class Learner(NamedTuple):
         radii: np.ndarray | float = 0.0,
         draws: np.ndarray | None = None,
     ) -> tuple[Validation, np.ndarray]:
-        """Estimate each row without its unit and the states within a radius of it.
+        """Estimate each of some rows from the training rows of the other units.
 
-        Also gives each row's distance from the nearest state that is left. `draws` replaces
-        the usual noise on the rows' readings, in units of its standard deviation.
+        Args:
+            rows: (q,) the rows to test.
+            units: (m,) a label for every row.
+            radii: the states within this distance of a tested one are left out too.
+            draws: the noise on the rows' readings, in standard deviations, if not the usual.
+
+        Returns:
+            The `Validation`, and (q,) each row's distance from the nearest state that was left.
         """
         count, dtype = len(rows), self.sketches.dtype
         draws = self.draws(count) if draws is None else draws
@@ -64,8 +70,9 @@ def _leave_out(
 ) -> tuple[Validation, jax.Array]:
     (parameters, examples, sketches), (rows, radii, draws) = learner, tests
     squares = squared_distances(take(sketches, rows), sketches)
-    allowed = examples.known[None] & (take(units, rows)[:, None] != units[None])
-    beyond = allowed & (squares >= radii[:, None] ** 2)
-    allowed = jnp.where(beyond.any(1, keepdims=True), beyond, allowed)
+    in_other_units = examples.known[None] & (take(units, rows)[:, None] != units[None])
+    beyond_radius = in_other_units & (squares >= radii[:, None] ** 2)
+    # A radius that would leave no neighbour at all is ignored.
+    allowed = jnp.where(beyond_radius.any(1, keepdims=True), beyond_radius, in_other_units)
     distances = jnp.sqrt(jnp.where(allowed, squares, jnp.inf).min(1))
     return validate(parameters, examples, rows, draws, allowed), distances

@@ -3,10 +3,10 @@
 import numpy as np
 
 from jaxdeim.core.status import warn
-from jaxdeim.fitting.data import Basis, truncation_error
+from jaxdeim.fitting.compress import Basis, truncation_error
 from jaxdeim.fitting.errors import FEWEST_TESTS
 from jaxdeim.fitting.problem import Problem
-from jaxdeim.fitting.splits import Split
+from jaxdeim.fitting.split import Split
 from jaxdeim.model.report import Report, lost_coordinates
 
 
@@ -18,13 +18,13 @@ def notes_on(
     notes, repeats = [], features.shape[0] - len(split.distinct)
     if repeats:
         notes.append(f"{repeats} snapshots repeat others, or nearly so, and were left out.")
-    if 0 < len(split.held) < FEWEST_TESTS and not split.listed:
+    if 0 < len(split.held) < FEWEST_TESTS and not split.held_is_listed:
         notes.append(
             f"Only {len(split.held)} snapshots were held out, so the errors are rough, and are "
             "given as no less than those of ridge regression. Add snapshots."
         )
     groups = len(np.unique(split.units[split.distinct]))
-    if not split.labelled and groups < len(split.distinct):
+    if not split.runs_are_named and groups < len(split.distinct):
         notes.append(
             f"The snapshots form {groups} tight groups, which were held out whole. The errors are "
             "those of a state between the groups; within a group they are smaller."

@@ -12,9 +12,9 @@ from jaxdeim.core.geography import in_straight_lines
 from jaxdeim.core.status import warn
 from jaxdeim.core.types import Array, Indices, Labels, PerCoordinate, Places
 from jaxdeim.factor.compression import sketch
-from jaxdeim.fitting.atlas import Estimator, PatchOptions
-from jaxdeim.fitting.data import Features, as_array
+from jaxdeim.fitting.features import Features, as_array
 from jaxdeim.fitting.gaps import Filling, fill
+from jaxdeim.fitting.linearise import Estimator, PatchOptions
 from jaxdeim.fitting.screening import looks_transposed
 from jaxdeim.io.objects import Data, Snapshots, as_snapshots
 from jaxdeim.io.on_grid import area_weights, on_grid

@@ -1,16 +1,15 @@
-"""Snapshots that repeat a state, exactly or nearly. A test must not see a repeat in training."""
+"""Snapshots that repeat a state, exactly or nearly. A test must not find its answer in training."""
 
 import numpy as np
 
-from jaxdeim.linalg.sampling import evenly_spread
+from jaxdeim.linalg.sampling import SAMPLE_SIZE, evenly_spread
 
-_SAMPLED = 1024  # snapshots on which the spacing is measured
-_ROUND_OFF = 1e-5  # of the spread of the snapshots
-_NEGLIGIBLE = 1e-3  # of that spread: groups no wider than this hold no signal worth keeping
-_ISOLATION = 6  # how many times its own radius a typical group lies from the next
-_FEWEST_STATES = 8  # that can be trained on, once their repeats are dropped
-_FEWEST_SET_POINTS = 12  # fewer groups with a structure of their own are pieces of the manifold
-_OUTLYING = 1e4  # times the distance of the next snapshot from the median
+_ROUND_OFF = 1e-5  # Snapshots closer than this share of the spread of them all are the same.
+_NEGLIGIBLE = 1e-3  # A group narrower than this share of that spread holds no signal worth keeping.
+_ISOLATION = 6  # A typical group lies this many times its own radius from the next.
+_FEWEST_STATES = 8  # With fewer groups, dropping the repeats would leave too little to train on.
+_FEWEST_SET_POINTS = 12  # Fewer groups, each with a structure, are separate pieces of a manifold.
+_OUTLYING = 1e4  # An outlier is this many times as far from the median as the next snapshot.
 
 
 def find_repeats(sketches: np.ndarray) -> tuple[np.ndarray, np.ndarray | None]:
@@ -22,17 +21,13 @@ def find_repeats(sketches: np.ndarray) -> tuple[np.ndarray, np.ndarray | None]:
     distances = np.linalg.norm(sketches - np.median(sketches, 0), axis=1)
     _refuse_outliers(distances)
     spread = float(np.median(distances))
-    _, radii, nearest_pick = evenly_spread(sketches, _SAMPLED, radius=_ROUND_OFF * spread)
-    # Beyond the sample, two rows are repeats if they share a cell of a much finer grid.
-    cell = radii[-1] / 100 if len(radii) == _SAMPLED else np.inf
-    cells = np.round((sketches - sketches[nearest_pick]) / cell) + 0.0
-    distinct = np.sort(np.unique(np.c_[nearest_pick, cells], axis=0, return_index=True)[1])
-
+    distinct, radii = _without_exact_repeats(sketches, _ROUND_OFF * spread)
     count = _group_count(radii, len(sketches))
     if count is None:
         return distinct, None
-    nearest_pick = evenly_spread(sketches, _SAMPLED, count=count)[2]
-    _, firsts, groups, sizes = np.unique(
+
+    nearest_pick = evenly_spread(sketches, count=count).nearest_pick
+    _, first_rows, groups, sizes = np.unique(
         nearest_pick, return_index=True, return_inverse=True, return_counts=True
     )
     if np.median(sizes) < 2:  # One crowded spot, such as a steady state, is no set of repeats.
@@ -41,17 +36,29 @@ def find_repeats(sketches: np.ndarray) -> tuple[np.ndarray, np.ndarray | None]:
     np.add.at(centres, groups, sketches / sizes[groups, None])
     no_signal = radii[count] < _NEGLIGIBLE * spread or _is_noise(sketches - centres[groups])
     if no_signal and count >= _FEWEST_STATES:
-        return np.sort(firsts), None
-    if (3 if no_signal else _FEWEST_SET_POINTS) <= count <= len(distinct) // 2:
-        return distinct, np.argsort(np.argsort(firsts))[groups].astype(np.int32)
+        return np.sort(first_rows), None
+    fewest_groups = 3 if no_signal else _FEWEST_SET_POINTS
+    if fewest_groups <= count <= len(distinct) // 2:
+        order_of_appearance = np.argsort(np.argsort(first_rows))
+        return distinct, order_of_appearance[groups].astype(np.int32)
     return distinct, None
+
+
+def _without_exact_repeats(sketches: np.ndarray, tolerance: float) -> tuple[np.ndarray, np.ndarray]:
+    """The first row of each distinct state, and the radii of farthest-point sampling."""
+    _, radii, nearest_pick = evenly_spread(sketches, radius=tolerance)
+    # If the sample filled up before it had every state, a much finer grid tells the rest apart.
+    cell_size = radii[-1] / 100 if len(radii) == SAMPLE_SIZE else np.inf
+    # Adding zero turns -0.0 into 0.0.
+    cells = np.round((sketches - sketches[nearest_pick]) / cell_size) + 0.0
+    return np.sort(np.unique(np.c_[nearest_pick, cells], axis=0, return_index=True)[1]), radii
 
 
 def _group_count(radii: np.ndarray, m: int) -> int | None:
     """How many tight groups m points form, if any, from the radii of farthest-point sampling.
 
     The sampling reaches every group before it takes a second point of any, and then its radius
-    drops.
+    drops sharply.
     """
     counts = np.arange(2, min(len(radii), m // 2 + 1))
     counts = counts[radii[counts // 2] > _ISOLATION * radii[counts]]
@@ -59,7 +66,7 @@ def _group_count(radii: np.ndarray, m: int) -> int | None:
 
 
 def _is_noise(deviations: np.ndarray) -> bool:
-    """Whether rows spread over many directions: their participation ratio is a third of all."""
+    """Whether some rows spread over at least a third of all directions, as noise does."""
     variances = np.linalg.eigvalsh(deviations.T @ deviations)
     return bool(variances.sum() ** 2 > len(variances) / 3 * (variances**2).sum())
 

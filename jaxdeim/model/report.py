@@ -73,11 +73,16 @@ class Report:
             return "Untested: nothing was held out. Raise holdout to measure the error."
         # Snapshots in no order are a sample, and the next state is taken to be another one.
         comes_next = self.unseen_kind != "region" and not np.isnan(self.unseen_error)
-        error = self.unseen_error if comes_next else self.heldout_error
-        where = _UNSEEN[self.unseen_kind] if comes_next else "on states like the snapshots"
+        error, of_ridge = self.heldout_error, self.ridge_error
+        where = "on states like the snapshots"
+        if comes_next:
+            error, of_ridge = self.unseen_error, self.unseen_ridge_error
+            where = _UNSEEN[self.unseen_kind]
         expect = f"expect an error of {in_words(error, self.variation)} {where}"
+        if not np.isnan(of_ridge):
+            expect += f", where a linear estimate errs by {_percent(of_ridge)}"
         if error > 1.5 * self.heldout_error:
-            expect += f", and {_percent(self.heldout_error)} between the snapshots"
+            expect += f". Between the snapshots, expect {_percent(self.heldout_error)}"
         if not self.heldout_error <= POOR:
             return f"Do not rely on this model: {expect}. Add sensors, or more varied snapshots."
         cautions = []

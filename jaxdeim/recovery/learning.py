@@ -1,4 +1,4 @@
-"""Learning a regression's settings, and testing them, by leaving snapshots out."""
+"""Learning the metric and the variogram of kriging, and testing them, by cross-validation."""
 
 from typing import NamedTuple
 
@@ -20,90 +20,98 @@ from jaxdeim.linalg.sketch import random_rows
 from jaxdeim.recovery.kriging import Neighbourhood, Variogram, krige
 from jaxdeim.recovery.trend import LOCAL_INPUTS, detrend
 
-STEPS = 96
-BATCH = 24
-_RATE = 0.2
-_SUMMARY = 64  # columns that stand for the targets
-_SAMPLES = 32  # outputs on which the deviations are calibrated
-_COVERAGE = 0.93  # of the errors in validation, by two standard deviations
-_KNOTS = 4
+STEPS = 96  # of Adam
+BATCH = 24  # rows that are left out in each step
+_LEARNING_RATE = 0.2
+_SUMMARY_WIDTH = 64  # Training sees the targets through this many columns.
+_SAMPLED_OUTPUTS = 32  # The standard deviations are calibrated on this many outputs.
+_COVERAGE = 0.93  # Two standard deviations cover this share of the errors in validation.
+_KNOTS = 4  # The calibration is piecewise linear in the distance from the data.
 
 
 class Examples(NamedTuple):
     """Training data, as learning sees it. Rows and columns of zeros may pad it."""
 
-    inputs: jax.Array  # (m, d) centred and standardised
-    scales: jax.Array  # (d,) what did that
-    noise: jax.Array  # (d,) in those units
-    variances: jax.Array  # (d,) of the noisy inputs, along their principal axes
-    axes: jax.Array  # (d, d)
+    inputs: jax.Array  # (m, d) centred, and then multiplied by `scales`
+    scales: jax.Array  # (d,) zero for an input that is constant
+    noise: jax.Array  # (d,) standard deviations, in the units of `inputs`
+    variances: jax.Array  # (d,) of the noisy inputs along their principal axes, smallest first
+    axes: jax.Array  # (d, d) those axes, as columns
     targets: jax.Array  # (m, s) from `summarize`
-    samples: jax.Array  # (m, c) some of the outputs themselves, from `sample_columns`
-    slope: jax.Array | None  # (d, s) of a trend that was taken out of those two
-    known: Array  # (m,) the rows that may be neighbours
+    samples: jax.Array  # (m, c) a few of the outputs themselves, from `sample_columns`
+    slope: jax.Array | None  # (d, s) of the linear trend, if one was taken out of those two
+    known: Array  # (m,) a mask of the rows that may serve as neighbours
 
 
 class Hyperparameters(NamedTuple):
-    """What is learnt, in units in which equal steps matter about equally."""
+    """What Adam learns, in units in which equal steps matter about equally."""
 
     whitening: Array  # a logit: how far the metric goes toward equal variance along every axis
-    gains: Array  # (d,) logarithms
-    mixing: Array  # (e, e) among the leading principal axes
-    kernel: Array  # (10,) the fields of a `Variogram`
+    gains: Array  # (d,) the logarithm of each input's weight in a squared distance
+    mixing: Array  # (e, e) a general linear map among the leading principal axes, less the identity
+    kernel: Array  # (10,) the fields of a `Variogram`, end to end
 
     @staticmethod
-    def first(d: int, dtype: DTypeLike) -> "Hyperparameters":
-        """Nearly whitened inputs, and a smooth variogram."""
+    def initial(d: int, dtype: DTypeLike) -> "Hyperparameters":
+        """Nearly whitened inputs, and a smooth variogram. Saved models use it to skip a sensor."""
         kernel = np.array([0, 0, -3, -0.7, 2, 1, -3.5, -2.5, 2.3, 0], dtype)
         mixing = np.zeros((min(d, LOCAL_INPUTS),) * 2, dtype)
         return Hyperparameters(np.ones((), dtype), np.zeros(d, dtype), mixing, kernel)
 
     def variogram(self) -> Variogram:
-        k = self.kernel
-        return Variogram(k[:3], 2 * k[3:5], k[5], k[6:9] * np.array([3, 3, 1], k.dtype), k[9])
+        kernel = self.kernel
+        return Variogram(
+            sills=kernel[:3],
+            sharpness=2 * kernel[3:5],
+            locality=kernel[5],
+            nuggets=kernel[6:9] * np.array([3, 3, 1], kernel.dtype),
+            noise_slope=kernel[9],
+        )
 
     def metric(self, examples: Examples) -> jax.Array:
         """(d, e) from the standardised inputs to points with an RMS norm of about 1."""
         axes, e = examples.axes, len(self.mixing)
         stretch = examples.variances ** (-jax.nn.sigmoid(self.whitening) / 2)
         metric = jnp.exp(self.gains / 2)[:, None] * (axes * stretch[None])[:, -e:]
-        metric = matmul(metric, axes.T) if e == len(axes) else metric
+        if e == len(axes):  # Turning back makes the result independent of the axes' signs.
+            metric = matmul(metric, axes.T)
         metric += matmul(metric, self.mixing) * (2 / e)
         metric = jnp.where(examples.scales[:, None] > 0, metric, 0)
-        return metric / jnp.sqrt(matmul(examples.variances, matmul(axes.T, metric) ** 2).sum())
+        mean_square = matmul(examples.variances, matmul(axes.T, metric) ** 2).sum()
+        return metric / jnp.sqrt(mean_square)
 
 
 class Validation(NamedTuple):
-    """How some rows were estimated from others."""
+    """How q rows were estimated from others."""
 
-    rows: jax.Array  # (q, k) the neighbours
+    rows: jax.Array  # (q, k) their neighbours
     weights: jax.Array  # (q, k)
     errors: Array  # (q,) norms, in the summary of the targets
-    ratios: jax.Array  # (q, samples) errors over their uncalibrated standard deviations, or NaN
+    ratios: jax.Array  # (q, c) the samples' errors over their uncalibrated deviations, or NaN
     distances: jax.Array  # (q,) to the nearest neighbour, in the metric
-    variances: jax.Array  # (q,) kriging's, before the targets scale them
+    variances: jax.Array  # (q,) as in `Neighbourhood`; they depend on the inputs alone
 
 
 class Settings(NamedTuple):
     """Everything that a regression learns."""
 
-    metric: jax.Array  # (d, e) distances are |(x - y) @ metric|
-    noise: jax.Array  # the variance of an input's noise there
+    metric: jax.Array  # (d, e) the distance between two inputs is |(x - y) @ metric|
+    noise: jax.Array  # the variance of an input's noise in that metric
     variogram: Variogram
-    knots: jax.Array  # logarithms of the distance to the nearest training input
-    corrections: jax.Array  # and of what multiplies a standard deviation there
+    knots: jax.Array  # logarithms of a query's distance from the nearest training input
+    corrections: jax.Array  # logarithms of the factor on a standard deviation at each knot
 
 
 def sample_columns(candidates: np.ndarray) -> np.ndarray:
-    """A fixed number of some columns, drawn evenly."""
-    return np.resize(np.random.default_rng(0).permutation(candidates), _SAMPLES)
+    """A fixed number of the `candidates`, drawn at random, with repeats if there are too few."""
+    return np.resize(np.random.default_rng(0).permutation(candidates), _SAMPLED_OUTPUTS)
 
 
 def summarize(targets: jax.Array) -> jax.Array:
-    """(m, s) with the distances of the targets: the first columns, and a sketch of the rest."""
-    (m, p), half = targets.shape, _SUMMARY // 2
-    if p <= _SUMMARY:
-        return resized(targets, m, _SUMMARY)
+    """(m, s) that nearly keep the distances: the first columns, and a sketch of the rest."""
+    (m, p), half = targets.shape, _SUMMARY_WIDTH // 2
+    if p <= _SUMMARY_WIDTH:
+        return resized(targets, m, _SUMMARY_WIDTH)
     sketch = matmul(targets[:, half:], random_rows(0, p - half, half, targets.dtype))
     return jnp.concatenate([targets[:, :half], sketch / half**0.5], axis=1)
 
@@ -112,19 +120,22 @@ def summarize(targets: jax.Array) -> jax.Array:
 def standardize(
     inputs: jax.Array, noise: jax.Array, targets: jax.Array, samples: jax.Array, known: jax.Array
 ) -> Examples:
-    """The examples, with their inputs scaled by the spread of the `known` rows."""
-    share = known.astype(inputs.dtype) / known.sum().astype(inputs.dtype)
-    inputs = inputs - inputs[jnp.argmax(known)][None]  # so that a constant is exactly zero
-    inputs -= matmul(share, inputs)[None]
-    size = jnp.abs(jnp.where(known[:, None], inputs, 0)).max(0)
-    spread = size * jnp.sqrt(matmul(share, safe_divide(inputs, size[None]) ** 2))
+    """The examples, with their inputs centred and scaled by the statistics of the `known` rows."""
+    weights = known.astype(inputs.dtype) / known.sum().astype(inputs.dtype)
+    inputs = inputs - inputs[jnp.argmax(known)][None]  # A constant input becomes exactly zero.
+    inputs -= matmul(weights, inputs)[None]
+    largest = jnp.abs(jnp.where(known[:, None], inputs, 0)).max(0)
+    deviations = largest * jnp.sqrt(matmul(weights, safe_divide(inputs, largest[None]) ** 2))
+
     # Stretching a direction gains nothing once its noise is a tenth of its range.
-    scales = safe_divide(1, jnp.where(size > 0, jnp.hypot(spread, 20 * noise), 0))
+    scales = safe_divide(1, jnp.where(largest > 0, jnp.hypot(deviations, 20 * noise), 0))
     inputs, noise = inputs * scales[None], noise * scales
-    covariance = matmul(inputs.T * share[None], inputs) + jnp.diag((10 * noise) ** 2)
+    covariance = matmul(inputs.T * weights[None], inputs) + jnp.diag((10 * noise) ** 2)
     variances, axes = jnp.linalg.eigh(covariance)
     variances = jnp.maximum(variances, 0) + 1e-6
-    (targets, slope), (samples, _) = (detrend(inputs, x, noise, known) for x in (targets, samples))
+
+    targets, slope = detrend(inputs, targets, noise, known)
+    samples, _ = detrend(inputs, samples, noise, known)
     return Examples(inputs, scales, noise, variances, axes, targets, samples, slope, known)
 
 
@@ -133,8 +144,8 @@ def _in_metric(
 ) -> tuple[jax.Array, jax.Array, jax.Array]:
     """The metric, the inputs in it, and the mean variance of their noise."""
     metric = parameters.metric(examples)
-    count = jnp.maximum((examples.scales > 0).sum(), 1).astype(metric.dtype)
-    noise = ((examples.noise[:, None] * metric) ** 2).sum() / count
+    varying_inputs = jnp.maximum((examples.scales > 0).sum(), 1).astype(metric.dtype)
+    noise = ((examples.noise[:, None] * metric) ** 2).sum() / varying_inputs
     return metric, matmul(examples.inputs, metric), noise
 
 
@@ -147,14 +158,19 @@ def learn(
     draws: Array,
     steps: Number,
 ) -> Hyperparameters:
-    """Lower the error of (STEPS, BATCH) `rows`, each estimated without its whole unit, by Adam.
+    """Lower by Adam the error of rows that are estimated without their own units.
 
-    The steps take turns between the two (m, c) labellings in `units`. A row may be the neighbour
-    of another only if they differ in all c labels. `draws` is (STEPS, BATCH, d) standard normal
-    noise. Only the first `steps` of them are taken.
+    Args:
+        parameters: where Adam starts.
+        examples: the data.
+        units: (2, m, c) two labellings of the rows, which the steps use in turn. A row may be the
+            neighbour of another only if they differ in all c labels.
+        rows: (STEPS, BATCH) the rows that each step estimates.
+        draws: (STEPS, BATCH, d) standard normal noise for their inputs.
+        steps: how many of those steps to take.
     """
     optimizer = optax.chain(optax.clip_by_global_norm(3.0), optax.scale_by_adam(0.7, 0.95))
-    schedule = optax.cosine_decay_schedule(_RATE, 1, 0.1)
+    schedule = optax.cosine_decay_schedule(_LEARNING_RATE, 1, 0.1)
     start, unflatten = jax.flatten_util.ravel_pytree(parameters)
     round_off = ulp(start) ** 1.5 * jnp.where(examples.known[:, None], examples.targets**2, 0).max()
 
@@ -167,16 +183,17 @@ def learn(
             parameters.variogram(), points, examples.targets, queries, noise, allowed
         )
         estimates = jax.vmap(Neighbourhood.estimate, (0, None))(neighborhoods, examples.targets)
-        squares = ((estimates - take(examples.targets, batch)) ** 2).sum(1)
-        # The mean square would hang on the few rows that extrapolate.
-        return jnp.log(jnp.sqrt(squares + round_off).mean())
+        squared_errors = ((estimates - take(examples.targets, batch)) ** 2).sum(1)
+        # The mean square would depend only on the few rows that extrapolate, so this is the mean.
+        return jnp.log(jnp.sqrt(squared_errors + round_off).mean())
 
     def descend(step: jax.Array, carry: PyTree) -> PyTree:
-        gradient = jax.grad(loss)(carry[0], step)
+        flat, state = carry
+        gradient = jax.grad(loss)(flat, step)
         gradient = jnp.where(jnp.isfinite(gradient), gradient, 0)
-        with jax.numpy_dtype_promotion("standard"):  # optax needs it
-            direction, state = optimizer.update(gradient, carry[1])
-        return carry[0] - jnp.asarray(schedule(step / steps), start.dtype) * direction, state
+        with jax.numpy_dtype_promotion("standard"):  # optax fails under strict promotion.
+            direction, state = optimizer.update(gradient, state)
+        return flat - jnp.asarray(schedule(step / steps), flat.dtype) * direction, state
 
     return unflatten(lax.fori_loop(0, steps, descend, (start, optimizer.init(start)))[0])
 
@@ -185,16 +202,16 @@ def learn(
 def validate(
     parameters: Hyperparameters, examples: Examples, rows: Array, draws: Array, allowed: Array
 ) -> Validation:
-    """Estimate some noisy `rows`, each from the rows that a (q, m) mask allows it."""
+    """Estimate q `rows` from noisy inputs, each from the rows that a (q, m) mask allows it."""
     metric, points, noise = _in_metric(parameters, examples)
-    queries = matmul(take(examples.inputs, rows) + examples.noise[None] * draws, metric)
+    input_errors = examples.noise[None] * draws
+    queries = matmul(take(examples.inputs, rows) + input_errors, metric)
 
-    def test_one(near: Neighbourhood, row: Array, shift: jax.Array) -> Validation:
-        error, sample_errors = (
-            near.estimate(x) - take(x, row) for x in (examples.targets, examples.samples)
-        )
+    def test_one(near: Neighbourhood, row: Array, input_error: jax.Array) -> Validation:
+        error = near.estimate(examples.targets) - take(examples.targets, row)
         if examples.slope is not None:
-            error += matmul(shift, examples.slope)
+            error += matmul(input_error, examples.slope)
+        sample_errors = near.estimate(examples.samples) - take(examples.samples, row)
         deviations = jnp.linalg.norm(near.errors(examples.samples), axis=0)
         ratios = jnp.where(deviations > 0, safe_divide(abs(sample_errors), deviations), jnp.nan)
         return Validation(
@@ -202,18 +219,21 @@ def validate(
         )
 
     neighborhoods = krige(parameters.variogram(), points, examples.targets, queries, noise, allowed)
-    return jax.vmap(test_one)(neighborhoods, rows, examples.noise[None] * draws)
+    return jax.vmap(test_one)(neighborhoods, rows, input_errors)
 
 
 @unoptimised_jit()
 def calibrated_settings(
     parameters: Hyperparameters, examples: Examples, ratios: Array, distances: Array
 ) -> Settings:
-    """The settings, with deviations that cover the errors of a validation at like distances."""
+    """The settings, with standard deviations that cover the errors of a `Validation`.
+
+    Its rows are put in bins of equal count by their distance from the data. Each bin gives a knot.
+    """
     metric, _, noise = _in_metric(parameters, examples)
     order = jnp.argsort(distances)
     knots = jnp.log(take(distances, order)).reshape(_KNOTS, -1).mean(1)
-    ranked = jnp.sort(take(ratios, order).reshape(_KNOTS, -1))
+    ranked = jnp.sort(take(ratios, order).reshape(_KNOTS, -1))  # NaN comes last.
     counts = jnp.isfinite(ranked).sum(1).astype(ranked.dtype)
     quantile_index = (_COVERAGE * counts).astype(jnp.int32)
     quantiles = jnp.nan_to_num(take(ranked, jnp.arange(_KNOTS), quantile_index), nan=2)

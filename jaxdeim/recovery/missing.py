@@ -37,7 +37,7 @@ def from_present(
     Each is kriged from the snapshots that are nearest where it is present, other than its `own`.
     """
     m, leading = len(coordinates), coordinates[:, :_SEARCHED]
-    variogram = jax.tree.map(jnp.asarray, Hyperparameters.first(1, modes.dtype).variogram())
+    variogram = jax.tree.map(jnp.asarray, Hyperparameters.initial(1, modes.dtype).variogram())
 
     def one(state: jax.Array, own: jax.Array) -> jax.Array:
         seen = jnp.where(jnp.isnan(state)[None], 0, modes)

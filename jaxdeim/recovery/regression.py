@@ -35,7 +35,7 @@ class Shrinkage(NamedTuple):
     slope: jax.Array  # (d, p)
     intercept: jax.Array  # (p,)
     knots: jax.Array  # (2,) logarithms of the kriging variance, between which the weight rises
-    weight: jax.Array  # of the linear estimate beyond the second; before the first it has none
+    weight: jax.Array  # to which it rises from 0; this is 1, except in some saved models
 
 
 @jax.tree_util.register_dataclass
@@ -171,7 +171,7 @@ def _learn(
     targets /= jnp.maximum(abs(targets).max(), 1e-30)
     samples = targets[:, learning.sample_columns(np.arange(targets.shape[1]))]
     examples = learning.standardize(inputs, noise, learning.summarize(targets), samples, known)
-    first = Hyperparameters.first(inputs.shape[1], inputs.dtype)
+    first = Hyperparameters.initial(inputs.shape[1], inputs.dtype)
     parameters = learning.learn(first, examples, jnp.stack([units, units]), rows, draws, STEPS)
 
     def validate(block: PyTree) -> learning.Validation:
@@ -238,7 +238,7 @@ def _map_neighbourhoods(
         reduced = matmul(filling, metric)  # which also passes on the noise of what is present
         learnt = settings._replace(noise=settings.noise * (reduced**2).sum() / (metric**2).sum())
         first = learnt._replace(
-            variogram=Hyperparameters.first(1, dtype).variogram(), corrections=0
+            variogram=Hyperparameters.initial(1, dtype).variogram(), corrections=0
         )
         reduced_points, query = matmul(inputs, reduced), matmul(query[None], filling)
 

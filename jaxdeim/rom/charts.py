@@ -9,11 +9,12 @@ import numpy as np
 from jaxtyping import PyTree
 
 from jaxdeim.factor.compression import rank_for
-from jaxdeim.fitting.atlas import linearise
-from jaxdeim.fitting.data import Basis, Features, compress
+from jaxdeim.fitting.compress import Basis, compress
+from jaxdeim.fitting.features import Features
+from jaxdeim.fitting.linearise import linearise
 from jaxdeim.fitting.problem import check_problem
 from jaxdeim.fitting.runs import runs_from_latents, runs_from_times
-from jaxdeim.fitting.splits import split, stratified_sample
+from jaxdeim.fitting.split import split, stratified_sample
 from jaxdeim.recovery.regression import Regression, regress
 from jaxdeim.rom.decoders import Decoder, GivenDecoder, Modes, RegressedDecoder
 

@@ -8,10 +8,10 @@ import numpy as np
 from jaxdeim.core.checks import as_runs
 from jaxdeim.core.status import warn
 from jaxdeim.core.types import Labels
-from jaxdeim.fitting.data import as_array
+from jaxdeim.fitting.features import as_array
 from jaxdeim.fitting.problem import Problem
 from jaxdeim.fitting.runs import runs_from_times
-from jaxdeim.fitting.splits import Split, split
+from jaxdeim.fitting.split import Split, split
 from jaxdeim.io.objects import Snapshots, as_snapshots, time_axis
 from jaxdeim.model.clock import as_numbers, times_of_series, usual_step, whole_steps
 
@@ -120,10 +120,12 @@ def split_runs(problem: Problem, runs: Runs) -> Split:
     found = split(problem.sketches, problem.holdout, whole, problem.seed)
     if not len(found.held):
         raise ValueError("A tracker needs held-out runs to measure its error. Raise holdout.")
-    held = found.held if found.listed else rows[np.isin(whole, whole[found.held])]
+    held = found.held if found.held_is_listed else rows[np.isin(whole, whole[found.held])]
     train, units = np.setdiff1d(rows, held), whole
     if several and len(np.unique(whole[train])) < _FEWEST_RUNS:
         units = (_STRETCHES + whole).astype(np.int32)
         units[train] = np.arange(len(train)) * _STRETCHES // len(train)
     kind = "run" if several else "stretch"
-    return Split(train, held, units, whole, kind, labelled=True, listed=True, ends=rows[:0])
+    return Split(
+        train, held, units, whole, kind, runs_are_named=True, held_is_listed=True, ends=rows[:0]
+    )

@@ -11,12 +11,13 @@ from jaxdeim.core.placement import any_placement
 from jaxdeim.core.status import warn
 from jaxdeim.core.threads import one_blas_thread
 from jaxdeim.core.types import Array, PerCoordinate, Places
-from jaxdeim.fitting.assembly import assemble, error_floor, final_regression
-from jaxdeim.fitting.atlas import linearise
-from jaxdeim.fitting.data import compress
+from jaxdeim.fitting.assembly import assemble, error_floor
+from jaxdeim.fitting.calibration import final_regression
+from jaxdeim.fitting.compress import compress
+from jaxdeim.fitting.linearise import linearise
 from jaxdeim.fitting.problem import Problem, check_budget, check_problem
-from jaxdeim.fitting.shrinkage import ShrunkLearner, shrink
-from jaxdeim.fitting.splits import Split
+from jaxdeim.fitting.shrinkage import ShrunkLearner
+from jaxdeim.fitting.split import Split
 from jaxdeim.io.objects import Data
 from jaxdeim.linalg.sampling import evenly
 from jaxdeim.model.dynamics import known_dynamics
@@ -96,15 +97,15 @@ def track(
     window, instant = choose_window(
         problem, rows, basis, atlas, order, n_sensors, max_amplification
     )
-    model = assemble(problem, rows, basis, atlas, window.sensors, instant)
+    model = assemble(problem, rows, basis, atlas, window.sensors, instant.regression)
 
-    with_past = with_a_past(rows, order, window.lags[-1])
-    shrunk, recovery = shrink(window.learner, with_past, basis), model.recovery
+    recovery = model.recovery
     if window.lags[-1]:
+        with_past = with_a_past(rows, order, window.lags[-1])
         inputs = windows_of(problem.features.read(window.sensors), order, window.lags)
         noises = problem.noise[problem.features.of(window.sensors)].repeat(len(window.lags))
-        recovery = final_regression(shrunk, with_past, inputs, noises)[0]
-    tested = _tested_filter(problem, rows, order, model, shrunk, window.lags, dynamics)
+        recovery = final_regression(window.regression, with_past, inputs, noises)[0]
+    tested = _tested_filter(problem, rows, order, model, window.regression, window.lags, dynamics)
 
     floor = error_floor(problem, basis)
     with_filter, with_window = np.hypot([tested.filter_error, tested.window_error], floor).tolist()

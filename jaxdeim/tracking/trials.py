@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from jaxdeim.fitting.data import Basis
+from jaxdeim.fitting.compress import Basis
 from jaxdeim.fitting.shrinkage import ShrunkLearner
 from jaxdeim.linalg.sampling import evenly
 from jaxdeim.recovery.ensemble import Belief, Filter, first_belief
@@ -89,8 +89,8 @@ def _relative(errors: list[np.ndarray], trials: list[Trial], basis: Basis) -> fl
 
 def std_factors(model: Filter, trials: list[Trial], basis: Basis) -> np.ndarray:
     """(3,) what makes two standard deviations cover the errors of filter, smoother and forecast."""
-    k, sampled = model.rank, basis.modes_at(basis.sampled)[: model.rank]
-    residual = np.asarray(model.residual_variance)[basis.sampled]
+    k, sampled = model.rank, basis.modes_at(basis.sampled_features)[: model.rank]
+    residual = np.asarray(model.residual_variance)[basis.sampled_features]
 
     def ratios(rows: np.ndarray, means: np.ndarray, covariances: np.ndarray) -> np.ndarray:
         variances = ((covariances[:, :k, :k] @ sampled) * sampled).sum(1).clip(0) + residual

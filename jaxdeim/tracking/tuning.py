@@ -11,7 +11,7 @@ import scipy.linalg
 from jaxdeim.core.blocks import padded
 from jaxdeim.core.progress import progress
 from jaxdeim.factor.compression import rank_for
-from jaxdeim.fitting.data import Basis
+from jaxdeim.fitting.compress import Basis
 from jaxdeim.linalg.sampling import evenly
 from jaxdeim.model.dynamics import parameter_count, step_each
 from jaxdeim.recovery.ensemble import MEMBERS, Filter

@@ -5,23 +5,32 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxdeim.fitting import errors
-from jaxdeim.fitting.atlas import Atlas
-from jaxdeim.fitting.data import Basis
+from jaxdeim.fitting.compress import Basis
 from jaxdeim.fitting.learner import Learner
+from jaxdeim.fitting.linearise import Atlas
 from jaxdeim.fitting.problem import Problem
-from jaxdeim.fitting.selecting import select
-from jaxdeim.fitting.splits import Split
-from jaxdeim.fitting.training import Candidate, regress, train
+from jaxdeim.fitting.regress import Candidate, regress, train
+from jaxdeim.fitting.select import select
+from jaxdeim.fitting.shrinkage import ShrunkLearner, shrink
+from jaxdeim.fitting.split import Split
 from jaxdeim.recovery.trend import LOCAL_INPUTS
 from jaxdeim.tracking.runs import Runs
 
 _SPANS = 1, 3, 7, 14, 28, 56, 112, 224  # steps of the past
 _TAPS = 8  # readings of each sensor in a window
-_SEARCHED_TAPS = 3
+_SEARCHED_TAPS = 3  # of those, the ones by which the search for sensors judges a window
 
 
 class Window(NamedTuple):
     """A regression on some sensors' readings at some lags."""
+
+    sensors: np.ndarray
+    lags: np.ndarray  # how many steps back each reading lies, from 0 up
+    regression: ShrunkLearner
+
+
+class _Trained(NamedTuple):
+    """A `Window` whose kriging has not been shrunk yet."""
 
     sensors: np.ndarray
     lags: np.ndarray
@@ -36,10 +45,10 @@ def choose_window(
     runs: Runs,
     count: int | None,
     max_amplification: float | None,
-) -> tuple[Window, Learner]:
-    """The sensors and lags that validate best, and a learner for their present reading alone."""
+) -> tuple[Window, Window]:
+    """The window that validates best, and the one that has only its sensors' present reading."""
 
-    def best(choices: list[tuple[np.ndarray, int]], in_full: bool = True) -> Window:
+    def best(choices: list[tuple[np.ndarray, int]], in_full: bool = True) -> _Trained:
         return _best_window(problem, rows, basis, runs, choices, in_full)
 
     # The span is found on sensors that suit the present; the search then knows what they will read.
@@ -53,14 +62,21 @@ def choose_window(
         sets = select(problem, basis, atlas, count, max_amplification, history)
         window = best([(found.sensors, span) for found in [present[-1], *sets]])
 
+    def shrunk(trained: _Trained, rows: Split) -> Window:
+        return Window(trained.sensors, trained.lags, shrink(trained.learner, rows, basis))
+
     instant = best([(window.sensors, 0)])
     with_past = with_a_past(rows, runs, window.lags[-1])
     if _is_significantly_better(window.learner, instant.learner, with_past):
-        return window, instant.learner
+        return shrunk(window, with_past), shrunk(instant, rows)
+
+    # The past does not help, so the sensors are those that `fit` would choose.
     if problem.sensors is None:
-        sensors, learner = regress(problem, rows, basis, present)
-        instant = Window(sensors, instant.lags, learner)
-    return instant, instant.learner
+        sensors, regression = regress(problem, rows, basis, present)
+        without_past = Window(sensors, instant.lags, regression)
+    else:
+        without_past = shrunk(instant, rows)
+    return without_past, without_past
 
 
 def with_a_past(rows: Split, runs: Runs, span: int) -> Split:
@@ -86,8 +102,8 @@ def _best_window(
     runs: Runs,
     choices: list[tuple[np.ndarray, int]],
     in_full: bool,
-) -> Window:
-    """The best of some sensors with spans. `in_full` is as for `train`."""
+) -> _Trained:
+    """The best of some pairs of sensors and a span. `in_full` is as for `train`."""
     features, tables, candidates, lags = problem.features, [], [], []
     noises: list[np.ndarray] = []
     for sensors, span in choices:
@@ -99,7 +115,7 @@ def _best_window(
     with_past = with_a_past(rows, runs, max(span for _, span in choices))
     table = np.hstack(tables), np.concatenate(noises)
     index, learner = train(problem, with_past, basis, *table, candidates, in_full)
-    return Window(choices[index][0], lags[index], learner)
+    return _Trained(choices[index][0], lags[index], learner)
 
 
 def _is_significantly_better(learner: Learner, rival: Learner, rows: Split) -> bool:

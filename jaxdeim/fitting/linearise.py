@@ -1,4 +1,4 @@
-"""The linearise step: evenly spread training states, and the tangent patches on them."""
+"""Step 3, linearise: evenly spread training states, and the tangent patches at them."""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -12,15 +12,14 @@ from jaxdeim.core.checks import as_count
 from jaxdeim.core.status import warn
 from jaxdeim.core.threads import one_blas_thread
 from jaxdeim.fitting import dimension
-from jaxdeim.fitting.data import WEAKEST_MODE
+from jaxdeim.fitting.compress import WEAKEST_MODE
 from jaxdeim.linalg.neighbors import pairwise_squares, smallest_in_rows
-from jaxdeim.linalg.sampling import evenly_spread
+from jaxdeim.linalg.sampling import SAMPLE_SIZE, evenly_spread
 from jaxdeim.tangents import Patches, eigenmaps, place
 from jaxdeim.tangents.local import default_neighbors, fit_neighborhoods, term_count
 
-_STATES = 1024  # unless n_patches asks for more
-_WIDTH = 64  # POD coordinates in which the geometry is measured
-_BLOCK = 128  # patches are fitted so many at a time, so that one small program serves any number
+_WIDTH = 64  # The tangents are estimated in this many leading POD coordinates.
+_PATCHES_PER_CALL = 128  # One small program then serves any number of them.
 
 Estimator = str | Callable[..., Patches]
 
@@ -32,20 +31,20 @@ class PatchOptions(NamedTuple):
     estimator: Estimator
     n_patches: int | None
     tolerance: float | None
-    varying: int  # how many features vary; a manifold has fewer dimensions
+    varying_features: int  # Data that has as many dimensions as this lies on no manifold.
 
 
 class Atlas(NamedTuple):
-    """M training states in farthest-point order, with their patches."""
+    """M training states in farthest-point order, and the paper's tangent bases U_k at them."""
 
-    train: np.ndarray  # the training snapshots, from which the states were picked
-    rows: np.ndarray  # (M,) the snapshots
+    train: np.ndarray  # the rows of all the training snapshots
+    rows: np.ndarray  # (M,) the rows of those that were picked
     states: np.ndarray  # (M, w) their leading POD coordinates
-    bases: np.ndarray  # (M, r, w) orthonormal rows, or zero where there is no patch
-    valid: np.ndarray  # (M,) where there is one
-    placed: np.ndarray  # (M,) the patches that selection and the model use
+    bases: np.ndarray  # (M, r, w) orthonormal rows, or zero where a state has no patch
+    valid: np.ndarray  # (M,) which states have a patch
+    placed: np.ndarray  # (M,) which of the patches SimPQR and the model use
     is_manifold: bool
-    notes: tuple[str, ...]
+    notes: tuple[str, ...]  # for the report
 
     @property
     def dim(self) -> int:
@@ -56,30 +55,33 @@ class Atlas(NamedTuple):
 def linearise(
     coordinates: np.ndarray, sketches: np.ndarray, train: np.ndarray, options: PatchOptions
 ) -> Atlas:
-    """The atlas on the `train` rows of (m, p) POD coordinates, which `sketches` help to thin."""
-    most, p, dim = max(_STATES, options.n_patches or 0), coordinates.shape[1], options.dim
+    """The atlas on the `train` rows of (m, p) POD coordinates. The (m, s) sketches thin them."""
+    p, dim, wanted_patches = coordinates.shape[1], options.dim, options.n_patches or 0
     if dim is not None:
         dim = as_count(dim, "dim", 1, p, f"the snapshots span {p} directions")
-    rows = evenly_spread(sketches, most, among=train)[0]
+
+    # Snapshots pile up along runs and on attractors, where their neighbours show too few
+    # directions. Evenly spread ones do not.
+    rows = evenly_spread(sketches, max(SAMPLE_SIZE, wanted_patches), among=train).picks
     states = padded(coordinates[rows], len(rows), max(_WIDTH, 2 * (dim or 0)))
-    # Directions that only held-out snapshots have must not count.
-    norms = np.linalg.norm(states, axis=0)[:_WIDTH]
-    rank = int(np.sum(norms > WEAKEST_MODE * norms.max()))
-    dim, is_manifold, notes = _dimension(states, rank, dim, options.varying)
+    dim, is_manifold, notes = _dimension(states, dim, options.varying_features)
     if len(rows) < 2 * dim + 2:
         raise ValueError(
             f"{len(rows)} training snapshots are too few for dimension {dim}. Pass more, or lower "
             "dim."
         )
-    fewest = min(len(rows), max(6 * dim, options.n_patches or 0))
-    size = max(dimension.patch_count(states, dim), fewest)
-    bases, valid = (padded(x, len(rows)) for x in _tangents(states[:size], dim, options.estimator))
-    if valid.sum() < size / 2:
+
+    # The states come in farthest-point order, so taking fewer of them widens the neighbourhoods.
+    count = max(dimension.patch_count(states, dim), min(len(rows), max(6 * dim, wanted_patches)))
+    bases, valid = _tangents(states[:count], dim, options.estimator)
+    if valid.sum() < count / 2:
         raise ValueError(
-            f"Only {valid.sum()} of {size} patches span {dim} directions. Lower dim. On a long "
+            f"Only {valid.sum()} of {count} patches span {dim} directions. Lower dim. On a long "
             "thin surface or separate pieces, eigenfunctions miss directions: use the estimator "
             '"local_fit".'
         )
+    bases, valid = padded(bases, len(rows)), padded(valid, len(rows))
+
     placed = valid
     if options.n_patches is not None or options.tolerance is not None:
         patches = Patches(*jax.device_put((states, bases, valid)))
@@ -89,15 +91,17 @@ def linearise(
 
 
 def _dimension(
-    states: np.ndarray, rank: int, given: int | None, varying: int
+    states: np.ndarray, given: int | None, varying_features: int
 ) -> tuple[int, bool, tuple[str, ...]]:
     """The dimension, whether the states look like a manifold, and notes for the report."""
-    found, is_clear = dimension.estimate(states, rank)
+    # The basis may have directions that only held-out snapshots use, and those must not count.
+    norms = np.linalg.norm(states[:, :_WIDTH], axis=0)
+    found, is_clear = dimension.estimate(states, int(np.sum(norms > WEAKEST_MODE * norms.max())))
     if given is not None:
         note = f"Dimension {given} was given, but the data looks {found}-dimensional."
         return given, True, (note,) if is_clear and found != given else ()
     dim = min(found, len(states) // 3)
-    if is_clear and (found < varying or varying == 1):
+    if is_clear and (found < varying_features or varying_features == 1):
         return dim, True, (f"Dimension {dim} was estimated.",)
     caution = (
         "The data does not look like a low-dimensional manifold: it may be noisy, or too "
@@ -111,11 +115,14 @@ def _tangents(states: np.ndarray, dim: int, estimator: Estimator) -> tuple[np.nd
     """(M, dim, w) bases at the states, and (M,) whether each is valid."""
     count = len(states)
     if estimator == "local_fit":
+        # A quadratic in many variables needs more neighbours than there are nearby.
         degree = 2 if count > 2 * term_count(dim, 2) and dim <= 4 else 1
         k = min(default_neighbors(dim, degree), count - 1)
-        near = states[smallest_in_rows(pairwise_squares(states, states), k + 1)]
+        neighbors = states[smallest_in_rows(pairwise_squares(states, states), k + 1)]
         return map_blocks_on_host(
-            lambda offsets: fit_neighborhoods(offsets, dim, degree), near - states[:, None], _BLOCK
+            lambda offsets: fit_neighborhoods(offsets, dim, degree),
+            neighbors - states[:, None],
+            _PATCHES_PER_CALL,
         )
     if estimator == "eigenmaps":
         patches = eigenmaps(states, dim, n_neighbors=min(6 * dim, count // 2))

@@ -1,4 +1,7 @@
-"""The select step: a few sets of sensors, from SimPQR and Q-DEIM, improved by exchange."""
+"""Step 4, select: a few sets of sensors, from SimPQR and Q-DEIM, improved by exchange.
+
+The search works on probes. A probe is one coordinate, or a group that is always read together.
+"""
 
 import functools
 import itertools
@@ -21,9 +24,9 @@ from jaxdeim.factor.algorithm import simultaneous_pivots
 from jaxdeim.factor.deim import qdeim
 from jaxdeim.factor.simpqr import as_settings
 from jaxdeim.factor.stacks import Dense, Spanned
-from jaxdeim.fitting.atlas import Atlas
-from jaxdeim.fitting.data import Basis
+from jaxdeim.fitting.compress import Basis
 from jaxdeim.fitting.geometry import branches, noise_weights, sample_patches
+from jaxdeim.fitting.linearise import Atlas
 from jaxdeim.fitting.problem import Problem
 from jaxdeim.selection.budget import most_used_first, shared_pivots
 from jaxdeim.selection.rules import Pool
@@ -31,16 +34,16 @@ from jaxdeim.selection.secants import ProbeReadings, proposals
 from jaxdeim.selection.siting import Impossible
 from jaxdeim.selection.worst_case import WorstAmplification, within_limits
 
-_POOL = 512  # probes that the search weighs, if there are many more
-_MOST_EXTRA = 8  # sensors that an embedding may take beyond Whitney's 2 dim + 1
-_MOST_FOR_A_COST = 24  # sensors that max_cost alone buys
+_POOL_SIZE = 512  # If there are many more probes, the search weighs only about this many.
+_MOST_EXTRA = 8  # sensors that an embedding may take beyond Whitney's bound of 2 dim + 1
+_MOST_FOR_A_COST = 24  # sensors that are tried if only max_cost is given
 
 
 class SensorSet(NamedTuple):
     """A candidate for the model's sensors."""
 
     sensors: np.ndarray
-    cost_factor: float = 1.0  # multiplies its error when sets are compared
+    cost_factor: float = 1.0  # Its error is multiplied by this when sets are compared.
 
 
 @one_blas_thread
@@ -52,35 +55,36 @@ def select(
     max_amplification: float | None = None,
     history: np.ndarray | None = None,
 ) -> list[SensorSet]:
-    """Sets of `count` probes within the problem's rules. Given sensors are the only set.
+    """Sets of `count` probes that obey the problem's rules. Sensors that are given are one set.
 
-    With neither a `count` nor a limit on the cost, they are the smallest found that embed.
-    With (m, lags) `history`, a sensor reads those rows for each snapshot.
+    With neither a `count` nor a limit on the cost, the sets are the smallest found that embed.
+    A tracker passes an (m, lags) `history`: for each snapshot, the rows that its sensors have read.
     """
     if problem.sensors is not None:
         return [SensorSet(problem.sensors)]
     rules, parts = problem.rules, problem.features.parts
     if count is None:
         fewest, most = rules.count_range(atlas.dim if history is None else 1, parts)
-    else:  # An estimated dimension is no reason to refuse a count.
+    else:  # A dimension that was only estimated is no reason to refuse a count.
         fewest = most = rules.check_count(count, problem.patches.dim or 1, parts)
 
-    # The search starts from SimPQR's pivots and from Q-DEIM's, and weighs a pool of other probes.
-    pivots = simpqr_sensors(problem, basis, atlas)
-    linear = qdeim_features(basis.modes, fewest * parts) // parts
-    variance = basis.mean_squares(basis.coordinates[atlas.train])
-    energy = (variance * noise_weights(problem.noise) ** 2).reshape(-1, parts).sum(1)
-    pool = rules.pool(np.r_[pivots, linear], energy, max(_POOL, fewest))
+    # The search starts twice: from SimPQR's pivots, filled up with Q-DEIM's, and from Q-DEIM's.
+    by_simpqr = simpqr_sensors(problem, basis, atlas)
+    by_qdeim = qdeim_features(basis.modes, fewest * parts) // parts
+    by_either = np.r_[by_simpqr, by_qdeim]
+    pool = rules.pool(by_either, _signal_variance(problem, basis, atlas), max(_POOL_SIZE, fewest))
+    starts = [pool.probes(by_either)[: max(len(by_simpqr), fewest)], pool.probes(by_qdeim)]
     most = min(most, len(pool))
-    starts = [pool.probes(np.r_[pivots, linear])[: max(len(pivots), fewest)], pool.probes(linear)]
+
+    # A limit on the amplification sets the least count, and gives a third start that meets it.
     worst = None
     if max_amplification is not None:
         worst = _worst_amplification(atlas, basis.modes_at(problem.features.of(pool.columns)), pool)
         starts.insert(0, within_limits(worst, starts, (fewest, most), max_amplification))
         fewest = len(starts[0])
-    table = _table(problem, basis, atlas, pool, history)
-    search = _Search(atlas, table, pool, starts, rules.spare, worst, max_amplification or np.inf)
 
+    table = _probe_readings(problem, basis, atlas, pool, history)
+    search = _Search(atlas, table, pool, starts, rules.spare, worst, max_amplification or np.inf)
     if count is not None:
         sets = search.sets_of(count)
     elif worst is None and np.isfinite(rules.max_cost):  # A few dear probes may beat many cheap.
@@ -96,7 +100,7 @@ def select(
 
 @dataclass
 class _Search:
-    """The exchange search, for any number of probes. Sets are lists of the pool's probes."""
+    """The exchange search, for any number of probes. A set is a list of the pool's probes."""
 
     atlas: Atlas
     table: ProbeReadings
@@ -105,7 +109,7 @@ class _Search:
     spare: int
     amplification: WorstAmplification | None
     max_amplification: float
-    refusals: list[Impossible] = field(default_factory=list)  # for counts that break the rules
+    refusals: list[Impossible] = field(default_factory=list)  # of counts that break the rules
 
     def sets_of(self, count: int) -> list[list[int]]:
         """The distinct sets that the search finds within the limit on amplification."""
@@ -120,7 +124,7 @@ class _Search:
         return [x for x in sets.values() if self.amplification.value(x) <= self.max_amplification]
 
     def smallest_embedding(self, counts: range) -> list[list[int]]:
-        """The sets of the lowest count that embed, or else those of the highest that has any."""
+        """The sets that embed, at the lowest count that has any. Failing that, the largest sets."""
         sets: list[list[int]] = []
         for count in counts:
             sets = self.sets_of(count) or sets
@@ -144,21 +148,24 @@ class _Search:
 
 
 def simpqr_sensors(problem: Problem, basis: Basis, atlas: Atlas) -> np.ndarray:
-    """SimPQR's allowed sensors for the patches, those that serve the most patches first."""
+    """SimPQR's pivots among the allowed coordinates, those that serve the most patches first."""
     rules, parts, modes = problem.rules, problem.features.parts, basis.modes
-    allowed = rules.allowed[rules.probe_of_coordinate].repeat(parts)
-    factors = (allowed * noise_weights(problem.noise)).astype(modes.dtype)
-    # Zero patches and columns change nothing, and let one compiled program serve many data sets.
+    is_allowed = rules.allowed[rules.probe_of_coordinate].repeat(parts)
+    column_weights = (is_allowed * noise_weights(problem.noise)).astype(modes.dtype)
+
+    # The (K, r, n) patches are `bases @ modes`. Patches and columns of zeros change nothing, and
+    # let one compiled program serve many data sets.
     bases = padded(atlas.bases * atlas.placed[:, None, None], bucket(len(atlas.rows), 256))
     K, _, width = bases.shape
-    n = modes.shape[1] if layout_of(modes) else bucket(modes.shape[1], 256)
-    gamma = 0.5 / K  # So small that every stage serves as many patches as it can.
-    if K * n <= sizes().sort_below and not layout_of(modes):
-        patches = jax.device_put(bases @ padded(np.asarray(modes) * factors, width, n))
+    is_sharded = layout_of(modes) is not None
+    n = modes.shape[1] if is_sharded else bucket(modes.shape[1], 256)
+    gamma = 0.5 / K  # This is so small that every stage serves as many patches as it can.
+    if K * n <= sizes().sort_below and not is_sharded:
+        patches = jax.device_put(bases @ padded(np.asarray(modes) * column_weights, width, n))
         settings = as_settings(Dense(patches), gamma, None)
         pivots = most_used_first(_simultaneous_pivots(patches, settings).pivots)
     else:  # The patches are too large to be formed all at once.
-        stack = Spanned(jnp.asarray(bases), _weighted_modes(modes, factors, width, n))
+        stack = Spanned(jnp.asarray(bases), _weighted_modes(modes, column_weights, width, n))
         pivots = shared_pivots(stack, gamma, "whole")
     return np.array(list(dict.fromkeys(pivots // parts)), int)
 
@@ -167,12 +174,12 @@ _simultaneous_pivots = unoptimised_jit()(simultaneous_pivots)
 
 
 @functools.partial(jax.jit, static_argnums=(2, 3))
-def _weighted_modes(modes: jax.Array, factors: Array, count: int, n: int) -> jax.Array:
-    return resized(modes * factors[None], count, n)
+def _weighted_modes(modes: jax.Array, column_weights: Array, count: int, n: int) -> jax.Array:
+    return resized(modes * column_weights[None], count, n)
 
 
 def qdeim_features(modes: jax.Array, count: int) -> np.ndarray:
-    """Q-DEIM's `count` features for the leading modes."""
+    """The `count` features that Q-DEIM picks for as many leading modes."""
     count = min(count, modes.shape[1])
     if layout_of(modes) or count > len(modes):  # LAPACK can neither shard nor oversample.
         return to_host(qdeim(modes[:count], n_sensors=count))
@@ -180,25 +187,31 @@ def qdeim_features(modes: jax.Array, count: int) -> np.ndarray:
     return scipy.linalg.qr(leading, mode="r", pivoting=True)[1][:count]
 
 
+def _signal_variance(problem: Problem, basis: Basis, atlas: Atlas) -> np.ndarray:
+    """(n,) how much each coordinate varies in training, relative to the noise of its reading."""
+    variance = basis.mean_squares(basis.coordinates[atlas.train])
+    return (variance * noise_weights(problem.noise) ** 2).reshape(-1, problem.features.parts).sum(1)
+
+
 def _worst_amplification(atlas: Atlas, modes: np.ndarray, pool: Pool) -> WorstAmplification:
-    sampled = np.moveaxis(sample_patches(atlas, modes), 2, 0)
-    length = bucket(len(atlas.rows), 256)
-    is_padding = ~padded(atlas.placed, length)[:, None].repeat(atlas.dim, 1)
-    by_probe = pool.by_probe(padded(sampled, len(sampled), length))
+    """The objective that `max_amplification` bounds, given the modes at the pool's features."""
+    tangents = np.moveaxis(sample_patches(atlas, modes), 2, 0)
+    K = bucket(len(atlas.rows), 256)
+    is_padding = ~padded(atlas.placed, K)[:, None].repeat(atlas.dim, 1)
+    by_probe = pool.by_probe(padded(tangents, len(tangents), K))
     return WorstAmplification(jax.device_put(by_probe), is_padding, pool)
 
 
-def _table(
+def _probe_readings(
     problem: Problem, basis: Basis, atlas: Atlas, pool: Pool, history: np.ndarray | None
 ) -> ProbeReadings:
     """The atlas's states, and what each probe of the pool reads of them."""
-    features, count = problem.features, len(atlas.rows)
+    features = problem.features
     rows = atlas.rows[:, None] if history is None else history[atlas.rows]
     readings = features.read(pool.columns, rows.ravel()).reshape(*rows.shape, -1)
-    noise = problem.noise[features.of(pool.columns)].repeat(rows.shape[1])
-    # One empty probe stands for adding none. The rest of the padding is for compiled programs.
-    by_probe, noise = (
-        pool.by_probe(x)[: len(pool) + 1] for x in (readings.T.reshape(-1, count), noise)
-    )
-    by_state = np.ascontiguousarray(np.moveaxis(by_probe, 2, 0))
-    return ProbeReadings(basis.summary[atlas.rows], by_state, noise)
+    readings = pool.by_probe(readings.T.reshape(-1, len(rows)))
+    noise = pool.by_probe(problem.noise[features.of(pool.columns)].repeat(rows.shape[1]))
+    # One empty probe stands for adding none. Only compiled programs need the rest of the padding.
+    probes = slice(len(pool) + 1)
+    by_state = np.ascontiguousarray(np.moveaxis(readings[probes], 2, 0))
+    return ProbeReadings(basis.summary[atlas.rows], by_state, noise[probes])
