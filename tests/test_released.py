@@ -8,6 +8,7 @@ import jax
 import pytest
 
 RELEASES = "69ed551", "fa80d67"
+IN_THE_GATE = "69ed551:docs/rom.md"  # Its example depends most on which sensors `fit` chooses.
 
 
 def git(*words):
@@ -31,10 +32,9 @@ def pages():
             page = f"{commit}:{name}"
             # The tutorial on sensors alternates with commands, which make the files that it reads.
             if name.endswith(".md") and name != "docs/tutorials/sensors.md" and examples(page):
-                yield page
+                yield pytest.param(page, marks=[] if page == IN_THE_GATE else [pytest.mark.slow])
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("page", list(pages()))
 def test_a_released_page(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)

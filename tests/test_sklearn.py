@@ -13,7 +13,6 @@ from tests.references import pulse
 STATES = pulse(np.linspace(0, 1, 60))
 
 
-@pytest.mark.slow
 def test_a_grid_search_over_a_pipeline():
     pipeline = make_pipeline(StandardScaler(), SensorSelector())
     search = GridSearchCV(
@@ -32,9 +31,9 @@ def test_a_grid_search_over_a_pipeline():
 def test_the_estimator_checks(monkeypatch):
     # They fit a hundred times and judge only the interface, so each fit learns very little.
     for name, value in {
-        "training.STEPS": 2,
-        "training._VALIDATED": 8,
-        "errors._CALIBRATED": 8,
+        "regress.STEPS": 2,
+        "regress._VALIDATED_ROWS": 8,
+        "calibration._CALIBRATED_ROWS": 8,
     }.items():
         monkeypatch.setattr(f"jaxdeim.fitting.{name}", value)
     with warnings.catch_warnings():

@@ -3,7 +3,8 @@
 from typing import NamedTuple
 
 import numpy as np
-from scipy.integrate import cumulative_trapezoid
+from scipy.integrate import cumulative_trapezoid, solve_ivp
+from scipy.signal import lfilter
 
 import jaxdeim as jd
 from experiments.benchmarks import public_data
@@ -142,6 +143,27 @@ def pulses(rng):
         return height * np.exp(-(along**2) / square - t) * (1 + 0.3 * np.sin(8 * along / speed))
 
     return _runs(runs(80), runs(20))
+
+
+def seasonal_field(rng, hours):
+    """Like hourly temperatures along a line: a daily cycle, weather, and a season that moves on."""
+    x, t = np.linspace(0, 1, 40)[None], np.arange(hours)[:, None]
+    fronts = lfilter([1], [1, -1.7, 0.72], rng.normal(size=(hours + 200, 12)), axis=0)[200:]
+    patterns = np.cos(np.pi * np.arange(12)[:, None] * x) / np.arange(1, 13)[:, None]
+    weather = fronts @ patterns / fronts.std()
+    season = 2 * np.sin(t / 400 + rng.uniform(0, 2 * np.pi)) * (1 + x)
+    day = (1 + 0.4 * np.tanh(weather)) * np.sin(np.pi * t / 12 + x) * (0.5 + x)
+    return season + weather + day
+
+
+def lorenz_96(rng, steps, sites=12):
+    """One chaotic run, from a start on the attractor."""
+
+    def rate(_, u):
+        return (np.roll(u, -1) - np.roll(u, 2)) * np.roll(u, 1) - u + 8
+
+    times = 20 + 0.04 * np.arange(steps)
+    return solve_ivp(rate, (0, times[-1]), rng.normal(size=sites), t_eval=times, rtol=1e-7).y.T
 
 
 # Each has its maker and its number of sensors. Decisions about the method rest on WORKING alone.

@@ -1,14 +1,12 @@
 import dataclasses
 
 import numpy as np
-import pytest
 
 import jaxdeim as jd
 from jaxdeim.cli import bench, main
 from tests.references import patches
 
 
-@pytest.mark.slow
 def test_the_table(monkeypatch, capsys):
     monkeypatch.setattr(bench, "PATCHES", (40, 2, 256))
     monkeypatch.setattr(bench, "SNAPSHOTS", (4000, 12))

@@ -69,7 +69,6 @@ def test_kdv_with_eigenmaps(run, data):
     assert "embedded:        Yes" in out
 
 
-@pytest.mark.slow
 def test_from_a_table_to_a_picture_and_back_to_states(run, table, tmp_path):
     model, picture, states = tmp_path / "model.npz", tmp_path / "model.png", tmp_path / "states.csv"
     options = ["--drop-columns", "t", "--sensors", 4, "--required", "1,2", "--forbidden", "3-4"]
@@ -195,7 +194,6 @@ def test_from_netcdf_to_positions_and_back_to_netcdf_and_vtk(run, tmp_path, monk
     assert (float(step.get("timestep")), mesh.points[10].tolist()) == (5 * 86400, [4, 5, 0])
 
 
-@pytest.mark.slow
 def test_a_tracker_with_siting_rules(run, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     runs = np.stack([wave(np.random.default_rng(i), 30) for i in range(17)])

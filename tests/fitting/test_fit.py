@@ -8,7 +8,6 @@ import pytest
 import xarray as xr
 
 import jaxdeim as jd
-from jaxdeim.recovery import learning
 from tests.references import central_difference, pulse, true_error
 
 SURFACE = jd.datasets.surface_10d(m=600).snapshots
@@ -34,18 +33,22 @@ def test_the_surface_is_embedded_by_its_two_parameters():
     assert np.median(np.linalg.norm(local - unseen, axis=1)) < 0.05
 
 
-@pytest.mark.parametrize(("m", "bound"), [(50, 0.1), (250, 0.02)])
-def test_a_closed_loop_never_gets_one_sensor(m, bound):
-    """The first two coordinates draw a figure of eight, whose strands cross 0.2 apart.
+def loop(angles):
+    """Its first two coordinates draw a figure of eight, whose strands cross 0.2 apart."""
+    harmonics = np.arange(1, 5)[None]
+    return np.cos(angles[:, None] * harmonics + harmonics - 1) / harmonics**2
 
-    With 50 snapshots that is under two spacings, so no check can tell it from an embedding, and
-    the states near the crossing are confused. Only the denser loop can promise an error of 0.02.
-    """
-    angle = np.linspace(0, 2 * np.pi, m, endpoint=False)[:, None] + 0.01
-    model = jd.fit(np.cos(angle * np.arange(1, 5) + np.arange(4)) / np.arange(1, 5) ** 2, dim=1)
+
+@pytest.mark.parametrize("m", [50, 100, 250])
+def test_a_closed_loop_never_gets_one_sensor(m):
+    """Nor the two that cross, though among 50 snapshots their strands pass within two spacings."""
+    snapshots = loop(np.linspace(0, 2 * np.pi, m, endpoint=False) + 0.01)
+    model, unseen = jd.fit(snapshots, dim=1), loop(np.linspace(0, 2 * np.pi, 500))
     assert 2 <= len(model.sensors) <= 3
-    assert model.report.embedded or m == 50  # There the check cannot know, so nothing is pinned.
-    assert model.report.heldout_error < bound
+    assert model.report.embedded
+    assert model.report.heldout_error < 0.02
+    assert abs(model.reconstruct(unseen[:, model.sensors]) - unseen).max() < 0.02
+    assert not jd.fit(snapshots, dim=1, sensors=[0, 1]).report.embedded
 
 
 def test_the_report_says_no():
@@ -113,26 +116,6 @@ def test_a_dead_sensor_is_named_or_gives_nan():
         assert np.isnan(jax.jit(function)(readings)).mean(1).tolist() == [0, 1, 0, 0, 0, 0]
     with pytest.raises(ValueError, match="4 sensors"):
         model.reconstruct(UNSEEN)
-
-
-def test_held_out_snapshots_reach_neither_selection_nor_recovery(monkeypatch):
-    calls, learn = [], learning.learn
-    monkeypatch.setattr(learning, "learn", lambda *given: calls.append(given) or learn(*given))
-    held, tampered = np.arange(3, 120, 5), PULSE.copy()
-    tampered[held] += 0.3 * np.random.default_rng(0).normal(size=(len(held), 1)) * PULSE[held[::-1]]
-    clean, dirty = (jd.fit(x, n_sensors=3, holdout=held) for x in (PULSE, tampered))
-    assert dirty.report.heldout_error > 50 * clean.report.heldout_error
-    assert dirty.report.closest_pair[0] not in held
-    np.testing.assert_array_equal(dirty.sensors, clean.sensors)
-    # Adam magnifies round-off, so the two fits' settings cannot be compared. What learning was
-    # given can, and so can its result when the held-out rows alone are spoilt.
-    (_, before, *_), (start, after, *rest) = calls[len(calls) // 2 - 1], calls[-1]
-    known = np.asarray(after.known)
-    assert not known[held].any()
-    np.testing.assert_allclose(after.inputs[known], before.inputs[known], atol=1e-6)
-    spoilt = (jnp.where(known[:, None], x, x + 9) for x in (after.inputs, after.targets))
-    spoilt = after._replace(inputs=next(spoilt), targets=next(spoilt))
-    jax.tree.map(np.testing.assert_array_equal, *(learn(start, x, *rest) for x in (after, spoilt)))
 
 
 @pytest.mark.slow

@@ -5,11 +5,11 @@ from scipy.spatial.distance import cdist
 import jaxdeim as jd
 from experiments.benchmarks import public_data
 from jaxdeim.fitting import dimension
-from jaxdeim.fitting.atlas import linearise
-from jaxdeim.fitting.data import compress
+from jaxdeim.fitting.compress import compress
 from jaxdeim.fitting.geometry import branches
+from jaxdeim.fitting.linearise import linearise
 from jaxdeim.fitting.problem import check_problem
-from jaxdeim.fitting.splits import split
+from jaxdeim.fitting.split import split
 from jaxdeim.linalg.sampling import thin
 
 
@@ -64,8 +64,10 @@ def test_thinning_is_farthest_point_sampling():
     order = traversal.picks
     gaps = np.minimum.accumulate(cdist(points[order], points))
     np.testing.assert_array_equal(order[1:], gaps.argmax(1)[:-1])
-    np.testing.assert_allclose(traversal.squares[1:], gaps.max(1)[:-1] ** 2)
-    np.testing.assert_array_equal(traversal.owners, order[cdist(points[order], points).argmin(0)])
+    np.testing.assert_allclose(traversal.squared_radii[1:], gaps.max(1)[:-1] ** 2)
+    np.testing.assert_array_equal(
+        traversal.nearest_pick, order[cdist(points[order], points).argmin(0)]
+    )
 
 
 def test_patches_gather_where_the_curvature_is():

@@ -11,8 +11,9 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 
 import jaxdeim as jd
+from experiments.benchmarks import problems
 from jaxdeim.fitting.problem import check_problem
-from jaxdeim.fitting.splits import split
+from jaxdeim.fitting.split import split
 from tests.references import pulse, true_error
 
 X = np.linspace(0, 1, 48, endpoint=False)
@@ -104,9 +105,38 @@ def test_the_unseen_error_and_the_deviations_are_those_of_what_comes_next():
     with warnings.catch_warnings(action="ignore"):  # The run leaves the range of its first part.
         miss = np.asarray(model.reconstruct(readings)) - later
     assert np.mean(abs(miss) <= 2 * model.std(readings)) > 0.85
-    line = make_pipeline(StandardScaler(), RidgeCV(np.geomspace(1e-3, 1e2, 6)))
-    line.fit(run[:250, model.sensors], run[:250])
+    line = line_through(run[:250, model.sensors], run[:250])
     assert np.linalg.norm(miss) < 1.03 * np.linalg.norm(line.predict(readings) - later)
+
+
+def line_through(readings, states):
+    ridge = make_pipeline(StandardScaler(), RidgeCV(np.geomspace(1e-3, 1e2, 6)))
+    return ridge.fit(readings, states)
+
+
+@pytest.mark.filterwarnings("ignore:The data does not look like", "ignore:.* lie far from all")
+@pytest.mark.filterwarnings("ignore:The array was taken as")  # Its mean varies mostly in time.
+@pytest.mark.parametrize("seed", range(4))
+def test_a_series_that_drifts_is_followed_no_worse_than_by_a_line(seed):
+    states, sensors = problems.seasonal_field(np.random.default_rng(seed), 750), [0, 13, 26, 39]
+    train, later = states[:250], states[260:]
+    model = jd.fit(train, sensors=sensors)
+    ours, line = (
+        np.linalg.norm(estimate(later[:, sensors]) - later)
+        for estimate in (model.reconstruct, line_through(train[:, sensors], train).predict)
+    )
+    assert ours < 1.03 * line
+
+
+def test_the_error_on_what_comes_next_is_no_less_than_on_the_last_stretch():
+    times = np.linspace(0, 1, 150)
+    states = pulse(0.5 + 0.5 * times**6 * np.sin(40 * times) + 0.1 * np.sin(23 * times))
+    model, earlier = (jd.fit(x, sensors=[16, 24, 32]) for x in (states, states[:120]))
+    with warnings.catch_warnings(action="ignore"):  # The swings grow beyond the training ones.
+        miss = np.asarray(earlier.reconstruct(states[127:143, [16, 24, 32]])) - states[127:143]
+    report = model.report
+    assert report.unseen_kind == "stretch"
+    assert report.unseen_error * report.variation > 0.7 * np.sqrt(np.mean(miss**2))
 
 
 def test_far_beyond_all_that_validation_tested_the_estimate_is_that_of_a_line():
@@ -118,8 +148,7 @@ def test_far_beyond_all_that_validation_tested_the_estimate_is_that_of_a_line():
     train, inside = states(rng.random((250, 3))), states(rng.random((100, 3)))
     outside = states(3 + rng.random((100, 3)))
     model = jd.fit(train, sensors=[0, 16, 32, 47])
-    line = make_pipeline(StandardScaler(), RidgeCV(np.geomspace(1e-3, 1e2, 6)))
-    line.fit(train[:, model.sensors], train)
+    line = line_through(train[:, model.sensors], train)
 
     def error_over_the_lines(truth):
         readings = truth[:, model.sensors]
@@ -136,6 +165,7 @@ def test_the_report_gives_the_error_in_the_units_of_the_data_beside_that_of_a_li
     report, readings = model.report, 300 + 20 * PULSE[:, model.sensors]
     assert report.variation == pytest.approx(20 * np.sqrt(PULSE.var(0).mean()), rel=0.01)
     assert f"an error of {report.unseen_error * report.variation:.2g} (" in report.verdict
+    assert f"a linear estimate errs by {100 * report.unseen_ridge_error:.0f}%" in report.verdict
     miss = RidgeCV([1e-3]).fit(readings, PULSE).predict(readings) - PULSE
     line = np.sqrt(np.mean(miss**2) / PULSE.var(0).mean())
     assert report.ridge_error == pytest.approx(line, rel=0.1)

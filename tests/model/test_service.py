@@ -77,7 +77,6 @@ def test_a_wild_value_is_named():
         jd.fit(snapshots, n_sensors=3)
 
 
-@pytest.mark.slow
 def test_a_wrong_gain_on_every_sensor_draws_a_warning():
     model = jd.fit(pulse(np.linspace(0, 1, 120)), sensors=[10, 20, 30, 40])
     readings = pulse(np.linspace(0.02, 0.98, 50))[:, model.sensors]

@@ -250,7 +250,6 @@ class Medium(equinox.Module):
     profile: object
 
 
-@pytest.mark.slow
 def test_a_discrete_wave_solver_with_classes_in_single_precision(tmp_path):
     def leapfrog(t, wave, medium):
         def one(_, wave):

@@ -64,7 +64,6 @@ def test_with_the_true_step_a_few_short_runs_are_enough(tmp_path):
             jd.load(path, f=f)
 
 
-@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:The data does not look like")
 def test_a_rom_is_stepped_in_its_own_coordinates_and_its_args_are_estimated(tmp_path):
     def transport(t, u, speed):
