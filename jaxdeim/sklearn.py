@@ -8,6 +8,7 @@ from numpy.typing import ArrayLike
 from jaxdeim.core.extras import require
 from jaxdeim.core.types import PerCoordinate
 from jaxdeim.fitting.fit import fit
+from jaxdeim.model.matching import in_order_of
 
 require("sklearn", "sklearn", "jaxdeim.sklearn")
 
@@ -53,7 +54,7 @@ class SensorSelector(SelectorMixin, BaseEstimator):
 
     def inverse_transform(self, X: ArrayLike) -> np.ndarray:
         """States from rows of readings."""
-        count, readings = len(self.selected_sensors), check_array(X)
+        count, readings = len(self.selected_sensors), check_array(self._by_name(X))
         if readings.shape[1] != count:
             raise ValueError(
                 f"X has {readings.shape[1]} features, but the selector has {count} sensors."
@@ -65,15 +66,20 @@ class SensorSelector(SelectorMixin, BaseEstimator):
         """States from readings, as in PySensors; given whole states, from their sensors."""
         count = len(self.selected_sensors)
         if (X if hasattr(X, "shape") else np.asarray(X)).shape == (count,):
-            return self.inverse_transform(np.asarray(X)[None])[0]
-        readings = check_array(X)
-        whole = readings.shape[1] != count or count == self.n_features_in_
-        return self.inverse_transform(self._read(X) if whole else readings)
+            return self.inverse_transform(np.asarray(self._by_name(X))[None])[0]
+        whole = check_array(X).shape[1] != count or count == self.n_features_in_
+        return self.inverse_transform(self._read(X) if whole else X)
 
     def score(self, X: ArrayLike, y: None = None) -> float:
         """Minus the RMS error of the states rebuilt from their sensors, as in PySensors."""
         rebuilt = self.inverse_transform(self._read(X))
         return -float(np.sqrt(np.mean((rebuilt - check_array(X)) ** 2)))
+
+    def _by_name(self, readings: ArrayLike) -> ArrayLike:
+        """Labelled readings in the order of the sensors, if the snapshots had names."""
+        if not hasattr(self, "feature_names_in_"):
+            return readings
+        return in_order_of(readings, self.selected_sensors, list(self.feature_names_in_))
 
     def _read(self, X: ArrayLike) -> np.ndarray:
         return validate_data(self, X, reset=False)[:, self.selected_sensors]

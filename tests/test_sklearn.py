@@ -1,6 +1,7 @@
 import warnings
 
 import numpy as np
+import pandas as pd
 import pytest
 from sklearn.model_selection import GridSearchCV, KFold
 from sklearn.pipeline import make_pipeline
@@ -25,6 +26,15 @@ def test_a_grid_search_over_a_pipeline():
     np.testing.assert_allclose(
         best[-1].predict(scaled[:, best[-1].selected_sensors]), scaled, atol=0.05
     )
+
+
+def test_labelled_readings_are_matched_by_name():
+    table = pd.DataFrame(STATES, columns=[f"tap{j}" for j in range(48)])
+    selector = SensorSelector(options={"sensors": [30, 10, 20, 40]}).fit(table)
+    readings = table[["tap40", "tap10", "tap30", "tap20"]]
+    for method in (selector.predict, selector.inverse_transform):
+        np.testing.assert_allclose(method(readings), STATES, atol=0.01)
+    np.testing.assert_allclose(selector.predict(readings.iloc[9]), STATES[9], atol=0.01)
 
 
 @pytest.mark.slow

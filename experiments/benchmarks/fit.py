@@ -1,9 +1,12 @@
 """What `fit` costs, beside its rivals, and how it grows. `league` measures its accuracy."""
 
 import argparse
+import collections
+import contextlib
 import cProfile
 import pstats
 import warnings
+from unittest import mock
 
 import jax
 import numpy as np
@@ -83,6 +86,34 @@ def release(pairs=5):
     row("median", *np.median(results, 0))
 
 
+def compile_seconds(with_options):
+    """For each program of a fit and of the model's methods, the seconds that compiling took."""
+    seconds = collections.Counter()
+
+    def listen(event, duration, fun_name=None, **_):
+        if event.endswith("backend_compile_duration"):
+            seconds[fun_name] += duration
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    plain = mock.patch("jaxdeim.core.compiling._compiler_options", return_value=None)
+    with contextlib.nullcontext() if with_options else plain:
+        snapshots, options = pulse()
+        model = jd.fit(snapshots, **options)
+        for method in (model.reconstruct, model.std, model.diagnose):
+            method(snapshots[:, model.sensors])
+        model.complete(snapshots)
+    return seconds
+
+
+def compiler_options():
+    """What `quick_jit` and `unoptimised_jit` save, program by program."""
+    header("seconds of compiling", "with the options", "without")
+    ours, plain = (run_isolated(compile_seconds, x)[0] for x in (True, False))
+    for name, seconds in plain.most_common():
+        row(name, ours[name], seconds)
+    row("all", ours.total(), plain.total())
+
+
 def plume_fit(m, side):
     train, test, *_ = problems.plume(np.random.default_rng(0), m, side)
     seconds, model = timed(lambda: jd.fit(train, n_sensors=6))
@@ -125,9 +156,8 @@ def many():
 
 
 def main():
-    parts = {
-        part.__name__: part for part in (first, peers, release, many, growth, share, two_sensors)
-    }
+    every_part = first, peers, release, compiler_options, many, growth, share, two_sensors
+    parts = {part.__name__: part for part in every_part}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--parts", nargs="+", choices=parts, default=list(parts))
     chosen = parser.parse_args().parts

@@ -12,7 +12,7 @@ from jaxdeim.core.blocks import sizes
 from jaxdeim.core.compiling import quick_jit, tracing
 from jaxdeim.core.types import Array
 
-_CHUNK = 16  # steps of a scan
+_CHUNK = 16  # A scan runs this many steps at a time.
 
 
 def map_blocks_on_host(function: Callable[[PyTree], PyTree], rows: PyTree, length: int) -> PyTree:

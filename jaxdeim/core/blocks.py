@@ -13,22 +13,24 @@ from jaxdeim.core.types import Array
 
 @dataclass(frozen=True)
 class Sizes:
-    """Array elements for each step of a blocked loop."""
+    """How much one step of each blocked loop takes on. Unless noted, it is in array elements."""
 
-    sweep: int  # patches, while reading them all
-    update: int  # patches, while ranking those that moved, which may be few
-    downdate: int  # patches, while downdating their norms
-    fewest_blocks: int  # into which the patches are cut; a count, not elements
-    bytes: int  # levels, while counting them
-    windows: int  # into which the columns are cut, to be solved; a count, not elements
-    candidates: int  # ratios, while solving the columns that can win
-    solved: int  # of those, the ones that are formed together
-    sort: int  # ratios, while sorting every column
+    # These are for SimPQR.
+    sweep: int  # entries of the patches, in a pass over them all
+    update: int  # the same, in a pass over those that were reflected, which may be few
+    downdate: int  # the same, while their norms are downdated
+    fewest_blocks: int  # the least number of blocks into which the patches are cut
+    bytes: int  # quantised ratios, while they are counted
+    windows: int  # the number of windows into which the columns are cut, to be solved
+    candidates: int  # ratios in a window of columns that can win
+    solved: int  # the ratios of that window that are formed together
+    sort: int  # ratios, when every column is sorted
     sort_below: int  # K n up to which method="auto" sorts every column
+    # These are for everything else.
     distances: int  # pairwise distances
-    rows: int  # anything mapped over rows
-    queries: int  # of a regression; a count, not elements
-    branches: bool  # whether a branch is cheap enough to part two kernels with
+    rows: int  # the largest temporary of a function that is mapped over rows
+    queries: int  # the number of queries of a regression
+    branches: bool  # whether a branch is so cheap that it can be used to keep two kernels apart
 
 
 # CPU steps fit the last-level cache and are just large enough for XLA to use several threads.

@@ -14,7 +14,7 @@ from jaxdeim.core.streaming import BLOCK_BYTES, read_ahead, require_memory, unpa
 from jaxdeim.core.types import Array
 
 _HUGE_PAGE = 1 << 21
-_COPIES = 6  # of a block: being read, in use, and the temporaries of both
+_COPIES = 6  # A block is held this many times: being read, in use, and as temporaries of both.
 
 
 class Columns:

@@ -12,7 +12,7 @@ from jaxdeim.core.blocks import sizes
 
 Decorator = Callable[[Callable[..., Any]], Callable[..., Any]]
 
-_KEPT = 12  # shapes, for each function
+_KEPT = 12  # Each function keeps its programs for this many shapes.
 _OPTIONS: dict[str, Any] = {
     "xla_llvm_disable_expensive_passes": True,
     # XLA's default of 32 parts costs more than it gains, and takes more memory maps.

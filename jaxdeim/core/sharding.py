@@ -17,7 +17,7 @@ from jaxdeim.core.checks import check_lengths, working_dtype
 from jaxdeim.core.streaming import Sliceable
 from jaxdeim.core.types import Array
 
-PATIENCE = 120  # seconds
+PATIENCE = 120  # A process waits this many seconds for the others.
 
 
 @dataclass(frozen=True)

@@ -22,9 +22,9 @@ from jaxdeim.linalg.products import abs2, adjoint, matmul, ulp
 from jaxdeim.linalg.sketch import random_rows
 from jaxdeim.linalg.subspace import whitening_of
 
-EXACT_UP_TO = 4096  # the shorter side of the matrix; beyond it, only the leading modes are found
-_FIRST_WIDTH = 160
-_POWER_STEPS = 2
+EXACT_UP_TO = 4096  # If both sides of the matrix are longer, only the leading modes are found.
+_FIRST_WIDTH = 160  # of the sketch
+_POWER_STEPS = 2  # of subspace iteration, if the widest sketch does not hold the whole range
 
 Blocks = Callable[[], Iterator[tuple[slice, jax.Array]]]
 
@@ -42,7 +42,7 @@ class Compressed(NamedTuple):
 
 
 def _widest(shape: tuple[int, int], most: int) -> int:
-    # A sketch a quarter wider than its rank is well conditioned.
+    """The widest sketch that is needed. One a quarter wider than its rank is well conditioned."""
     return 8 + 5 * (min(shape) if min(shape) <= EXACT_UP_TO else most + 32) // 4
 
 
@@ -83,13 +83,18 @@ def compress(
             block, means[span.start] = _centred(block, shares)
             yield span, block
 
+    # A few combinations of the rows span them all.
     combinations, complete = _range(blocks, shape, train, tolerance, most)
+
+    # Orthonormalise those, and rotate them onto the principal axes of the training rows.
     products = (_products(combinations, block) for _, block in blocks())
     gram, projections, total = _summed(products)
     mixing, coordinates, values = _rotation(gram, projections, train)
     values = np.asarray(values, float)
     kept = min(len(values), most, most if count is None else count(values, float(total)))
     mixing, coordinates = _leading(mixing, coordinates, kept)
+
+    # Form the modes in a last pass, and measure what they leave out.
     parts = [_modes(mixing, combinations, coordinates, block) for _, block in blocks()]
     modes = parts[0][0] if len(parts) == 1 else jnp.concatenate([part[0] for part in parts], 1)
     energies, lost = np.concatenate([to_host(part[1]) for part in parts], 1).astype(float)
@@ -159,6 +164,7 @@ def _scaled(left: jax.Array, values: jax.Array) -> jax.Array:
 
 @jax.jit
 def _products(combinations: jax.Array, block: jax.Array) -> tuple[jax.Array, ...]:
+    """The combined rows' products with themselves and with all rows, and the sum of squares."""
     rows = matmul(combinations, block)
     return matmul(rows, adjoint(rows)), matmul(block, adjoint(rows)), abs2(block).sum()
 

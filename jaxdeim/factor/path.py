@@ -89,8 +89,8 @@ def _solve(
     settings, unset = as_settings(stack, gamma, eps), np.full(stack.shape[:2], -1, np.int32)
     known = Pivots._make([unset, unset, np.zeros(unset.shape, settings.gamma.dtype)])
     if last is not None:
-        before = Pivots(last.factorization.pivots, last.factorization.stages, last.uppers)
-        holds = np.asarray(last.uppers) > gamma
+        before = Pivots(last.factorization.pivots, last.factorization.stages, last.upper_gammas)
+        holds = np.asarray(last.upper_gammas) > gamma
         known = jax.tree.map(lambda old, none: np.where(holds, old, none), before, known)
     return factorize(stack, settings, "auto", True, known)
 

@@ -20,7 +20,7 @@ from jaxdeim.factor.compression import EXACT_UP_TO, compress, working_bytes
 from jaxdeim.linalg.products import matmul, safe_divide, ulp
 from jaxdeim.linalg.subspace import svd_rows
 
-_ROUND_OFF = 2  # ulps of the largest singular value
+_ROUND_OFF = 2  # A singular value within this many ulps of the largest is only round-off.
 
 
 @jax.tree_util.register_dataclass

@@ -170,7 +170,7 @@ class Solution(NamedTuple):
 
     factorization: Factorization
     interval: Any  # (2,)
-    uppers: jax.Array | None  # as in `Pivots`
+    upper_gammas: jax.Array | None  # as in `Pivots`
 
 
 def factorize(
@@ -227,17 +227,17 @@ def _factorize(
 ) -> Solution:
     # Loops of unknown length have no reverse mode: choose first, then factor the chosen columns.
     frozen = stack if isinstance(stack, Streamed) else jax.lax.stop_gradient(stack)
-    settings, interval, uppers = jax.lax.stop_gradient(settings), None, None
+    settings, interval, upper_gammas = jax.lax.stop_gradient(settings), None, None
     if method == "sort" and isinstance(frozen, Dense) and not frozen.axes and not track:
         found = simultaneous_pivots(frozen.wide, settings)
     else:
-        found, interval, uppers = choose_pivots(frozen, settings, method, track, known)
+        found, interval, upper_gammas = choose_pivots(frozen, settings, method, track, known)
     pivots, stages = found.pivots, found.stages
     q, r, volumes, short = _factors(stack.collect(pivots), pivots >= 0, found.ranks)
     n, local = stack.shape[2], pivots - stack.first_column()
     selected = jnp.zeros(n, bool).at[jnp.where(local >= 0, local, n)].set(True, mode="drop")
     result = Factorization(selected, pivots, stages, q, r, volumes, short, found.status)
-    return Solution(result, interval, uppers)
+    return Solution(result, interval, upper_gammas)
 
 
 @jax.jit

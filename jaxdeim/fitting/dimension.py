@@ -10,10 +10,10 @@ import numpy as np
 from jaxdeim.linalg.neighbors import pairwise_squares, smallest_in_rows
 from jaxdeim.tangents.local import term_count
 
-LARGEST = 8  # dimension that is looked for
-_NEIGHBOURHOODS = 48  # that are fitted at each scale
-_COORDINATES = 24  # leading POD coordinates that are used
-_FEWEST_POINTS = 24  # at the coarsest scale
+LARGEST = 8  # No higher dimension is looked for.
+_NEIGHBOURHOODS = 48  # So many are fitted at each scale,
+_COORDINATES = 24  # in so many leading POD coordinates.
+_FEWEST_POINTS = 24  # The coarsest scale has at least this many.
 _CLEAR = 0.3  # A dimension shows if it cuts the misfit of the one below to this share.
 
 

@@ -15,11 +15,11 @@ from jaxdeim.linalg.products import matmul, safe_divide
 from jaxdeim.linalg.sketch import random_rows
 from jaxdeim.recovery.missing import from_present
 
-MOST_MISSING = 0.5  # of all values, and of no coordinate over 0.9
-_HIDDEN = 0.1  # about this share of the values is hidden in a trial, to judge each step
+MOST_MISSING = 0.5  # At most this share of the values can be filled.
+_HIDDEN = 0.1  # About this share of the values is hidden in a trial, to judge each step.
 _RANKS = 1, 2, 4, 8, 16, 32, 64
-_SWEEPS = 12
-_ROUNDS = 3
+_SWEEPS = 12  # The gaps are refilled this many times at each rank,
+_ROUNDS = 3  # and then up to this many times by kriging.
 
 
 class Filling(NamedTuple):
@@ -35,14 +35,17 @@ def fill(array: Any, weights: np.ndarray) -> tuple[Any, Filling]:
     First come modes of rising rank (Beckers and Rixen's DINEOF), then kriging from each snapshot's
     neighbours. A trial with more values hidden shows which steps help, and the error.
     """
-    local = isinstance(array, jax.Array) and len(array.devices()) == 1
-    if not (local or type(array) in (np.ndarray, np.ma.MaskedArray)) or array.dtype.kind != "f":
+    on_one_device = isinstance(array, jax.Array) and len(array.devices()) == 1
+    in_memory = on_one_device or type(array) in (np.ndarray, np.ma.MaskedArray)
+    if not in_memory or array.dtype.kind != "f":
         return array, Filling()
-    values = np.ma.filled(array if not local else np.asarray(array), np.nan).reshape(len(array), -1)
+    values = np.ma.filled(np.asanyarray(array), np.nan).reshape(len(array), -1)
     columns = np.flatnonzero(np.isnan(values.min(0)))
     gaps = np.isnan(values[:, columns])
-    if gaps.all() or np.isinf(values).any():
+    if gaps.all() or np.isinf(values).any():  # No gap moves, or screening will refuse the data.
         return array, Filling()
+
+    # The coordinates that are not masked throughout are centred, weighted and scaled.
     unmasked = np.setdiff1d(np.arange(values.shape[1]), columns[gaps.all(0)])
     x = values[:, unmasked]
     gaps = np.isnan(x)
@@ -51,6 +54,7 @@ def fill(array: Any, weights: np.ndarray) -> tuple[Any, Filling]:
     scale = np.where(scale > 0, scale, scale.max() or 1)
     scale = scale / (np.nanstd((x - mean) * scale) or 1)
     known = jnp.asarray((x - mean) * scale, working_dtype(x.dtype, "snapshots"))
+
     # Gaps come in patches, so the hidden values take the shapes of other snapshots' gaps.
     rng = np.random.default_rng(0)
     hidden = gaps[rng.permutation(len(x))] & (rng.random((len(x), 1)) < _HIDDEN / gaps.mean())

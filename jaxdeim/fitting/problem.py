@@ -18,9 +18,10 @@ from jaxdeim.fitting.linearise import Estimator, PatchOptions
 from jaxdeim.fitting.screening import looks_transposed
 from jaxdeim.io.objects import Data, Snapshots, as_snapshots
 from jaxdeim.io.on_grid import area_weights, on_grid
+from jaxdeim.model.matching import in_order_of
 from jaxdeim.selection.rules import Rules, check_unmasked
 
-_SKETCH_WIDTH = 16
+_SKETCH_WIDTH = 16  # random projections of each snapshot
 _SEARCH_OPTIONS = (
     *("required", "forbidden", "costs", "max_cost", "groups"),
     *("min_distance", "quotas", "max_amplification"),
@@ -72,25 +73,24 @@ def check_problem(
     """Read the snapshots once, and refuse what cannot be used. The arguments are those of `fit`."""
     seed = checks.as_count(seed, "seed", 0)
     n_patches = None if n_patches is None else checks.as_count(n_patches, "n_patches")
+
+    # The snapshots and their weights become features.
     snapshots = as_snapshots(snapshots)
     trajectories = snapshots.trajectories if trajectories is None else trajectories
     array = as_array(snapshots.gridded)
     grid = tuple(array.shape[1:])
     n = math.prod(grid)
     domain = snapshots.domain.placed(positions, n)
-    if isinstance(weights, str):
-        weights = area_weights(weights, domain, n)
-    elif hasattr(weights, "dims"):
-        weights = on_grid(weights, "weights", domain, grid)
-    scales = checks.per_coordinate(1 if weights is None else weights, "weights", grid)
-    array, filling = fill(array, scales)
-    features = Features(array, scales, memory)
-    masked, varies = features.screening.masked, features.screening.varies
-
     names = _names(snapshots, names, n)
-    is_bare = names is None and domain.positions is None and trajectories is None
-    if is_bare and len(features.grid) == 1:
+    weights = _weights(_by_name(weights, "weights", names), domain, grid)
+    array, filling = fill(array, weights)
+    features = Features(array, weights, memory)
+    masked, varies = features.screening.masked, features.screening.varies
+    is_unlabelled = names is None and domain.positions is None and trajectories is None
+    if is_unlabelled and len(features.grid) == 1:
         _warn_if_transposed(features)
+
+    # Names, positions and masks become flat indices.
     sensors = locate(sensors, "sensors", names, domain.positions, domain.axes)
     if sensors is not None:
         sensors = checks.as_indices(sensors, "sensors", len(masked))
@@ -98,12 +98,16 @@ def check_problem(
     for option in {"required", "forbidden"} & set(constraints):
         places = constraints[option]
         if getattr(places, "dtype", None) == np.bool_:
-            places = np.flatnonzero(on_grid(places, option, domain, grid))
+            mask = on_grid(_by_name(places, option, names), option, domain, grid)
+            places = np.flatnonzero(mask)
         constraints[option] = locate(places, option, names, domain.positions, domain.axes)
     if isinstance(distance := constraints.get("min_distance"), str):
         chord, sites = in_straight_lines(distance, domain.positions, domain.axes)
         constraints |= {"min_distance": chord, "on_globe": (sites, distance)}
-    noise = _noise(noise, sensors, features)
+
+    if "costs" in constraints:
+        constraints["costs"] = _by_name(constraints["costs"], "costs", names)
+    noise = _noise(_by_name(noise, "noise", names, sensors), sensors, features)
     rules = Rules(
         varies.reshape(features.grid), masked=masked, positions=domain.positions, **constraints
     )
@@ -137,6 +141,28 @@ def check_budget(
         checks.as_count(n_sensors, "n_sensors")
 
 
+def _by_name(
+    values: Any, option: str, names: Sequence[str] | None, sensors: np.ndarray | None = None
+) -> Any:
+    """A pandas Series in the order of the named coordinates or, if as long, of the `sensors`."""
+    if names is None or not hasattr(values, "iloc"):
+        return values
+    is_by_sensor = sensors is not None and len(values) == len(sensors) != len(names)
+    coordinates = np.asarray(sensors) if is_by_sensor else np.arange(len(names))
+    return in_order_of(values, coordinates, names, argument=option)
+
+
+def _weights(
+    weights: PerCoordinate | str | None, domain: Domain, grid: tuple[int, ...]
+) -> np.ndarray:
+    """(n,) from a rule such as "area", an xarray object, or anything that broadcasts."""
+    if isinstance(weights, str):
+        weights = area_weights(weights, domain, math.prod(grid))
+    elif hasattr(weights, "dims"):
+        weights = on_grid(weights, "weights", domain, grid)
+    return checks.per_coordinate(1 if weights is None else weights, "weights", grid)
+
+
 def _names(snapshots: Snapshots, names: Sequence[str] | None, n: int) -> tuple[str, ...] | None:
     names = snapshots.names if names is None else names
     if names is not None and len(names) != n:
@@ -149,7 +175,7 @@ def _noise(
 ) -> np.ndarray:
     """(features,) in their units. Noise that is given by sensor is taken as typical elsewhere."""
     n = len(features.screening.masked)
-    # With a sensor on every coordinate both readings fit, and the released one is by coordinate.
+    # If every coordinate is a sensor, n values could be in either order. They go by coordinate.
     if sensors is not None and np.asarray(noise).shape == sensors.shape != (n,):
         own = checks.per_coordinate(np.asarray(noise), "noise", sensors.shape)
         noise = np.full(n, np.median(own))

@@ -23,10 +23,10 @@ from jaxdeim.recovery import learning
 from jaxdeim.recovery.learning import BATCH, STEPS, Hyperparameters
 from jaxdeim.recovery.trend import LOCAL_INPUTS
 
-_VALIDATED_ROWS = 256  # on which the sets are compared; for the finalists, up to 4 times as many
+_VALIDATED_ROWS = 256  # The finalists are compared on up to 4 times as many.
 _FINALISTS = 3
-_NEGLIGIBLE_ERROR = 1e-4  # as a share of the spread of the states
-_TEST_NOISE = 0.01  # that breaks a tie, as a share of the spread of a typical reading
+_NEGLIGIBLE_ERROR = 1e-4  # Errors below this share of the spread of the states count as tied.
+_TEST_NOISE = 0.01  # Noise of this share of a typical reading's spread breaks the tie.
 
 
 class Candidate(NamedTuple):

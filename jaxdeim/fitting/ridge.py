@@ -7,7 +7,7 @@ import numpy as np
 from jaxdeim.linalg.sampling import evenly
 from jaxdeim.recovery.learning import Examples
 
-PENALTIES = tuple(np.geomspace(1e-8, 1, 17))  # for each row, on standardised readings
+PENALTIES = tuple(np.geomspace(1e-8, 1, 17))  # They apply to standardised readings.
 _MOST_ROWS = 4096  # More would not change so few coefficients.
 _FOLDS = 10
 

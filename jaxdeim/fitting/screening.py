@@ -10,7 +10,8 @@ from jaxdeim.core.sharding import to_host
 from jaxdeim.core.status import Status, warn
 from jaxdeim.model.readings import NEGLIGIBLE_IMAGINARY
 
-_ROUND_OFF = 2e-15
+_ROUND_OFF = 2e-15  # A coordinate that varies by less than this share of its size is constant.
+# Loggers and solvers customarily write these in the place of a missing value.
 _NINES = (999, 999.9, 999.99, 9999, 9999.9, 99999, 999999)
 _SENTINELS = (*_NINES, 2**15 - 1, 2**15, 2**16 - 1, 2**31 - 1, 2**31)
 
@@ -20,11 +21,11 @@ class Screening(NamedTuple):
 
     masked: np.ndarray  # (n,)
     varies: np.ndarray  # (n,)
-    half_range: np.ndarray  # (n,) half the range of each that varies
+    half_range: np.ndarray  # (n,) zero where it does not vary
     is_complex: bool
     first: np.ndarray  # (n,) the first snapshot, in double precision
-    levels: np.ndarray  # (m,) each snapshot's mean, and
-    profile: np.ndarray  # (n,) each coordinate's: of the real parts, and NaN beside a mask
+    row_means: np.ndarray  # (m,) of the real parts; NaN if anything is masked
+    column_means: np.ndarray  # (n,) likewise; NaN where masked
 
 
 def screen(columns: Columns) -> Screening:
@@ -32,16 +33,18 @@ def screen(columns: Columns) -> Screening:
     m, n = columns.shape
     parts = 2 if columns.array.dtype.kind == "c" else 1
     low, high, missing = np.zeros((parts, n)), np.zeros((parts, n)), np.zeros(n, int)
-    first, levels, profile = np.zeros(n, complex if parts == 2 else float), np.zeros(m), np.zeros(n)
+    first = np.zeros(n, complex if parts == 2 else float)
+    row_means, column_means = np.zeros(m), np.zeros(n)
     for span, block in columns.blocks("checking"):
         first[span] = to_host(block[0])
         with np.errstate(invalid="ignore", over="ignore"):
-            levels += to_host(block.real.sum(1)) / n
-            profile[span] = to_host(block.real.mean(0))
+            row_means += to_host(block.real.sum(1)) / n
+            column_means[span] = to_host(block.real.mean(0))
         for i, part in enumerate((block.real, block.imag) if parts == 2 else (block,)):
             low[i, span], high[i, span] = to_host(part.min(0)), to_host(part.max(0))
         if columns.resident or np.isnan(low[:, span]).any():
             missing[span] = to_host((block != block).sum(0))
+
     _refuse(columns, (missing > 0) & (missing < m), np.isnan, "is NaN or masked")
     masked = missing == m
     low[:, masked] = high[:, masked] = 0
@@ -50,6 +53,7 @@ def screen(columns: Columns) -> Screening:
     half_range = high / 2 - low / 2
     # A boundary that a solver holds fixed may still vary by round-off.
     half_range[half_range < _ROUND_OFF * extremes[None]] = 0
+
     marker = _marker(low[0], high[0])
     if marker is not None:
         holds = extremes == marker
@@ -61,6 +65,7 @@ def screen(columns: Columns) -> Screening:
         )
         masked |= holds
         extremes[holds] = 0
+
     if masked.all():
         raise ValueError("Every coordinate is NaN or masked. Pass some data.")
     if not half_range.any():
@@ -68,7 +73,8 @@ def screen(columns: Columns) -> Screening:
     imaginary = np.maximum(np.abs(low[-1]), np.abs(high[-1]))[~masked].max()
     is_complex = parts == 2 and imaginary > NEGLIGIBLE_IMAGINARY * half_range[0].max()
     half_range = half_range.max(0) if is_complex else half_range[0]
-    return Screening(masked, half_range > 0, half_range, bool(is_complex), first, levels, profile)
+    varies = half_range > 0
+    return Screening(masked, varies, half_range, bool(is_complex), first, row_means, column_means)
 
 
 def looks_transposed(found: Screening) -> bool:
@@ -77,26 +83,29 @@ def looks_transposed(found: Screening) -> bool:
     A field's mean varies over space more than over time. Centred data gives no such sign.
     """
     with np.errstate(invalid="ignore", over="ignore"):
-        steps = np.diff(found.levels)
-        jump = np.quantile(abs(steps), 0.95)  # a few jumps are changes of regime
-        across, down = found.profile.var(), np.cumsum(steps.clip(-jump, jump)).var()
-        centred = (found.profile**2).mean() < 0.25 * down
-        smooth = np.median(abs(steps)) < 0.25 * np.sqrt(down)
-        return bool(len(found.profile) >= 32 and down > 4 * across and smooth and not centred)
+        steps, is_wide = np.diff(found.row_means), len(found.column_means) >= 32
+        jump = np.quantile(abs(steps), 0.95)  # A few jumps are changes of regime, and are cut off.
+        down_the_rows = np.cumsum(steps.clip(-jump, jump)).var()
+        varies_down = down_the_rows > 4 * found.column_means.var()
+        is_centred = (found.column_means**2).mean() < 0.25 * down_the_rows
+        is_smooth = np.median(abs(steps)) < 0.25 * np.sqrt(down_the_rows)
+        return bool(is_wide and varies_down and is_smooth and not is_centred)
 
 
 def _marker(low: np.ndarray, high: np.ndarray) -> float | None:
     """The largest magnitude, if it stands too far above the others to be a measurement."""
     sizes = np.abs(np.r_[low, high])
-    top = float(sizes.max())
-    following = float(sizes[sizes < top].max(initial=0))
-    customary = np.isclose(top, _SENTINELS, rtol=1e-7).any() and top > 10 * following
-    return top if following > 0 and (customary or (top >= 1e15 and top / 1e8 > following)) else None
+    largest = float(sizes.max())
+    second = float(sizes[sizes < largest].max(initial=0))
+    is_customary = np.isclose(largest, _SENTINELS, rtol=1e-7).any() and largest > 10 * second
+    is_huge = largest >= 1e15 and largest / 1e8 > second
+    return largest if second > 0 and (is_customary or is_huge) else None
 
 
 def _refuse(
     columns: Columns, suspects: np.ndarray, test: Callable[[np.ndarray], np.ndarray], cause: str
 ) -> None:
+    """If a mask has any coordinate, name the first, and its snapshots whose values meet `test`."""
     if suspects.any():
         j = int(suspects.argmax())
         rows = np.flatnonzero(test(columns.take(np.array([j]))[:, 0]))

@@ -35,8 +35,8 @@ from jaxdeim.selection.siting import Impossible
 from jaxdeim.selection.worst_case import WorstAmplification, within_limits
 
 _POOL_SIZE = 512  # If there are many more probes, the search weighs only about this many.
-_MOST_EXTRA = 8  # sensors that an embedding may take beyond Whitney's bound of 2 dim + 1
-_MOST_FOR_A_COST = 24  # sensors that are tried if only max_cost is given
+_MOST_EXTRA = 8  # An embedding may take this many sensors beyond Whitney's bound of 2 dim + 1.
+_MOST_FOR_A_COST = 24  # If only max_cost is given, up to this many sensors are tried.
 
 
 class SensorSet(NamedTuple):

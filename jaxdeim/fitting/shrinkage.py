@@ -25,7 +25,7 @@ _VALIDATED_ROWS = 512  # in each test
 _CLEAR_WIN = 0.9  # Kriging has won a test if its error is below this share of ridge regression's.
 _WELL_TESTED = 0.95  # A test covers the kriging variances up to this quantile of its own.
 _FADE = 3  # Ridge regression has taken over when the log variance is this far beyond all tests.
-_QUANTILES = 17  # of the variances in the tests, which are tried as knots
+_QUANTILES = 17  # So many quantiles of the variances in the tests are tried as knots.
 # A series drifts, so kriging errs more on what comes next than on a stretch from the middle.
 _DRIFT_VARIANCE = 3  # That is taken as a further error, with this multiple of the variance.
 _EXCESS_COST = 6  # On a series, any error beyond ridge regression's counts this many times more.

@@ -10,10 +10,10 @@ from jaxdeim.fitting.repeats import find_repeats
 from jaxdeim.fitting.runs import runs_from_jumps
 from jaxdeim.linalg.sampling import evenly_spread
 
-_MOST_HELD_OUT = 2000  # units
+_MOST_HELD_OUT = 2000  # At most this many units are held out.
 _FEWEST_TRAINING_ROWS = 6
-_STRETCHES = 5  # into which a series is cut, unless it has at least as many runs
-_REGIONS = 10  # into which snapshots in no order are cut
+_STRETCHES = 5  # A series is cut into this many, unless it has at least as many runs.
+_REGIONS = 10  # Snapshots in no order are cut into this many.
 
 
 class Split(NamedTuple):

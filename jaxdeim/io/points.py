@@ -7,7 +7,7 @@ import scipy
 
 from jaxdeim.io.objects import Snapshots
 
-_SAME = 1e-5  # of the size of the domain: the digits that a text file keeps
+_SAME = 1e-5  # Points within this share of the domain's size are one, since text keeps few digits.
 
 
 def matching_order(wanted: np.ndarray, given: np.ndarray) -> np.ndarray | None:

@@ -13,7 +13,7 @@ _HASH = r"#(?!N/A|DIV/0!|VALUE!|REF!|NUM!|NULL!|NAME\?)"  # but not that of a sp
 _COMMENT = re.compile(rf'\s*"?(?:{_HASH}|%|!|//|```)+\s*')
 _REMARK = re.compile(rf"\s{_HASH}")
 _EMPTY = ' \t,;|"\u00a0'
-_LONGEST_CELL = 10  # lines
+_LONGEST_CELL = 10  # A quoted cell may run over this many lines.
 
 
 class Row(NamedTuple):

@@ -26,9 +26,9 @@ from jaxdeim.io.tables import from_table
 from jaxdeim.io.text import NoRows, read_table
 from jaxdeim.model.readings import NEGLIGIBLE_IMAGINARY
 
-_STREAM_ABOVE = 25_000_000  # values
-_MOST_OPEN = 256  # files
-_MOST_FIELDS = 12  # columns of a table with a row for each point
+_STREAM_ABOVE = 25_000_000  # An array of more values than this stays on disk.
+_MOST_OPEN = 256  # At most this many files are kept open.
+_MOST_FIELDS = 12  # A table with a row for each point has at most this many columns.
 _TABLES = "text", "excel", "parquet"
 
 

@@ -14,11 +14,11 @@ from jaxdeim.linalg.graph import Laplacian
 from jaxdeim.linalg.indexing import take
 from jaxdeim.linalg.products import matmul, safe_divide, ulp
 
-_SLACK = 5  # at least this far may the cut move up, to clear a cluster
-_GUARD = 2  # further vectors, which only speed up the others
-_CLUSTER = 1e-3  # eigenvalues closer than this, relatively, are never cut apart
+_SLACK = 5  # The cut may move up by at least this many eigenvalues, to clear a cluster.
+_GUARD = 2  # So many further vectors are iterated, only to speed up the others.
+_CLUSTER = 1e-3  # Eigenvalues that are relatively closer than this are never cut apart.
 _LONGEST_FILTER = 400
-_CACHED_POINTS = 4096  # a block of fewer stays in the cache in any order
+_CACHED_POINTS = 4096  # A block of fewer points stays in the cache in any order.
 
 
 class Eigenspace(NamedTuple):

@@ -12,9 +12,9 @@ from jaxdeim.core.types import Array, Number
 from jaxdeim.linalg.indexing import take
 from jaxdeim.linalg.products import matmul, safe_divide, total
 
-_SPARE = 6  # candidates beyond k, which let most queries prove that none was missed
-_FEW = 16  # coordinates, up to which differences are quicker than a product
-_GROUP = 16  # distances that are first reduced to their minimum
+_SPARE = 6  # With so many candidates beyond k, most queries can prove that none was missed.
+_FEW = 16  # For up to so many coordinates, differences are quicker than a product.
+_GROUP = 16  # Distances are first reduced to the minimum of each group of this size.
 
 
 def normalize(points: jax.Array, weights: Number = 1) -> tuple[jax.Array, jax.Array]:
@@ -27,13 +27,14 @@ def normalize(points: jax.Array, weights: Number = 1) -> tuple[jax.Array, jax.Ar
 def originals(points: jax.Array) -> jax.Array:
     """(m,) the index of the first point that equals each point."""
     m, points = len(points), lax.stop_gradient(points)
+    # Sorting by a hash of their bits puts equal points side by side.
     bits = lax.bitcast_convert_type(jnp.where(points == 0, 0, points), jnp.uint32).reshape(m, -1)
     odd = np.random.default_rng(0).integers(2**32, size=(1, bits.shape[1]), dtype=np.uint32) | 1
     mixed = bits * odd
     order = jnp.argsort(((mixed ^ (mixed >> 15)) * odd).sum(1, dtype=jnp.uint32)).astype(jnp.int32)
     index = jnp.arange(m, dtype=jnp.int32)
-    fresh = (take(points, order) != take(points, jnp.roll(order, 1))).any(1)
-    return index.at[order].set(take(order, lax.cummax(jnp.where(fresh, index, 0))))
+    is_first = (take(points, order) != take(points, jnp.roll(order, 1))).any(1)
+    return index.at[order].set(take(order, lax.cummax(jnp.where(is_first, index, 0))))
 
 
 @functools.partial(jax.jit, static_argnames="k")
@@ -50,6 +51,9 @@ def nearest(
     Query i never gets point `skip[i]`, and none gets a `hidden` one; where too few points are
     left, the distance is infinite. Without `queries`, they are the points in `skip`. Distances
     are |weights * (x - y)|.
+
+    A product in single precision finds candidates, whose distances are then computed exactly. The
+    few queries for which round-off may have hidden a nearer point are searched again in full.
     """
     points, queries, weights = lax.stop_gradient((points, queries, weights))
     m, n = points.shape

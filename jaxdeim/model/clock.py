@@ -6,8 +6,8 @@ import numpy as np
 
 from jaxdeim.core.status import warn
 
-_JITTER = 0.15  # of a step: months differ in length by less, and so do most loggers' clocks
-_LONGEST = 1_000_000  # steps that gaps may add to a series
+_JITTER = 0.15  # A time may be off by this share of a step. Months, and most loggers, vary less.
+_LONGEST = 1_000_000  # Gaps may add at most this many steps to a series.
 
 
 class Schedule(NamedTuple):

@@ -10,9 +10,9 @@ from jaxdeim.core.compiling import quick_jit
 from jaxdeim.linalg.indexing import take
 from jaxdeim.recovery.regression import Regression, estimates, variances
 
-_LIMIT = 5  # standard deviations
-_RESOLUTION = 0.01  # of a sensor's spread: no smaller disagreement counts
-_SUSPECTS = 3  # sensors that are examined further
+_LIMIT = 5  # A reading disagrees if it misses the prediction by this many standard deviations.
+_RESOLUTION = 0.01  # No disagreement counts that is below this share of the sensor's spread.
+_SUSPECTS = 3  # So many of the sensors that disagree most are each left out in turn.
 
 
 class Diagnosis(NamedTuple):
@@ -35,29 +35,27 @@ def diagnose(
 ) -> Diagnosis:
     """For (B, d) scaled readings, of which NaN ones are dead. A complex one counts as two."""
     inputs, d = recovery.inputs, len(sensors)
-    readings_from_readings, parts = (
-        Regression(inputs, inputs, recovery.settings),
-        inputs.shape[1] // d,
-    )
+    parts = inputs.shape[1] // d
+    identity_map = Regression(inputs, inputs, recovery.settings)
     floor = noise**2 + _RESOLUTION**2 * inputs.var(0)
     own = jnp.eye(d, dtype=bool).repeat(parts, 1)
 
     def scores(rows: jax.Array) -> jax.Array:
+        """(B, d) for each sensor, how far it lies from what the others predict for it."""
         queries = jnp.where(own[None], jnp.nan, rows[:, None]).reshape(-1, d * parts)
-        residuals = estimates(readings_from_readings, queries, True) - rows.repeat(d, 0)
-        ratios = residuals**2 / (
-            variances(readings_from_readings, queries, None, True) + floor[None]
-        )
+        residuals = estimates(identity_map, queries, True) - rows.repeat(d, 0)
+        ratios = residuals**2 / (variances(identity_map, queries, None, True) + floor[None])
         squares = jnp.where(own[None], ratios.reshape(len(rows), d, -1), 0).sum(2)
         return jnp.sqrt(squares).astype(readings.dtype)
 
-    first = scores(readings)
-    worst, slots = jax.lax.top_k(jnp.nan_to_num(first), min(_SUSPECTS, d))
+    # A sensor explains the disagreement if the rest agree once it is left out.
+    with_all = scores(readings)
+    worst, slots = jax.lax.top_k(jnp.nan_to_num(with_all), min(_SUSPECTS, d))
     without = jnp.where(take(own, slots), jnp.nan, readings[:, None]).reshape(-1, d * parts)
     rest = jnp.nan_to_num(scores(without)).max(1).reshape(worst.shape)
     is_explanation = (worst > _LIMIT) & (rest <= _LIMIT)
-    # The others must still check each other: one more than the dimension.
+    # To check each other, the rest must be more than the dimension.
     enough_left = jnp.isfinite(readings).sum(1) - parts > dim
     slot = jnp.take_along_axis(slots, is_explanation.argmax(1)[:, None], 1)[:, 0]
     suspect = jnp.where(enough_left & (is_explanation.sum(1) == 1), take(sensors, slot), -1)
-    return Diagnosis(worst[:, 0] <= _LIMIT, suspect, first)
+    return Diagnosis(worst[:, 0] <= _LIMIT, suspect, with_all)

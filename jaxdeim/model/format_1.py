@@ -10,7 +10,7 @@ from jaxdeim.linalg.products import matmul, total
 
 _TAILS = 12.0  # degrees of freedom of the blend's Student densities
 _ANCHORS = 16
-_POOLED = 0.1  # of a variance follows the average pattern of errors, not the local one
+_POOLED = 0.1  # This share of a variance follows the average pattern of errors, not the local one.
 
 
 @jax.tree_util.register_dataclass

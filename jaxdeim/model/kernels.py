@@ -38,12 +38,14 @@ def distance_from_training(
 ) -> tuple[jax.Array, jax.Array]:
     """How far each of (B, d) readings lies from the nearest training one.
 
-    That is (B, d) in margins, and (B,) in the distances that are usual between snapshots.
+    The first result is (B, d), in units of each sensor's margin. The second is (B,), in units of
+    the usual distance between neighbouring snapshots.
     """
     margins, settings = margins[None] + 1e-6, recovery.settings
     points, scaled = recovery.inputs / margins, scaled.astype(margins.dtype) / margins
 
     def block(queries: jax.Array) -> jax.Array:
+        # The distances from a very wild reading would all round to the same number.
         within = jnp.clip(queries, points.min(0)[None], points.max(0)[None])
         return queries - points[nearest_among(points, within, 1, True)[0][:, 0]]
 
@@ -61,6 +63,7 @@ def states_from(
     scale: jax.Array,
     modes: jax.Array,
 ) -> jax.Array:
+    """(B, n) states from (B, d) scaled readings."""
     if isinstance(recovery, Regression):
         coordinates = estimates(recovery, scaled, skip)
         coordinates = jnp.where(_unread(scaled, skip), 0, coordinates)
@@ -85,6 +88,7 @@ def deviations_from(
     scale: jax.Array,
     modes: jax.Array,
 ) -> jax.Array:
+    """(B, n) standard deviations of those states. `errors` is the model's `uncertainty`."""
     if isinstance(recovery, Regression):
         squares = variances(recovery, scaled, modes, skip).astype(modes.dtype) + errors.lost[None]
         squares = jnp.where(_unread(scaled, skip), errors.variance[None], squares)
@@ -100,6 +104,7 @@ def deviations_from(
 def completed(
     recovery: Regression, states: jax.Array, mean: jax.Array, scale: jax.Array, modes: jax.Array
 ) -> jax.Array:
+    """(B, n) states, with their NaN entries filled."""
     known = recovery.targets
     known = known if recovery.slope is None else known + matmul(recovery.inputs, recovery.slope)
     centred = (states.astype(mean.dtype) - mean[None]) / scale[None]

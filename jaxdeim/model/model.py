@@ -20,14 +20,15 @@ from jaxdeim.model import faults, kernels, labels
 from jaxdeim.model.faults import Diagnosis
 from jaxdeim.model.format_1 import Blend, Kernel, Uncertainty
 from jaxdeim.model.kernels import Recovery
+from jaxdeim.model.matching import in_grid_order
 from jaxdeim.model.readings import Description
 from jaxdeim.model.report import Report
 from jaxdeim.recovery.local import Local
 from jaxdeim.recovery.regression import Regression
 
-_DIAGNOSED = 8  # readings on which a sensor's fault is looked for without being asked
-_FAR = 3  # times the usual distance between the readings of neighbouring snapshots
-_MOST_INCONSISTENT = 0.25  # share of the readings, beyond which that draws a warning
+_DIAGNOSED = 8  # `reconstruct` looks for a faulty sensor in this many of the unusual readings.
+_FAR = 3  # A reading is unusual beyond this many times the usual distance between snapshots.
+_MOST_INCONSISTENT = 0.25  # If a larger share of the readings disagree, that draws a warning.
 
 
 @jax.tree_util.register_dataclass
@@ -209,7 +210,8 @@ class Model:
         Each is kriged from the snapshots most like it. Masked cells stay NaN.
 
         Args:
-            states: any pattern of gaps will do, and each state may have its own.
+            states: any pattern of gaps will do, and each state may have its own. pandas and xarray
+                objects are matched by label, and the result is in the order of the snapshots.
 
         Returns:
             The states. Values that were present are unchanged.
@@ -223,6 +225,7 @@ class Model:
             True
         """
         description, recovery = self.description, self._regression("complete")
+        states = in_grid_order(states, self.shape, description.names, self.domain)
         states = checks.as_host_floats(
             np.ma.filled(states, np.nan) if np.ma.is_masked(states) else states, "states"
         )
@@ -303,34 +306,37 @@ class Model:
         if any(isinstance(x, jax.core.Tracer) for x in (scaled, spread.margins)):
             return
         distances = functools.partial(kernels.distance_from_training, recovery, spread.margins)
-        excess, distances_in_spacings = map(
-            concrete, in_fixed_batches(distances, scaled, scaled.shape[:1], recovery)
-        )
-        if excess is None or distances_in_spacings is None:
+        found = in_fixed_batches(distances, scaled, scaled.shape[:1], recovery)
+        in_margins, in_spacings = map(concrete, found)
+        if in_margins is None or in_spacings is None:
             return
-        is_far = distances_in_spacings > _FAR
-        if len(rows := np.flatnonzero(excess.max(1) > 1)):
-            slots = np.unique(excess[rows].argmax(1) * len(self.sensors) // excess.shape[1])
+        is_far = in_spacings > _FAR
+        if len(rows := np.flatnonzero(in_margins.max(1) > 1)):
+            parts = in_margins.shape[1] // len(self.sensors)
+            wild = self.sensors[np.unique(in_margins[rows].argmax(1) // parts)]
             warn(
                 f"{len(rows)} of {len(scaled)} readings, first reading {rows[0]}, lie far from all "
-                f"training ones at sensor {', '.join(map(label, self.sensors[slots]))}. Do not "
+                f"training ones at sensor {', '.join(map(label, wild))}. Do not "
                 "trust those states: check the sensor, its units and any marker for missing values."
             )
         elif self.dim + 2 <= scaled.shape[1] <= 4 * _DIAGNOSED and is_far.sum() >= _DIAGNOSED:
-            rows = np.flatnonzero(is_far)
-            found = self._diagnose(scaled[evenly(rows, _DIAGNOSED)])
-            suspects, votes = np.unique(found.suspect, return_counts=True)
-            suspects = suspects[(suspects >= 0) & (2 * votes > _DIAGNOSED)]
-            # A few readings at the edge of the data may disagree, but a good part of them may not.
-            share = np.mean(~np.asarray(found.consistent)) * len(rows) / len(scaled)
-            if not len(suspects) and share > _MOST_INCONSISTENT:
-                warn(
-                    f"About {share:.0%} of the readings fit no state like the snapshots, and no "
-                    "one sensor is to blame. Check their gain, their units and their order."
-                )
-            for sensor in suspects:
-                warn(
-                    f"Sensor {label(sensor)} disagrees with the others, so it may be stuck or "
-                    "drifting. See `diagnose`; to do without it, make it NaN and pass "
-                    'missing="skip".'
-                )
+            self._warn_if_inconsistent(scaled, np.flatnonzero(is_far))
+
+    def _warn_if_inconsistent(self, scaled: Array, unusual: np.ndarray) -> None:
+        """Diagnose a few of the `unusual` rows, and warn of one sensor or of all the readings."""
+        found = self._diagnose(scaled[evenly(unusual, _DIAGNOSED)])
+        suspects, votes = np.unique(found.suspect, return_counts=True)
+        suspects = suspects[(suspects >= 0) & (2 * votes > _DIAGNOSED)]
+        # A few readings at the edge of the data may disagree, but a good part of them may not.
+        share = np.mean(~np.asarray(found.consistent)) * len(unusual) / len(scaled)
+        if not len(suspects) and share > _MOST_INCONSISTENT:
+            warn(
+                f"About {share:.0%} of the readings fit no state like the snapshots, and no one "
+                "sensor is to blame. Check their gain, their units and their order."
+            )
+        for sensor in suspects:
+            warn(
+                f"Sensor {self.description.label(sensor)} disagrees with the others, so it may be "
+                "stuck or drifting. See `diagnose`; to do without it, make it NaN and pass "
+                'missing="skip".'
+            )

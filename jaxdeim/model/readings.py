@@ -11,10 +11,10 @@ from jaxdeim.core import checks
 from jaxdeim.core.domain import Domain
 from jaxdeim.core.status import concrete
 from jaxdeim.core.types import Array
-from jaxdeim.model.matching import in_sensor_order
+from jaxdeim.model.matching import in_order_of
 from jaxdeim.model.report import Report
 
-NEGLIGIBLE_IMAGINARY = 1e-5  # of the largest real part
+NEGLIGIBLE_IMAGINARY = 1e-5  # Imaginary parts below this share of the real ones are round-off.
 
 
 class Example(NamedTuple):
@@ -37,8 +37,8 @@ class Description:
     shape: tuple[int, ...]
     is_complex: bool
     names: tuple[str, ...] | None  # of every coordinate
-    origin: np.ndarray  # what is taken from the readings, in double precision
-    gains: np.ndarray  # and what then scales them
+    origin: np.ndarray  # (d,) The recovery takes (readings - origin) * gains,
+    gains: np.ndarray  # (d,) which is formed in double precision if the readings are on the host.
     report: Report
     domain: Domain = field(default_factory=Domain)
     example: Example | None = None
@@ -51,7 +51,7 @@ class Description:
 
     def scaled(self, readings: Any, skip: bool) -> tuple[Array, tuple[int, ...]]:
         """Checked (B, d) real readings, and the shape of the batch. With `skip`, NaN is allowed."""
-        readings = in_sensor_order(readings, self.sensors, self.names, self.domain.positions)
+        readings = in_order_of(readings, self.sensors, self.names, self.domain.positions)
         if np.ma.is_masked(readings):
             readings = np.ma.filled(readings * 1.0, np.nan)
         on_host = not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(readings))

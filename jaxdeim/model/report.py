@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float, Integer
 
-POOR = 0.25  # an error beyond which a model is not to be relied on
+POOR = 0.25  # A model with a larger relative error is not to be relied on.
 _UNSEEN = {
     "run": "on a new run",
     "stretch": "on a new stretch of the series, such as what comes next",

@@ -15,7 +15,7 @@ from jaxdeim.model.report import TrackerReport
 from jaxdeim.recovery.regression import Regression
 from jaxdeim.recovery.series import namespace
 
-_WILD = 4  # spreads of the state, by which a reading may lie outside the training readings
+_WILD = 4  # A reading may lie this many spreads of the state outside the training readings.
 
 
 class Series(NamedTuple):

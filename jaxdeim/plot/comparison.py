@@ -18,7 +18,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _MOST_FIELDS = 8
-_WIDE = 2.5  # a field of this aspect has its panels one above the other
+_WIDE = 2.5  # From this aspect ratio on, the panels lie one above the other.
 
 
 def summary(

@@ -14,7 +14,7 @@ if TYPE_CHECKING:
 LITERAL: dict = {"parse_math": False, "usetex": False}  # names from files are never markup
 _MARK: dict = {"color": "crimson", "edgecolors": "white", "s": 50, "zorder": 3, "clip_on": False}
 _BACKING = {"facecolor": "white", "edgecolor": "none", "alpha": 0.8, "pad": 1}
-_FEW = 50  # points, which are drawn one by one
+_FEW = 50  # Up to this many points are drawn one by one.
 _MOST_LABELS = 12
 
 

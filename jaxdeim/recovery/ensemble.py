@@ -19,9 +19,11 @@ from jaxdeim.linalg.sketch import random_rows
 MEMBERS = 64
 _SURPRISE = 1.5  # A squared innovation this many times its expectation widens the ensemble,
 _WIDEST = 9  # by at most this factor in its variance.
-_ASTRAY = 8  # times the mean squared error of the estimate
-_SMOOTHER_RIDGE = 0.05  # of the mean variance of a coordinate
-_LAST_COUNT = 2**24 - 1  # that single precision holds exactly; the count of steps then starts anew
+# The ensemble is lost if it is this many mean squared errors from the window's estimate.
+_ASTRAY = 8
+_SMOOTHER_RIDGE = 0.05  # The smoother adds this share of the mean variance to the diagonal.
+# The count of steps starts anew here, beyond which single precision is inexact.
+_LAST_COUNT = 2**24 - 1
 
 
 class Filter(NamedTuple):

@@ -20,8 +20,8 @@ from jaxdeim.linalg.sketch import random_rows
 from jaxdeim.recovery.kriging import Neighbourhood, Variogram, krige
 from jaxdeim.recovery.trend import LOCAL_INPUTS, detrend
 
-STEPS = 96  # of Adam
-BATCH = 24  # rows that are left out in each step
+STEPS = 96  # Adam takes this many steps,
+BATCH = 24  # each of which estimates this many rows from the others.
 _LEARNING_RATE = 0.2
 _SUMMARY_WIDTH = 64  # Training sees the targets through this many columns.
 _SAMPLED_OUTPUTS = 32  # The standard deviations are calibrated on this many outputs.

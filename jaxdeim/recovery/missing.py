@@ -12,7 +12,7 @@ from jaxdeim.linalg.products import matmul, safe_divide, ulp
 from jaxdeim.recovery.kriging import krige
 from jaxdeim.recovery.learning import Hyperparameters
 
-_SEARCHED = 32  # leading modes, which decide who is a neighbour
+_SEARCHED_MODES = 32  # Only so many leading modes decide which snapshots are neighbours.
 _NEIGHBORS = 48
 
 
@@ -34,26 +34,31 @@ def from_present(
 ) -> jax.Array:
     """(q, p) POD coordinates for (q, n) centred states with NaN in their gaps.
 
-    Each is kriged from the snapshots that are nearest where it is present, other than its `own`.
+    Each is kriged from the snapshots that are nearest in the values that it has. `own` gives the
+    snapshot that each state is, which is then left out, or -1.
     """
-    m, leading = len(coordinates), coordinates[:, :_SEARCHED]
+    m, leading = len(coordinates), coordinates[:, :_SEARCHED_MODES]
     variogram = jax.tree.map(jnp.asarray, Hyperparameters.initial(1, modes.dtype).variogram())
 
     def one(state: jax.Array, own: jax.Array) -> jax.Array:
-        seen = jnp.where(jnp.isnan(state)[None], 0, modes)
-        state, head = jnp.nan_to_num(state), seen[:_SEARCHED]
-        values, axes = jnp.linalg.eigh(jax.lax.stop_gradient(matmul(head, head.T)))
+        masked_modes = jnp.where(jnp.isnan(state)[None], 0, modes)
+        state, first_modes = jnp.nan_to_num(state), masked_modes[:_SEARCHED_MODES]
+
+        # In these coordinates, distances count only the values that are present.
+        values, axes = jnp.linalg.eigh(jax.lax.stop_gradient(matmul(first_modes, first_modes.T)))
         roots = jnp.sqrt(jnp.maximum(values, ulp(values)))
         points = matmul(leading, axes * roots[None])
-        query = matmul(matmul(head, state), axes) / roots
+        query = matmul(matmul(first_modes, state), axes) / roots
         others = jnp.arange(m, dtype=own.dtype)[None] != own
         rows, exist = nearest_among(points, query[None], min(_NEIGHBORS, m), others)
+
+        # Among those few neighbours, kriging can afford every present value as an input.
         targets = take(coordinates, rows[0])
-        near = matmul(targets, seen)
+        near = matmul(targets, masked_modes)
         scale = safe_divide(1, jnp.sqrt((points**2).sum(1).mean()))
         found = krige(variogram, near * scale, targets, state[None] * scale, 0 * scale, exist)
         estimate = jax.tree.map(lambda x: x[0], found).estimate(targets)
-        return jnp.where(seen.any(), estimate, coordinates.mean(0))
+        return jnp.where(masked_modes.any(), estimate, coordinates.mean(0))
 
     length = block_length(sizes().distances, modes.size + leading.size, sizes().queries)
     return map_blocks(lambda block: jax.vmap(one)(*block), (states, own), length)

@@ -12,12 +12,13 @@ from jaxdeim.core.types import Array
 from jaxdeim.linalg.neighbors import pairwise_squares
 from jaxdeim.linalg.products import matmul
 
-WIDTHS = 0.25, 1.5, 8.0  # squared, over the mean squared norm of a state
-PENALTIES = 1e-12, 1e-9, 1e-6, 1e-4  # for each pair of states
+WIDTHS = 0.25, 1.5, 8.0  # Squared widths of the Gaussians, over the mean squared norm of a state.
+PENALTIES = 1e-12, 1e-9, 1e-6, 1e-4  # Ridge penalties, for each pair of states.
 _CENTRES = 1500
-_JITTER = 0.005  # of the RMS norm of a state
-_PAIRS = 8000  # at most, so that the cost of learning is bounded
-_LINEAR_SCALE = 0.3  # of the linear features, beside the Gaussian ones
+# Each step is used again with noise of this share of a state's RMS norm on its start.
+_JITTER = 0.005
+_PAIRS = 8000  # At most so many pairs of states are used, which bounds the cost of learning.
+_LINEAR_SCALE = 0.3  # The linear features have this size beside the Gaussian ones.
 
 
 class NextState(NamedTuple):

@@ -24,9 +24,9 @@ from jaxdeim.recovery.learning import BATCH, STEPS, Hyperparameters, Settings
 from jaxdeim.recovery.missing import substitution
 from jaxdeim.recovery.trend import detrend
 
-_CALIBRATED = 512  # rows
-_GRID_INPUTS = 16  # leading inputs that may be parameters on a grid
-_GRID_LINES = 4  # values that a parameter must take, for one of them to be left out
+_CALIBRATED_ROWS = 512
+_GRID_INPUTS = 16  # Only so many leading inputs are examined for parameters on a grid.
+_GRID_LINES = 4  # A parameter must take this many values before one of them can be left out.
 
 
 class Shrinkage(NamedTuple):
@@ -166,19 +166,21 @@ def _learn(
     rows: Array,
     draws: Array,
 ) -> Settings:
+    """Standardise, learn and calibrate in one program, so that `regress` can be traced."""
     units, known = _units(inputs, runs), jnp.ones(len(inputs), bool)
     targets = targets - targets[:1]
     targets /= jnp.maximum(abs(targets).max(), 1e-30)
     samples = targets[:, learning.sample_columns(np.arange(targets.shape[1]))]
     examples = learning.standardize(inputs, noise, learning.summarize(targets), samples, known)
-    first = Hyperparameters.initial(inputs.shape[1], inputs.dtype)
-    parameters = learning.learn(first, examples, jnp.stack([units, units]), rows, draws, STEPS)
+    initial = Hyperparameters.initial(inputs.shape[1], inputs.dtype)
+    parameters = learning.learn(initial, examples, jnp.stack([units, units]), rows, draws, STEPS)
 
     def validate(block: PyTree) -> learning.Validation:
-        allowed = (units[block[0]][:, None] != units[None]).all(2)
-        return learning.validate(parameters, examples, *block, allowed)
+        tested, their_draws = block
+        allowed = (units[tested][:, None] != units[None]).all(2)
+        return learning.validate(parameters, examples, tested, their_draws, allowed)
 
-    tests = rows.ravel()[:_CALIBRATED], draws.reshape(-1, inputs.shape[1])[:_CALIBRATED]
+    tests = rows.ravel()[:_CALIBRATED_ROWS], draws.reshape(-1, inputs.shape[1])[:_CALIBRATED_ROWS]
     found = map_blocks(validate, tests, sizes().queries)
     return learning.calibrated_settings(parameters, examples, found.ratios, found.distances)
 
@@ -192,11 +194,12 @@ def _units(inputs: jax.Array, runs: Array | None) -> jax.Array:
     if runs is None:
         return originals(inputs)[:, None]
     parameters, runs = inputs[:, :_GRID_INPUTS], jnp.asarray(runs, jnp.int32)
+    # A grid line is named by the first row that has its value.
     lines = jax.vmap(originals, 1, 1)(parameters[..., None])
-    is_constant = (lines == jnp.zeros_like(lines).at[runs].max(lines)[runs]).all(0)
-    counts = (lines == jnp.arange(len(lines), dtype=lines.dtype)[:, None]).sum(0)
-    lines = jnp.where((is_constant & (counts >= _GRID_LINES))[None], lines, runs[:, None])
-    return jnp.column_stack([runs, lines])
+    is_constant_in_runs = (lines == jnp.zeros_like(lines).at[runs].max(lines)[runs]).all(0)
+    line_counts = (lines == jnp.arange(len(lines), dtype=lines.dtype)[:, None]).sum(0)
+    is_parameter = is_constant_in_runs & (line_counts >= _GRID_LINES)
+    return jnp.column_stack([runs, jnp.where(is_parameter[None], lines, runs[:, None])])
 
 
 def _map_neighbourhoods(
@@ -207,10 +210,10 @@ def _map_neighbourhoods(
     skip: bool,
     for_variance: bool = False,
 ) -> jax.Array:
-    """`function` of each of (q, d) queries' neighbourhoods, and of the query.
+    """`function(regression, neighbourhood, query)` for each of (q, d) queries, a block at a time.
 
-    `width` is the length of the rows that it forms for each neighbour. A query that is not finite
-    gives NaN, unless its NaN entries are to be skipped.
+    `width` is the length of the rows that the function forms for each neighbour. A query that is
+    not finite gives NaN, unless its NaN entries are to be skipped.
     """
     dtype = np.result_type(regression.inputs.dtype, queries.dtype)
     regression = jax.tree.map(lambda x: x.astype(dtype), regression)
@@ -218,58 +221,61 @@ def _map_neighbourhoods(
     centre = jax.lax.stop_gradient(regression.inputs.mean(0, keepdims=True))
     inputs, targets = regression.inputs - centre, regression.targets
     points, present = matmul(inputs, metric), jnp.isfinite(queries)
+    covariance = matmul(inputs.T, inputs) if skip else None
 
     def evaluate(
-        adapted: Regression, points: jax.Array, queries: jax.Array, blend: Number = 0
+        settings: Settings, points: jax.Array, queries: jax.Array, nugget_share: Number = 0
     ) -> jax.Array:
-        found = krige(
-            adapted.settings.variogram,
-            points,
-            targets,
-            matmul(queries, metric),
-            adapted.settings.noise,
-            True,
-        )
-        found = found._replace(variance=found.variance + blend * found.nugget_variance)
-        return jax.vmap(function, (None, 0, 0))(adapted, found, queries + centre)
+        in_metric = matmul(queries, metric)
+        found = krige(settings.variogram, points, targets, in_metric, settings.noise, True)
+        found = found._replace(variance=found.variance + nugget_share * found.nugget_variance)
+        with_settings = replace(regression, settings=settings)
+        return jax.vmap(function, (None, 0, 0))(with_settings, found, queries + centre)
 
     def with_missing_inputs(query: jax.Array, present: jax.Array) -> jax.Array:
-        filling, missing = substitution(covariance, present), 1 - present.mean(dtype=dtype)
-        reduced = matmul(filling, metric)  # which also passes on the noise of what is present
-        learnt = settings._replace(noise=settings.noise * (reduced**2).sum() / (metric**2).sum())
-        first = learnt._replace(
-            variogram=Hyperparameters.initial(1, dtype).variogram(), corrections=0
-        )
-        reduced_points, query = matmul(inputs, reduced), matmul(query[None], filling)
+        # In the query and the training inputs alike, a linear estimate replaces what is missing.
+        assert covariance is not None
+        filling, missing_share = substitution(covariance, present), 1 - present.mean(dtype=dtype)
+        reduced_metric = matmul(filling, metric)
+        reduced_points, query = matmul(inputs, reduced_metric), matmul(query[None], filling)
 
-        def with_blend(blend: jax.Array) -> jax.Array:
-            adapted = jax.tree.map(lambda x, y: x + blend * (y - x), learnt, first)
-            return evaluate(replace(regression, settings=adapted), reduced_points, query, blend)[0]
+        # The learnt variogram says how well all the inputs determine the target. The fewer are
+        # left, the further the settings move toward those from which learning starts.
+        noise = settings.noise * (reduced_metric**2).sum() / (metric**2).sum()
+        learnt = settings._replace(noise=noise)
+        initial_variogram = Hyperparameters.initial(1, dtype).variogram()
+        initial = learnt._replace(variogram=initial_variogram, corrections=0)
 
-        # What was learnt says how well all the inputs determine the target. The fewer are left, the
-        # more it yields to the variogram that learning starts from. A variance sums the two.
-        blend = jnp.clip(2 * missing - 0.5, 0, 1)
+        def moved_by(share: jax.Array) -> jax.Array:
+            between = jax.tree.map(lambda x, y: x + share * (y - x), learnt, initial)
+            return evaluate(between, reduced_points, query, share)[0]
+
+        share = jnp.clip(2 * missing_share - 0.5, 0, 1)
         if not for_variance:
-            return with_blend(blend)
-        usual, more = jax.vmap(with_blend)(jnp.stack([blend, jnp.ones_like(blend)]))
-        return usual + jnp.where(missing > 0, more, 0)
+            return moved_by(share)
+        # Neither variogram was calibrated for these inputs, so their variances are added.
+        of_moved, of_initial = jax.vmap(moved_by)(jnp.stack([share, jnp.ones_like(share)]))
+        return of_moved + jnp.where(missing_share > 0, of_initial, 0)
 
-    def block(rows: tuple[jax.Array, jax.Array]) -> jax.Array:
-        whole = functools.partial(evaluate, regression, points, rows[0])
+    def one_block(block: tuple[jax.Array, jax.Array]) -> jax.Array:
+        queries, present = block
+        with_all_inputs = functools.partial(evaluate, settings, points, queries)
         if not skip:
-            return whole()
-        return jax.lax.cond(rows[1].all(), whole, lambda: jax.vmap(with_missing_inputs)(*rows))
+            return with_all_inputs()
+        return jax.lax.cond(
+            present.all(), with_all_inputs, lambda: jax.vmap(with_missing_inputs)(queries, present)
+        )
 
-    covariance = matmul(inputs.T, inputs) if skip else metric
-    each = (points.size if skip else len(points)) + neighbor_count(metric.shape[1]) * width
-    length = block_length(sizes().distances, each, sizes().queries)
-    rows = jnp.where(present, queries.astype(dtype) - centre, 0), present
+    per_query = (points.size if skip else len(points)) + neighbor_count(metric.shape[1]) * width
+    length = block_length(sizes().distances, per_query, sizes().queries)
+    centred = jnp.where(present, queries.astype(dtype) - centre, 0)
+    results = map_blocks(one_block, (centred, present), length)
     is_valid = (~jnp.isinf(queries) if skip else present).all(1, keepdims=True)
-    return jnp.where(is_valid, map_blocks(block, rows, length), jnp.nan).astype(queries.dtype)
+    return jnp.where(is_valid, results, jnp.nan).astype(queries.dtype)
 
 
 def estimates(regression: Regression, queries: jax.Array, skip: bool = False) -> jax.Array:
-    """(q, p) for (q, d) queries."""
+    """(q, p) estimates for (q, d) queries. With `skip`, an input that is NaN is missing."""
 
     def estimate(regression: Regression, near: Neighbourhood, query: jax.Array) -> jax.Array:
         return jnp.add(*_kriged_and_shift(regression, near, query))

@@ -21,7 +21,7 @@ from jaxdeim.rom.programs import Operation, Program, equations_in
 if TYPE_CHECKING:
     from jaxdeim.rom.slicing import Slice
 
-_MOST_UNROLLED = 4096  # operations; a longer loop would take minutes to compile
+_MOST_UNROLLED = 4096  # A loop of more operations would take minutes to compile.
 
 
 def piece_of(outer: "Slice", op: Operation, wanted: list[np.ndarray]) -> Piece | None:

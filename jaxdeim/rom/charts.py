@@ -19,9 +19,9 @@ from jaxdeim.recovery.regression import Regression, regress
 from jaxdeim.rom.decoders import Decoder, GivenDecoder, Modes, RegressedDecoder
 
 _HELD_OUT = 0.2
-_FEWEST_RUNS = 5  # from which coordinates for the runs can be found
-_TESTED = 512  # held-out snapshots, at most
-_NEGLIGIBLE = 0.01  # of the regression's error: what the modes that are dropped may add to it
+_FEWEST_RUNS = 5  # It takes this many runs to find coordinates for them.
+_TESTED = 512  # At most this many held-out snapshots are tested.
+_NEGLIGIBLE = 0.01  # The modes that are dropped may add this share to the regression's error.
 
 
 class Chart(NamedTuple):

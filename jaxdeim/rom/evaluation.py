@@ -14,9 +14,9 @@ from jaxdeim.rom.defects import Defects
 from jaxdeim.rom.reduced import SLACK, ReducedModel, Region
 
 _TRIED_RUNS = 5
-_TRIED_TIMES = 32  # of each
-_PROBED = 64  # snapshots at which the field is evaluated, and as many early ones
-_CLOCK_SLACK = 0.25  # how far from 1 the rate of a latent may be, if it is the time
+_TRIED_TIMES = 32  # A run that is solved as a test is compared at this many times.
+_PROBED = 64  # The field is evaluated at this many snapshots, and at as many early ones.
+_CLOCK_SLACK = 0.25  # A latent is the time if its rate is this close to 1.
 
 
 def decoder_error_and_region(

@@ -20,12 +20,12 @@ from jaxdeim.rom.elimination import minimize
 from jaxdeim.rom.projection import Galerkin
 from jaxdeim.rom.states import StateLayout
 
-SLACK = 0.03  # of each coordinate's range: how far beyond the snapshots a state may go
-_TOLERANCE = 2e-5  # for the error of a step, as a share of each coordinate's range
-_SHORTEST = 1e-9  # step, as a share of the whole
+SLACK = 0.03  # A state may go beyond the snapshots by this share of each coordinate's range.
+_TOLERANCE = 2e-5  # A step may err by this share of each coordinate's range.
+_SHORTEST = 1e-9  # No step is shorter than this share of the whole interval.
 _MOST_STEPS = 4096
 _ENCODER_STEPS = 12
-_TIE = 1e-3  # of the snapshots' spread: a change of z that moves the state less is left alone
+_TIE = 1e-3  # A change of z that moves the state by less than this share of the spread is not made.
 
 
 @dataclass(frozen=True)

@@ -30,10 +30,10 @@ from jaxdeim.rom.sampled import Sampled
 from jaxdeim.rom.states import StateLayout
 from jaxdeim.selection.rules import Rules
 
-_POOL = 512  # candidates for sensors
-_MONITORED = 32  # coordinates that show whether a direction which the sensors miss matters
-_MULTIPLES = 4, 8, 16  # sensors for each reduced coordinate, tried in turn
-_POOR = 0.05  # an error worth a warning
+_POOL = 512  # The search weighs about this many candidates for sensors.
+_MONITORED = 32  # So many more coordinates show whether a direction that the sensors miss matters.
+_MULTIPLES = 4, 8, 16  # These numbers of sensors for each reduced coordinate are tried in turn.
+_POOR = 0.05  # A larger relative error draws a warning.
 
 
 @any_placement()

@@ -14,7 +14,7 @@ from jaxdeim.core.types import Array, VectorField
 
 Rate = Callable[[jax.Array, jax.Array, PyTree], jax.Array]  # f(t, vector, args)
 
-_MOST_FIELDS = 8  # along the first or last axis of an array; a longer axis is taken for space
+_MOST_FIELDS = 8  # A first or last axis up to this long holds fields. A longer one is space.
 
 
 @dataclass(frozen=True)

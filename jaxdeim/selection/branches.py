@@ -22,7 +22,7 @@ from jaxdeim.selection.embedding import Branches, find_branches
 
 _POINTS = 2048
 _FEWEST = 20
-_NEIGHBORS = 10  # that set the default radius
+_NEIGHBORS = 10  # The default radius is the usual distance to this many neighbours.
 
 
 @any_placement()

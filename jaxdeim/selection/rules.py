@@ -152,6 +152,7 @@ class Rules:
     def count_range(self, dim: int, parts: int = 1) -> tuple[int, int]:
         """The fewest and the most probes; each coordinate gives `parts` real numbers."""
         readable = self.probe_of_coordinate[self._readable]
+        # The fewest probes that read `dim` numbers are the required ones and then the largest.
         sizes = parts * np.bincount(readable, minlength=len(self.allowed))
         optional = self.allowed.copy()
         optional[self.required] = False
@@ -165,6 +166,7 @@ class Rules:
         fewest = max(fewest, int(np.searchsorted(readings, dim)) + self.spare)
         if self.costs is None:
             return fewest, int(self.allowed.sum())
+        # The most that max_cost buys are the required ones and then the cheapest.
         spent = self.costs[self.required].sum() + np.cumsum(np.r_[0, np.sort(self.costs[optional])])
         most = len(self.required) + int(np.count_nonzero(spent <= self.max_cost * (1 + 1e-12))) - 1
         if most < fewest:
@@ -202,10 +204,11 @@ class Rules:
         """Every allowed probe or, of over twice `size`, the `preferred` and `size` others."""
         probes = np.flatnonzero(self.allowed)
         if len(probes) > 2 * size:
-            # Evenly spaced in the running sum of amplitudes: dense where the state varies most.
+            # Even steps in the running sum of amplitudes are dense where the state varies most.
             amplitude = np.sqrt(np.bincount(self.probe_of_coordinate, energy)[probes])
             running = np.cumsum(amplitude / amplitude.sum() + 1 / len(probes))
             picks = [probes[np.searchsorted(running, (np.arange(size) + 0.5) * 2 / size)]]
+            # The cheapest probes, and some from each quota's region, keep the rules feasible.
             if self.costs is not None:
                 picks.append(probes[np.argsort(self.costs[probes], kind="stable")[: size // 2]])
             for region in self.siting.regions[:, probes]:

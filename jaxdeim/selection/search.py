@@ -1,6 +1,6 @@
 """Greedy growth and exchange of sensors, under the user's rules.
 
-An objective scores every candidate on the device. Only the order of the swaps is decided here.
+An objective scores every candidate at once. Only the order of the swaps is decided here.
 """
 
 import abc
@@ -46,10 +46,12 @@ class WithSpare(Scored):
     whole: Scored
 
     def with_each(self, probes: Sequence[int]) -> np.ndarray:
-        rests = ([*probes[:i], *probes[i + 1 :]] for i in range(len(probes)))
-        values = self.whole.with_each(probes)
-        squares = sum((self.whole.with_each(x) ** 2 for x in rests), 0 * values + values[-1] ** 2)
-        return np.sqrt(squares / (len(probes) + 1)) + 1e-3 * values  # which ranks the first probe
+        with_none_lost = self.whole.with_each(probes)
+        squares = np.full_like(with_none_lost, with_none_lost[-1] ** 2)  # The added one is lost.
+        for i in range(len(probes)):
+            squares += self.whole.with_each([*probes[:i], *probes[i + 1 :]]) ** 2
+        # Without the small last term, every choice of a first probe would tie.
+        return np.sqrt(squares / (len(probes) + 1)) + 1e-3 * with_none_lost
 
 
 def _factors(pool: Pool, chosen: Sequence[int], count: int) -> np.ndarray:

@@ -25,9 +25,10 @@ from jaxdeim.selection.rules import Pool
 _ANCHORS = 256
 _SECANTS = 16
 _NEAR_SECANTS = 10  # These always lead to neighbours. The others are replaced in turn.
-_RESOLUTIONS = 0.001, 0.01, 0.1  # of a reading, as shares of its standard deviation
-_ROUNDS = 2  # of exchange, for each start and resolution
-_SWAPS = 16  # that are tried in a round
+# A reading is taken to resolve these shares of its spread, in turn.
+_RESOLUTIONS = 0.001, 0.01, 0.1
+_ROUNDS = 2  # Each start gets this many rounds of exchange at each resolution.
+_SWAPS = 16  # A round tries at most this many swaps.
 _SMALLEST_SPREAD = 0.01  # A reading that varies less than this share of the usual is no finer.
 
 

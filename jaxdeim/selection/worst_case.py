@@ -18,7 +18,7 @@ from jaxdeim.selection.rules import Pool
 
 _EXHAUSTIVE_STEPS = 300
 _SWEEPS = 8
-_MOST_EXCHANGED = 24  # probes, beyond which exchanges gain little
+_MOST_EXCHANGED = 24  # Among more probes than this, exchanges gain little.
 
 
 class WorstAmplification(NamedTuple):

@@ -19,7 +19,7 @@ from jaxdeim.linalg.subspace import dominant_subspace, orthonormalize
 from jaxdeim.tangents.cloud import RANK_TOLERANCE, Cloud, Inputs, check_inputs, neighbor_count
 from jaxdeim.tangents.patches import Patches, assemble, zero_unless
 
-_RESONANCE = 0.05  # how close, relatively, a degree may come to an eigenvalue
+_RESONANCE = 0.05  # A degree that is relatively closer than this to an eigenvalue is near a pole.
 
 
 @any_placement()

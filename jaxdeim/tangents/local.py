@@ -21,8 +21,8 @@ from jaxdeim.linalg.subspace import dominant_subspace, orthonormalize
 from jaxdeim.tangents.cloud import RANK_TOLERANCE, Cloud, Inputs, check_inputs, neighbor_count
 from jaxdeim.tangents.patches import Patches, assemble, zero_unless
 
-_EVEN = 1e8  # a width at which all weights round to 1
-_RIDGE = 1e-4  # on the curved terms, which a neighbourhood of a few lines cannot determine
+_EVEN = 1e8  # At this width, all the Gaussian weights round to 1.
+_RIDGE = 1e-4  # This penalises the curved terms, which neighbours on a few lines cannot determine.
 
 
 @any_placement()

@@ -21,10 +21,10 @@ from jaxdeim.tangents.cloud import check_inputs
 from jaxdeim.tangents.local import local_fit
 from jaxdeim.tangents.patches import Patches
 
-_BATCH = 256  # patches in each step
-_POOL = 4096  # snapshots in each step
+_BATCH = 256  # Each step estimates this many patches,
+_POOL = 4096  # from this many snapshots.
 _HELD_OUT = 0.2
-_FLOOR = 0.01  # misfit that every coordinate is assumed to have, as a share of the offsets' size
+_FLOOR = 0.01  # Every coordinate is taken to misfit by at least this share of the offsets' size.
 
 
 @jax.tree_util.register_dataclass

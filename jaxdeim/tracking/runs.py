@@ -15,7 +15,7 @@ from jaxdeim.fitting.split import Split, split
 from jaxdeim.io.objects import Snapshots, as_snapshots, time_axis
 from jaxdeim.model.clock import as_numbers, times_of_series, usual_step, whole_steps
 
-_FEWEST_RUNS = 4  # for training; fewer are cut into stretches, so that some can be left out
+_FEWEST_RUNS = 4  # Fewer training runs are cut into stretches, so that some can be left out.
 _STRETCHES = 10
 
 

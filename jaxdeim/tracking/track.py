@@ -89,6 +89,7 @@ def track(
     options |= {"noise": noise, "sensors": sensors, "trajectories": order.labels, "seed": seed}
     problem = check_problem(snapshots, **options)
 
+    # These are the steps of `fit`. `choose_window` takes the last two, on past readings as well.
     rows = split_runs(problem, order)
     basis = compress(problem.features, rows.train)
     atlas = linearise(basis.coordinates, problem.sketches, rows.train, problem.patches)
@@ -145,6 +146,7 @@ def _tested_filter(
         given = runs, readings, noise, lags, window, rows.units, rank
         return trials.trials_on(these, most_steps, *given)
 
+    # The dynamics are fitted on some training units, and their errors measured on the others.
     units = np.unique(rows.units[rows.train])
     left_out = np.isin(
         rows.units[rows.train], evenly(units, 2 + max(round(len(units) / 5), 2))[1:-1]
@@ -159,6 +161,8 @@ def _tested_filter(
         checked, left_out = tuning.steps_within(rows.train, runs), np.ones_like(left_out)
         one_step = tuning.step_errors(first, states, checked, runs.age)
         _warn_if_inaccurate(one_step, states[checked + 1] - states[checked])
+
+    # The filter is tuned on those others.
     validation = trials_on(rows.train[left_out], _TUNING_STEPS)
     errors = tuning.measure_errors(basis, limits, own, noise, one_step, validation)
     candidate = functools.partial(tuning.build_filter, errors, first, fitted)
@@ -170,6 +174,7 @@ def _tested_filter(
             learnt = kernel.dynamics(states, tuning.steps_within(these, runs))
         return tuning.build_filter(errors, learnt, these, best)
 
+    # The held-out runs give the errors in the report, and help to calibrate `std`.
     tests, tested = trials_on(rows.held, _TESTED_STEPS), trained_on(rows.train)
     calibrations = (tested, tests), (candidate(best), validation)
     factors = np.maximum(*(trials.std_factors(*x, basis) for x in calibrations))

@@ -13,12 +13,13 @@ from jaxdeim.recovery.series import Observations, filtered, observe, smoothed
 from jaxdeim.tracking.runs import Runs
 from jaxdeim.tracking.windows import windows_of
 
-_LONGEST = 500  # steps of one trial
-_WARM_UP = 32  # steps before a stretch, in which the filter finds the state
-_COVERAGE = 0.95  # of the errors, by two standard deviations
-_HEAVIEST_TAIL = 8  # that quantile of the errors over their median; 2.9 for a normal distribution
-_FORECASTS = 24  # that calibrate the forecast's spread
-_HORIZON = 16  # steps of each
+_LONGEST = 500  # A trial has at most this many steps.
+_WARM_UP = 32  # The filter gets this many steps before a stretch, in which to find the state.
+_COVERAGE = 0.95  # Two standard deviations cover this share of the errors.
+# That quantile counts as at most so many medians. A normal distribution has 2.9.
+_HEAVIEST_TAIL = 8
+_FORECASTS = 24  # So many forecasts calibrate their own spread.
+_HORIZON = 16  # Each of them has this many steps.
 
 
 class Trial(NamedTuple):

@@ -19,12 +19,13 @@ from jaxdeim.recovery.next_state import PENALTIES, WIDTHS, NextState, jittered, 
 from jaxdeim.tracking.runs import Runs
 from jaxdeim.tracking.trials import Trial
 
-_STEPS_CHECKED = 1024  # on which the error of one step is measured
-_RUNS_CHECKED = 256  # by which the learnt maps are compared
-_HORIZON = 8  # steps of each
-_OFFSET = 0.01  # of their starts from the snapshots, as a share of a state's norm
+_STEPS_CHECKED = 1024  # The error of one step is measured on this many.
+_RUNS_CHECKED = 256  # The learnt maps are compared on this many short runs.
+_HORIZON = 8  # Each of those has this many steps.
+_OFFSET = 0.01  # It starts off its snapshot by this share of a state's norm.
 _CLEAR_GAIN = 0.9  # Errors in validation are noisy, so a setting must beat the last one clearly.
-_FINEST_READING = 1e-3  # of the states' spread: no reading is taken to be more exact
+# No reading is taken to be more exact than this share of the states' spread.
+_FINEST_READING = 1e-3
 
 
 class Limits(NamedTuple):
@@ -42,9 +43,12 @@ KNOWN = Limits(1e-10, 128, 2.0)
 class Tuning(NamedTuple):
     """The numbers that validation chooses. The defaults are where the search starts."""
 
-    window_variance: float = 40  # over that of its errors, which last for many steps
-    process_variance: float = 2  # over that of the dynamics' errors in one step
-    process_floor: float = 1e-6  # a share of each coordinate's variance, added in each step
+    # The window's errors last for many steps, so their variance is multiplied by this.
+    window_variance: float = 40
+    # The variance of the dynamics' errors in one step is multiplied by this.
+    process_variance: float = 2
+    # This share of each coordinate's variance is also added in each step.
+    process_floor: float = 1e-6
     inflation: float = 1.04
 
 

@@ -16,9 +16,9 @@ from jaxdeim.fitting.split import Split
 from jaxdeim.recovery.trend import LOCAL_INPUTS
 from jaxdeim.tracking.runs import Runs
 
-_SPANS = 1, 3, 7, 14, 28, 56, 112, 224  # steps of the past
-_TAPS = 8  # readings of each sensor in a window
-_SEARCHED_TAPS = 3  # of those, the ones by which the search for sensors judges a window
+_SPANS = 1, 3, 7, 14, 28, 56, 112, 224  # Windows that reach back so many steps are compared.
+_TAPS = 8  # A window has up to this many readings of each sensor.
+_SEARCHED_TAPS = 3  # The search for sensors looks at only this many of them.
 
 
 class Window(NamedTuple):

@@ -1,6 +1,7 @@
 """Sensors that die or drift, and states with gaps."""
 
 import functools
+import operator
 
 import jax
 import numpy as np
@@ -9,6 +10,7 @@ import pytest
 import xarray as xr
 
 import jaxdeim as jd
+from jaxdeim.fitting.problem import check_problem
 from tests.references import pulse, true_error
 
 PULSE, NOISE = pulse(np.linspace(0, 1, 120)), 0.01
@@ -99,8 +101,30 @@ def test_labels_go_in_and_come_back(tmp_path):
     states = fitted.reconstruct(pd.DataFrame(PULSE[:, fitted.sensors], days), labelled=True)
     xr.testing.assert_allclose(states.rename(time="day").transpose(*field.dims), field, atol=1e-2)
     assert (states.name, states.units) == ("t2m", "K")
+    cloudy = field.where(field.lon != 15).isel(day=[7, 70])
+    expected = fitted.complete(cloudy.transpose("day", "lat", "lon").values)
+    np.testing.assert_array_equal(fitted.complete(cloudy.sortby("lat", ascending=False)), expected)
+    with pytest.raises(ValueError, match="other points of lon"):
+        fitted.complete(cloudy.assign_coords(lon=cloudy.lon + 1))
 
     table = pd.DataFrame(PULSE, days, [f"tap{j}" for j in range(48)])
     fitted = jd.fit(table, sensors=["TAP10", "tap20", "tap30", "tap40"])
     states = fitted.reconstruct(table.rename(columns=str.upper).iloc[:, ::-1], labelled=True)
     pd.testing.assert_frame_equal(states, table, atol=1e-2)
+    gappy = table.iloc[[7, 70], ::-1].assign(tap5=np.nan)
+    np.testing.assert_allclose(fitted.complete(gappy), PULSE[[7, 70]], atol=1e-2)
+
+
+def test_options_for_each_coordinate_are_matched_by_name():
+    table = pd.DataFrame(PULSE, columns=[f"tap{j}" for j in range(48)])
+    rising = pd.Series(1.0 + np.arange(48), table.columns)
+    options = {"noise": rising, "weights": rising, "costs": rising, "forbidden": rising > 40}
+    expected = check_problem(PULSE, **{name: x.to_numpy() for name, x in options.items()})
+    found = check_problem(table, **{name: x[::-1] for name, x in options.items()})
+    for part in ("noise", "features.scale", "rules.costs", "rules.allowed"):
+        np.testing.assert_array_equal(*map(operator.attrgetter(part), (found, expected)))
+
+    by_sensor = check_problem(table, sensors=[30, 4], noise=rising[["tap4", "tap30"]])
+    np.testing.assert_allclose((by_sensor.noise * by_sensor.features.scale)[[4, 30]], [5, 31])
+    with pytest.raises(ValueError, match="weights has the labels"):
+        check_problem(table, weights=rising.rename({"tap4": "tab4"}))

@@ -1,5 +1,7 @@
 """A saved model in use: batches of any size, labelled readings, and the answers that it gave."""
 
+import subprocess
+import sys
 from pathlib import Path
 
 import jax
@@ -9,7 +11,7 @@ import pytest
 import xarray
 
 import jaxdeim as jd
-from jaxdeim.model.matching import in_sensor_order
+from jaxdeim.model.matching import in_order_of
 from tests.references import pulse
 
 STORED = Path(__file__).parents[1] / "io/format_2"
@@ -42,6 +44,22 @@ def test_a_stored_tracker_gives_its_answers_and_new_batch_sizes_compile_nothing(
     np.testing.assert_allclose(stepped, stored["tracked"], atol=1e-7)
 
 
+FIRST_ANSWER = """
+import jax, numpy as np, jaxdeim as jd
+events = []
+jax.monitoring.register_event_duration_secs_listener(lambda name, *_, **__: events.append(name))
+snapshots = np.exp(-((np.linspace(0, 1, 48) - np.linspace(0.1, 0.9, 120)[:, None]) / 0.2) ** 2)
+model = jd.fit(snapshots, n_sensors=3)
+model.reconstruct(snapshots[:, model.sensors])
+print(sum(name.endswith("backend_compile_duration") for name in events))
+"""
+
+
+def test_a_first_answer_takes_few_programs():
+    done = subprocess.run([sys.executable, "-c", FIRST_ANSWER], capture_output=True, check=True)
+    assert 0 < int(done.stdout) <= 35
+
+
 SENSORS, NAMES, PLACES = np.array([4, 1, 3]), list("abcdef"), np.arange(6.0)[:, None] / 4
 
 
@@ -58,16 +76,16 @@ SENSORS, NAMES, PLACES = np.array([4, 1, 3]), list("abcdef"), np.arange(6.0)[:, 
     ],
 )
 def test_labels_are_matched(readings):
-    assert np.ravel(in_sensor_order(readings, SENSORS, NAMES, PLACES)).tolist() == [4, 1, 3]
+    assert np.ravel(in_order_of(readings, SENSORS, NAMES, PLACES)).tolist() == [4, 1, 3]
 
 
 def test_labels_that_do_not_match_are_never_passed_in_silence():
     for labels in (["e", "b", "dd"], ["e", "b", "b"], ["e", "b", "a"]):
         with pytest.raises(ValueError, match="needs each of"):
-            in_sensor_order(pd.Series([4, 1, 3], labels), SENSORS, NAMES, None)
+            in_order_of(pd.Series([4, 1, 3], labels), SENSORS, NAMES, None)
     for names in (NAMES, None):
         with pytest.warns(UserWarning, match="taken in order"):
-            in_sensor_order(pd.Series([4, 1, 3], ["x", "y", "z"]), SENSORS, names, None)
+            in_order_of(pd.Series([4, 1, 3], ["x", "y", "z"]), SENSORS, names, None)
 
 
 def test_a_wild_value_is_named():

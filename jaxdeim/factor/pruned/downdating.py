@@ -19,7 +19,8 @@ from jaxdeim.linalg.indexing import take
 from jaxdeim.linalg.products import abs2, squared_column_norms, total, ulp
 
 LOWEST_RANK = 9  # Below it, forming a residual is no slower than reading the patch.
-_LARGEST_FALL = 16  # of C_k, after which the round-off of its earlier value begins to tell
+# Once C_k has fallen by this factor, round-off shows, and the norms are recomputed.
+_LARGEST_FALL = 16
 
 
 class Norms(NamedTuple):

@@ -19,7 +19,8 @@ from jaxdeim.linalg.products import total, ulp
 
 UNUSABLE = 255
 LAST_USABLE = UNUSABLE - 1
-_FOLD = 16  # rows that are added as bytes. XLA's CPU reductions are a hundred times slower
+# So many rows are added as bytes, since XLA's CPU reductions are a hundred times slower.
+_FOLD = 16
 
 
 def level_of(relative: jax.Array, span: jax.Array) -> jax.Array:

@@ -35,7 +35,7 @@ class Pivots(NamedTuple):
 
     pivots: jax.Array
     stages: jax.Array
-    uppers: Any  # the gamma up to which all stages so far hold; None if it is not tracked
+    upper_gammas: Any  # the gamma up to which all stages so far hold; None if it is not tracked
 
 
 class _Progress(NamedTuple):
@@ -51,14 +51,16 @@ class _Progress(NamedTuple):
 def choose_pivots(
     stack: Any, settings: Settings, method: str, track: bool, known: Pivots | None
 ) -> tuple[Pivoting, jax.Array, jax.Array | None]:
-    """Run every stage after those that are `known`, and give the interval and `Pivots.uppers` too.
+    """Run every stage after those that are `known`. Also gives the interval and `upper_gammas`.
 
     With `track`, the interval holds the gammas that give this outcome; after known stages, only
     its upper end is found. The `method` is "pruned"; or "sort", which solves every column; or
     "whole", which keeps no levels and so serves only gamma <= 1/K.
     """
     K, r, _ = stack.shape
-    ranks, eps, status = _checked(stack.row_energies(), _unpadded_length(stack), settings)
+    ranks, eps, status = _ranks_and_thresholds(
+        stack.row_energies(), _unpadded_length(stack), settings
+    )
     widest = np.array(gamma_limits(K, eps), eps.dtype)
     gamma, interval = jnp.clip(settings.gamma, *widest), jnp.asarray(widest)
     # Only ratios within 1 / gamma of 1 can win, and up to gamma = 1/K only the set of all patches.
@@ -72,7 +74,7 @@ def choose_pivots(
         record, done = known, known.pivots >= 0
         taken, stage = done.sum(1, dtype=jnp.int32), known.stages.max() + 1
         rows = jnp.where(done[..., None], 0, adjoint(jax.vmap(qr)(stack.collect(known.pivots))[0]))
-        interval = jnp.stack([gamma, jnp.where(done, known.uppers, widest[1]).min()])
+        interval = jnp.stack([gamma, jnp.where(done, known.upper_gammas, widest[1]).min()])
     active, state = (taken < ranks) & (status == Status.OK), Residuals(rows, eps, 0 * eps)
     order = PatchOrder.of(active, active)
     start = _Progress(record, taken, stage, order, state, 0 * rows[:, 0], jnp.int32(-1))
@@ -105,8 +107,12 @@ def choose_pivots(
 
     end, _, _, interval = stack.loop(unfinished, one_stage, (start, norms, summary, interval))
     interval = jnp.where(interval == widest, np.array([0, np.inf], gamma.dtype), interval)
-    pivots, stages, uppers = end.record
-    return Pivoting(pivots, stages, ranks, final_status(status, end.taken, ranks)), interval, uppers
+    pivots, stages, upper_gammas = end.record
+    return (
+        Pivoting(pivots, stages, ranks, final_status(status, end.taken, ranks)),
+        interval,
+        upper_gammas,
+    )
 
 
 def needs_levels(gamma: jax.Array, K: int) -> jax.Array:
@@ -114,7 +120,7 @@ def needs_levels(gamma: jax.Array, K: int) -> jax.Array:
     return gamma * K > 1 + 2 * ulp(gamma)
 
 
-_checked = jax.jit(ranks_and_thresholds)
+_ranks_and_thresholds = jax.jit(ranks_and_thresholds)
 
 
 def _unpadded_length(stack: PatchStack) -> jax.Array:
@@ -124,8 +130,8 @@ def _unpadded_length(stack: PatchStack) -> jax.Array:
 
     def look_back(carry: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
         start = jnp.maximum(carry[0] - width, 0)
-        holder, at = stack.holding(start, width)
-        used = (holder.part(jnp.arange(K, dtype=jnp.int32), at, width) != 0).any((0, 1))
+        source, at = stack.holding(start, width)
+        used = (source.part(jnp.arange(K, dtype=jnp.int32), at, width) != 0).any((0, 1))
         return start, jnp.where(used, start + 1 + jnp.arange(width, dtype=jnp.int32), 0).max()
 
     start = jnp.int32(n), jnp.int32(0)
@@ -135,17 +141,19 @@ def _unpadded_length(stack: PatchStack) -> jax.Array:
 
 @jax.jit
 def _advance(
-    now: _Progress, choice: Choice, holder: PyTree, ranks: Array, interval: Array
+    now: _Progress, choice: Choice, source: PyTree, ranks: Array, interval: Array
 ) -> _Progress:
     """Reflect the patches in S*, and record their pivot.
 
-    `holder` is a stack that has the column, its place there, and whether this device owns it.
+    `source` is a stack that has the column, its place there, and whether this device owns it.
     """
-    (stack, at, is_local), state, (K, r) = holder, now.state, now.newest.shape
+    (stack, at, is_local), state, (K, r) = source, now.state, now.newest.shape
     taken = now.taken + choice.members.astype(jnp.int32)
     active = (state.largest > 0) & (taken < ranks) & (choice.column >= 0)
     patch_order = PatchOrder.of(active, choice.members)
-    entries = Pivots(choice.column, now.stage, None if now.record.uppers is None else interval[1])
+    entries = Pivots(
+        choice.column, now.stage, None if now.record.upper_gammas is None else interval[1]
+    )
 
     def block(carry: PyTree, indices: jax.Array, live: jax.Array) -> PyTree:
         all_rows, newest, record = carry

@@ -18,13 +18,14 @@ from jaxdeim.rom.atlas.sketching import Sketch
 from jaxdeim.rom.restriction import Restriction
 from jaxdeim.rom.states import Rate, StateLayout
 
-_NEGLIGIBLE = 0.02  # of the projection error: a direction that varies less stays out of the basis
-_DRIFT_MEMORY = 1 / 8  # of the length of a run
-_ANCHORS = 256  # of each patch
+# A direction that varies by less than this share of the projection error is dropped.
+_NEGLIGIBLE = 0.02
+_DRIFT_MEMORY = 1 / 8  # The drift forgets its past within this share of a run.
+_ANCHORS = 256  # Each patch keeps this many snapshots, by which the nearest patch is found.
 _LANDMARKS = 256
-_JACOBIANS = 8  # of each patch, to estimate its stiffness
-_STABLE_STEP = 2.5  # times the inverse of the spectral radius, for a Runge-Kutta rule of order 4
-_STIFF = 8  # explicit steps between two snapshots, beyond which an implicit step is cheaper
+_JACOBIANS = 8  # A patch's stiffness is estimated from this many Jacobians.
+_STABLE_STEP = 2.5  # Runge-Kutta rules of order 4 are stable up to this over the spectral radius.
+_STIFF = 8  # If more explicit steps lie between two snapshots, an implicit step is cheaper.
 
 
 def assemble(

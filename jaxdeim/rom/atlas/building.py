@@ -23,7 +23,7 @@ from jaxdeim.rom.atlas.timing import measure_gains
 from jaxdeim.rom.atlas.validation import solve_runs, split_runs
 from jaxdeim.rom.states import on_vectors
 
-_POOR = 0.05  # an error worth a warning
+_POOR = 0.05  # A larger relative error draws a warning.
 
 
 @any_placement()

@@ -16,7 +16,7 @@ from scipy.stats import chi2
 from jaxdeim.core.status import warn
 from jaxdeim.linalg.products import ulp
 
-_UNLIKELY = 1e-4  # the chance that noise alone draws the warning about a poor fit
+_UNLIKELY = 1e-4  # Noise alone draws the warning about a poor fit with this probability.
 
 
 @dataclass(frozen=True)

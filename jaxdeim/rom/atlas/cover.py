@@ -15,8 +15,8 @@ _PATCH_COUNTS = 1, 2, 4, 8, 16, 32, 64
 _GOOD_RANK = 40  # Below this a step gets no quicker, so more patches would gain nothing.
 _HIGHEST_RANK = 128
 _CLUSTERING_AXES = 32
-_NEAR_RUNS = 5  # counting the run itself
-_LONGEST_OVERLAP = 12  # snapshots
+_NEAR_RUNS = 5  # A patch takes members from this many similar runs, counting a row's own.
+_LONGEST_OVERLAP = 12  # A patch reaches at most this many snapshots beyond its interior.
 
 
 class Cover(NamedTuple):

@@ -25,14 +25,14 @@ from jaxdeim.rom.atlas.cover import Cover
 from jaxdeim.rom.atlas.runs import Runs, select_args
 from jaxdeim.rom.states import Rate
 
-PROBES = 8  # random combinations, which measure the part of f that points out of a patch
+PROBES = 8  # So many random combinations measure the part of f that points out of a patch.
 GAMMA = 1.0  # SimPQR's: a patch shares a pivot that is nearly as good as its own best
 _POINTS_PER_DIMENSION = 2
 _SAMPLES_PER_POINT = 3
 _FEWEST_SAMPLES = 128
-_PERTURBATION = 0.3  # at most, of the standard deviation of each coordinate of z
+_PERTURBATION = 0.3  # f is sampled up to this many standard deviations of z off the snapshots.
 _CANDIDATES = 8192
-_WEAKEST = 1e-6  # singular value of the samples that gets a point, as a share of the largest
+_WEAKEST = 1e-6  # A singular value of the samples gets a point down to this share of the largest.
 
 
 class Quadrature(NamedTuple):

@@ -21,10 +21,10 @@ from jaxdeim.linalg.products import einsum, matmul
 from jaxdeim.rom.atlas.patches import Equations, Tables
 from jaxdeim.rom.atlas.steppers import STEPPERS
 
-_LOOP_LENGTHS = 32, 32, 32  # of the nested loops that derivatives need
-_MOST_STEPS = 1 << 20  # without derivatives
-_SHORTEST_STEP = 2.0**-30  # as a share of the longest
-_OFF_GRID = 0.01  # of a discrete solver's step
+_LOOP_LENGTHS = 32, 32, 32  # Reverse mode needs loops of fixed length, so three are nested.
+_MOST_STEPS = 1 << 20  # A solution without derivatives may take this many steps.
+_SHORTEST_STEP = 2.0**-30  # No step is shorter than this share of the longest.
+_OFF_GRID = 0.01  # A time may lie this share of a discrete solver's step off its grid.
 
 
 class Path(NamedTuple):

@@ -16,7 +16,7 @@ from jaxdeim.linalg.products import einsum, matmul
 from jaxdeim.rom.restriction import Restriction
 from jaxdeim.rom.states import Rate, StateLayout
 
-_DECODED_TOGETHER = 16  # states of one patch, so that its basis is read once for all of them
+_DECODED_TOGETHER = 16  # So many states of one patch share one read of its basis.
 
 
 class Patches(NamedTuple):

@@ -33,10 +33,11 @@ class Built(NamedTuple):
         ]
 
 
-_TOLERANCE_SHARES = 0.5, 0.1, 0.02  # tried in turn
-_DIVERGED = 3.0  # times the snapshots' spread: a drift at which a trial solution is given up
-_DRIFT_MARGIN = 20  # times the largest drift of the training runs
-_DRIFT_RANGE = 0.03, 0.3  # of the snapshots' spread: the limit on drift lies between these
+# These projection errors, over the tolerance, are tried in turn.
+_TOLERANCE_SHARES = 0.5, 0.1, 0.02
+_DIVERGED = 3.0  # A trial solution is given up at a drift of this many times the snapshots' spread.
+_DRIFT_MARGIN = 20  # The limit on drift is this many times the largest in the training runs.
+_DRIFT_RANGE = 0.03, 0.3  # That limit lies between these shares of the snapshots' spread.
 
 
 def all_plans(runs: Runs) -> list[Plan]:

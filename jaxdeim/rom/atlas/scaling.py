@@ -5,7 +5,8 @@ import numpy as np
 from jaxdeim.core.streaming import BLOCK_BYTES
 from jaxdeim.rom.atlas.runs import Runs
 
-_SMALLEST_SPREAD = 0.1  # of a field, as a share of the largest
+# A field that varies less than this share of the strongest is scaled up to it.
+_SMALLEST_SPREAD = 0.1
 
 
 def field_scales(runs: Runs) -> np.ndarray:

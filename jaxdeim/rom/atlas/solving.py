@@ -16,7 +16,8 @@ from jaxdeim.rom.atlas.marching import Path, march
 from jaxdeim.rom.atlas.patches import Atlas, Patches
 from jaxdeim.rom.states import StateLayout
 
-_CHECKED_TIMES = 0.38, 1  # as shares of the run; no simple period is at rest at both
+# f is checked at these shares of the run. No simple period is at rest at both.
+_CHECKED_TIMES = 0.38, 1
 
 
 def solve_path(atlas: Atlas, leaves: list[Any], times: Array, args: PyTree) -> Path:

@@ -17,9 +17,9 @@ from jaxdeim.rom.atlas.runs import Runs
 from jaxdeim.rom.atlas.solving import decoded, solve_path
 from jaxdeim.rom.states import Rate
 
-_STABLE_STEP = 2.8  # of the classical Runge-Kutta rule, times the inverse of the spectral radius
+_STABLE_STEP = 2.8  # The classical Runge-Kutta rule is stable up to this over the spectral radius.
 _POWER_STEPS = 24
-_TIMED_ENTRIES = 1 << 21  # n times the number of the full model's steps that are timed
+_TIMED_ENTRIES = 1 << 21  # The full model is timed for this many steps, divided by n.
 _DECODED_ENTRIES = 1 << 27
 
 
