@@ -165,7 +165,8 @@ def burgers_rhs(values: Float[jax.Array, "*batch 3"], n: int) -> Float[jax.Array
 
 @functools.partial(jax.jit, static_argnums=(1, 2))
 def _solve_burgers(widths: jax.Array, n: int, n_times: int) -> jax.Array:
-    substeps = int(np.ceil(_SNAPSHOT_INTERVAL * (n + 2 * _VISCOSITY * n**2)))  # keeps u monotone
+    # Steps this short keep the scheme monotone.
+    substeps = int(np.ceil(_SNAPSHOT_INTERVAL * (n + 2 * _VISCOSITY * n**2)))
     dt = _SNAPSHOT_INTERVAL / substeps
 
     def euler(u: jax.Array) -> jax.Array:

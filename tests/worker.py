@@ -38,7 +38,7 @@ if __name__ == "__main__":
         same = np.array_equal(jd.load(f"{folder}/m").modes, to_host(model.modes))
         print("saved", same, flush=True)
         if rank == 0:
-            sharding.PATIENCE = 1
+            sharding.TIMEOUT_SECONDS = 1
             try:
                 jd.save(model, f"{folder}/alone")
             except RuntimeError as error:

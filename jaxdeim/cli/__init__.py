@@ -14,7 +14,7 @@ from jaxdeim.cli.arguments import parser
 def main(argv: Sequence[str] | None = None) -> int:
     """Run a command; a failure prints one message and returns non-zero."""
     args = parser().parse_args(argv)
-    if isinstance(sys.stdout, io.TextIOWrapper):  # names may hold what the terminal cannot show
+    if isinstance(sys.stdout, io.TextIOWrapper):  # Names may hold what a terminal cannot show.
         sys.stdout.reconfigure(errors="backslashreplace")
     try:
         import jax
@@ -48,8 +48,9 @@ def _keep_compiled_programs(wanted: bool) -> None:
     elif jax.config.values["jax_compilation_cache_dir"] is None:
         folder = Path(platformdirs.user_cache_dir("jaxdeim"), "compiled")
         try:
-            folder.mkdir(mode=0o700, parents=True, exist_ok=True)  # its programs are run
+            # The programs in it will be run, so only this user may write there.
+            folder.mkdir(mode=0o700, parents=True, exist_ok=True)
         except OSError:
-            return  # a read-only home costs only time
+            return  # A read-only home costs only time.
         jax.config.update("jax_compilation_cache_dir", str(folder))
         jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)

@@ -9,10 +9,11 @@ from pathlib import Path
 import numpy as np
 
 from jaxdeim.cli.options import read_input
-from jaxdeim.cli.results import aligned, sensor_lines, summary
+from jaxdeim.cli.results import sensor_lines, summary
 from jaxdeim.io.models import ROM_FORMAT, read_header, read_model
 from jaxdeim.io.objects import Snapshots
 from jaxdeim.model.model import Model
+from jaxdeim.model.report import aligned
 from jaxdeim.model.tracker import Tracker
 
 
@@ -22,7 +23,7 @@ def run(args: argparse.Namespace) -> None:
     header = read_header(path) if path.is_file() else None
     if header is not None and header["format"] == ROM_FORMAT:
         report = header["report"]
-        print(json.dumps(report) if args.json else "\n".join(aligned(*x) for x in report.items()))
+        print(json.dumps(report) if args.json else aligned(report.items()))
     elif header is not None:
         _show_model(read_model(path)[0], args.json)
     else:
@@ -39,8 +40,8 @@ def _show_model(saved: Model | Tracker, as_json: bool) -> None:
         found = summary(model, labels) | {"shape": list(model.shape)} | tracked
         print(json.dumps(found | {"verdict": saved.report.verdict}))
         return
-    print(sensor_lines(model, labels), aligned("shape", model.shape), sep="\n")
-    print(aligned("dimension", model.dim), saved.report, sep="\n")
+    print(sensor_lines(model, labels), aligned([("shape", model.shape)]), sep="\n")
+    print(aligned([("dimension", model.dim)]), saved.report, sep="\n")
 
 
 def _show_snapshots(args: argparse.Namespace) -> None:
@@ -78,6 +79,4 @@ def _show_snapshots(args: argparse.Namespace) -> None:
         ),
         "units": ", ".join(f"{name} in {unit}" for name, unit in data.units.items()),
     }
-    print(
-        *(aligned(key, value) for key, value in found.items() if value), "", *data.notes, sep="\n"
-    )
+    print(aligned((key, value) for key, value in found.items() if value), "", *data.notes, sep="\n")

@@ -81,7 +81,7 @@ def fit_options(args: argparse.Namespace, data: Snapshots) -> dict[str, Any]:
     if length is not None and (length < 1 or m % length):
         raise ValueError(f"--trajectory-length must divide the {m} snapshots, but is {length}.")
     names = data.names
-    if names is None and data.numbers is not None:  # so that the model remembers the file's numbers
+    if names is None and data.numbers is not None:  # The model keeps the file's numbers as names.
         names = tuple(f"column_{j}" for j in data.numbers)
     return {
         "dim": args.dim,

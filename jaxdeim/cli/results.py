@@ -7,10 +7,7 @@ import numpy as np
 from jaxdeim.io.objects import Snapshots
 from jaxdeim.io.writing import as_text, atomically, csv_line
 from jaxdeim.model.model import Model
-
-
-def aligned(name: str, value: object) -> str:
-    return f"{name + ':':<17}{value}"
+from jaxdeim.model.report import NAME_WIDTH, aligned
 
 
 def _numbers(model: Model, data: Snapshots) -> list[int]:
@@ -34,13 +31,12 @@ def sensor_lines(model: Model, data: Snapshots) -> str:
         elif data.fields:
             label += f" in {model.domain.field_of(sensor)}"
         labels.append(label)
-    return aligned(
-        "sensors", (", " if model.sensor_positions is None else "\n" + " " * 17).join(labels)
-    )
+    separator = ", " if model.sensor_positions is None else "\n" + " " * NAME_WIDTH
+    return aligned([("sensors", separator.join(labels))])
 
 
 def summary(model: Model, data: Snapshots) -> dict[str, object]:
-    def number(value: float) -> float | None:  # JSON has no NaN or infinity
+    def number(value: float) -> float | None:  # JSON has no NaN or infinity.
         return float(value) if np.isfinite(value) else None
 
     report, ordered, at = model.report, np.sort(model.report.amplification), model.sensor_positions

@@ -12,6 +12,7 @@ from jaxdeim.fitting.fit import five_steps
 from jaxdeim.fitting.problem import check_budget, check_problem
 from jaxdeim.io.models import save
 from jaxdeim.io.writing import atomically
+from jaxdeim.model.report import aligned
 
 
 def run(args: argparse.Namespace) -> None:
@@ -35,7 +36,7 @@ def run(args: argparse.Namespace) -> None:
     lines = (
         verdict,
         results.sensor_lines(model, data),
-        results.aligned("dimension", model.dim),
+        aligned([("dimension", model.dim)]),
         *checks,
     )
     print(

@@ -46,7 +46,7 @@ def check_shape(shape: tuple[int, ...], name: str, axes: str) -> None:
 
 def check_lengths(shape: tuple[int, ...], name: str, each: int = 1) -> None:
     """Require that 32 bits can index every axis, with `each` entries for every position."""
-    most = (2**31 - 2**16) // each  # with room for padding
+    most = (2**31 - 2**16) // each  # This leaves room for padding.
     if max(shape, default=0) > most:
         raise ValueError(
             f"{name} has shape {shape}, but indices have 32 bits, so an axis can be at most {most} "

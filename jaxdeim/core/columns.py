@@ -26,14 +26,14 @@ class Columns:
 
     def __init__(self, array: Any, budget: int) -> None:
         self.shape = array.shape[0], math.prod(array.shape[1:])
-        self.resident = isinstance(array, jax.Array)
-        self.array = by_columns(array.reshape(self.shape)) if self.resident else unpacked(array)
+        self.on_device = isinstance(array, jax.Array)
+        self.array = by_columns(array.reshape(self.shape)) if self.on_device else unpacked(array)
         self.sharded = layout_of(self.array) is not None
-        self._precise = float_dtype(array.dtype, "snapshots")
-        if self.resident:
+        self._dtype = float_dtype(array.dtype, "snapshots")
+        if self.on_device:
             self.array = self.array.astype(working_dtype(array.dtype, "snapshots"))
             return
-        column = self.shape[0] * self._precise.itemsize
+        column = self.shape[0] * self._dtype.itemsize
         remedy = "Raise `memory`, or pass fewer snapshots."
         require_memory(_COPIES * column, budget, f"Reading {array.shape}", remedy)
         widest = max(1, min(BLOCK_BYTES, budget // (2 * _COPIES)) // column)
@@ -41,7 +41,7 @@ class Columns:
 
     def blocks(self, label: str) -> Iterator[tuple[slice, Array]]:
         """Yield each span of columns with its (m, width) block."""
-        if self.resident:
+        if self.on_device:
             yield slice(0, self.shape[1]), self.array
             return
 
@@ -53,9 +53,9 @@ class Columns:
 
     def take(self, indices: np.ndarray, rows: np.ndarray | slice = slice(None)) -> np.ndarray:
         """Some columns of some rows, on the host."""
-        if self.resident:
+        if self.on_device:
             return to_host(take_columns(self.array, indices))[rows]
-        taken = np.empty((len(np.arange(self.shape[0])[rows]), len(indices)), self._precise)
+        taken = np.empty((len(np.arange(self.shape[0])[rows]), len(indices)), self._dtype)
         starts = np.array(list(self._parts))
         starts = starts[np.searchsorted(starts, indices, "right") - 1]
         for start in np.unique(starts):
@@ -67,7 +67,7 @@ class Columns:
         """Some columns of the block that begins at column `start`."""
         raw = np.asanyarray(self.array[(slice(None), *self._parts[start])])
         width = np.arange(raw[0].size)[kept].size
-        block = np.empty((len(raw), width), self._precise)
+        block = np.empty((len(raw), width), self._dtype)
         # Touching a row of a file can map a huge page, so they are released every so many rows.
         length = BLOCK_BYTES // min(abs(raw.strides[0]) or 1, _HUGE_PAGE)
         for first in range(0, len(raw), length):

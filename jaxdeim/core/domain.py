@@ -39,9 +39,8 @@ class Domain:
         """The name, the unit and the coordinates of each field; one nameless if none is known."""
         names, sizes = zip(*(self.fields or [("", n)]), strict=True)
         ends, units = np.cumsum(sizes).tolist(), self.units or [""] * len(names)
-        return [
-            (a, b, slice(e - s, e)) for a, b, s, e in zip(names, units, sizes, ends, strict=True)
-        ]
+        spans = (slice(end - size, end) for size, end in zip(sizes, ends, strict=True))
+        return list(zip(names, units, spans, strict=True))
 
     def placed(self, positions: ArrayLike | None, n: int) -> "Domain":
         """The same, with other positions if any are given."""

@@ -16,19 +16,19 @@ from jaxdeim.core.sharding import automatic, gathered
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 
-def any_placement(spread: str | None = None) -> Callable[[Function], Function]:
+def any_placement(sharded: str | None = None) -> Callable[[Function], Function]:
     """Run a function with no explicit mesh in sight, and give its results back on the caller's.
 
-    The first argument stays on its devices if `spread` gives its name. Other arrays that lie on
+    The first argument stays on its devices if `sharded` gives its name. Other arrays that lie on
     several are gathered onto one. Under `jit` nothing is moved here: the compiler partitions.
     """
 
     def decorate(function: Function) -> Function:
         @functools.wraps(function)
         def call(*args: PyTree, **options: PyTree) -> PyTree:
-            if spread in options and not args:
-                args = (options.pop(cast(str, spread)),)
-            leaves, tree = jax.tree.flatten((args, options), is_leaf=_opaque)
+            if sharded in options and not args:
+                args = (options.pop(cast(str, sharded)),)
+            leaves, tree = jax.tree.flatten((args, options), is_leaf=_is_plain_list)
             slots = [i for i, leaf in enumerate(leaves) if isinstance(leaf, jax.Array)]
             arrays, context = [leaves[i] for i in slots], jax.sharding.get_abstract_mesh()
 
@@ -40,28 +40,34 @@ def any_placement(spread: str | None = None) -> Callable[[Function], Function]:
             if tracing(arrays):
                 meshes = [context, *(jax.typeof(x).sharding.mesh for x in arrays)]
                 explicit = [mesh for mesh in meshes if AxisType.Explicit in mesh.axis_types]
-                return _traced(run, arrays, explicit[0]) if explicit else function(*args, **options)
+                return (
+                    _run_traced(run, arrays, explicit[0])
+                    if explicit
+                    else function(*args, **options)
+                )
             if context.empty and all(len(x.sharding.device_set) == 1 for x in arrays):
                 return function(*args, **options)
-            kept = len(jax.tree.leaves(args[:1], is_leaf=_opaque)) if spread else 0
-            return _eager(run, arrays, [slot < kept for slot in slots])
+            kept = len(jax.tree.leaves(args[:1], is_leaf=_is_plain_list)) if sharded else 0
+            return _run_eagerly(run, arrays, [slot < kept for slot in slots])
 
         return cast(Function, call)
 
     return decorate
 
 
-def _opaque(value: object) -> bool:
+def _is_plain_list(value: object) -> bool:
     """Long lists of plain numbers or names are not worth walking through."""
     return type(value) is list and len(value) > 64 and isinstance(value[0], int | float | str)
 
 
-def _traced(run: Callable[..., PyTree], arrays: list[jax.Array], mesh: AbstractMesh) -> PyTree:
+def _run_traced(run: Callable[..., PyTree], arrays: list[jax.Array], mesh: AbstractMesh) -> PyTree:
+    """Under `jit`: turn the mesh's explicit axes into automatic ones for this call."""
     with jax.sharding.use_abstract_mesh(mesh):
         return jax.sharding.auto_axes(run, out_sharding=PartitionSpec())(*arrays)
 
 
-def _eager(run: Callable[..., PyTree], arrays: list[jax.Array], kept: list[bool]) -> PyTree:
+def _run_eagerly(run: Callable[..., PyTree], arrays: list[jax.Array], kept: list[bool]) -> PyTree:
+    """Outside `jit`: the `kept` arrays move to an automatic mesh, and the rest to one device."""
     meshes = {}
 
     def placed(array: Any, stays: bool) -> jax.Array:

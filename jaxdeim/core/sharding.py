@@ -17,7 +17,7 @@ from jaxdeim.core.checks import check_lengths, working_dtype
 from jaxdeim.core.streaming import Sliceable
 from jaxdeim.core.types import Array
 
-PATIENCE = 120  # A process waits this many seconds for the others.
+TIMEOUT_SECONDS = 120  # A process waits this many seconds for the others.
 
 
 @dataclass(frozen=True)
@@ -144,7 +144,7 @@ def by_columns(array: jax.Array) -> jax.Array:
 
 def sum_across(x: jax.Array, axes: tuple[str, ...]) -> jax.Array:
     """The sum over the devices that share the columns."""
-    if axes and jnp.iscomplexobj(x):  # not every backend reduces complex numbers
+    if axes and jnp.iscomplexobj(x):  # Not every backend reduces complex numbers.
         return jax.lax.complex(*jax.lax.psum(jnp.stack([x.real, x.imag]), axes))
     return jax.lax.psum(x, axes) if axes else x
 
@@ -189,14 +189,15 @@ def require_every_process(array: Any, job: str) -> None:
     if not _needs_every_process(array):
         return
     layout = Layout(automatic(array.sharding.mesh), array.sharding.mesh.axis_names)
-    roll, answers = layout.filled((layout.parts,), lambda _: np.ones(1, np.float32)), []
-    caller = threading.Thread(target=lambda: answers.append(to_host(roll)), daemon=True)
+    # A tiny gather shows whether all are here. It runs in a thread, which can be given up on.
+    flags, answers = layout.filled((layout.parts,), lambda _: np.ones(1, np.float32)), []
+    caller = threading.Thread(target=lambda: answers.append(to_host(flags)), daemon=True)
     caller.start()
-    caller.join(PATIENCE)
+    caller.join(TIMEOUT_SECONDS)
     if not answers:
         raise RuntimeError(
             f"{job} needs parts that lie in other processes, and they did not all call it within "
-            f"{PATIENCE} s. Restart the job, and call it from every process."
+            f"{TIMEOUT_SECONDS} s. Restart the job, and call it from every process."
         )
 
 

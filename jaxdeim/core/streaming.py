@@ -81,7 +81,7 @@ def _container_room() -> Iterator[int]:
             try:
                 limit, used = (int((folder / f"memory.{x}").read_text()) for x in names[controller])
                 cached = re.findall(r"inactive_file (\d+)", (folder / "memory.stat").read_text())
-            except (OSError, ValueError, KeyError):  # no such group, or no limit
+            except (OSError, ValueError, KeyError):  # The group is absent, or has no limit.
                 continue
             yield max(limit - used + max(map(int, cached), default=0), 0)
 
@@ -111,7 +111,7 @@ def unpacked(array: Any) -> Any:
         [slice(start, start + step) for start in range(0, length, step)]
         for length, step in zip(array.shape, steps, strict=True)
     )
-    with tempfile.TemporaryFile() as file:  # the map keeps it until the map is dropped
+    with tempfile.TemporaryFile() as file:  # The file lasts as long as a map of it does.
         file.truncate(size)
         for part in progress(list(itertools.product(*spans)), "unpacking"):
             np.memmap(file, array.dtype, "r+", 0, array.shape)[part] = array[part]
@@ -142,10 +142,10 @@ def read_ahead(read: Callable[[Key], Block], keys: Sequence[Key], label: str) ->
             return read(key)
 
     with ThreadPoolExecutor(1) as reader:
-        coming = reader.submit(read_in_this_precision, keys[0]) if keys else None
+        pending = reader.submit(read_in_this_precision, keys[0]) if keys else None
         for position in progress(range(1, len(keys) + 1), label):
-            assert coming is not None
-            block = coming.result()
+            assert pending is not None
+            block = pending.result()
             is_last = position == len(keys)
-            coming = None if is_last else reader.submit(read_in_this_precision, keys[position])
+            pending = None if is_last else reader.submit(read_in_this_precision, keys[position])
             yield block

@@ -85,44 +85,45 @@ def _checked(sensors: jax.Array) -> jax.Array:
 
 @functools.partial(jax.jit, static_argnums=(1, 2))
 def _greedy(basis: jax.Array, count: int, orthogonal: bool) -> jax.Array:
+    """Q-DEIM's pivots if the deflation is `orthogonal`, and DEIM's if it is oblique."""
     r, n = basis.shape
     basis = safe_divide(basis, jnp.abs(basis).max())
     index = jnp.arange(n, dtype=jnp.int32)
     negligible = (4 * r * ulp(basis)) ** 2
 
-    def pick(scores: jax.Array, free: jax.Array) -> tuple[jax.Array, jax.Array]:
+    def pick(scores: jax.Array, is_unused: jax.Array) -> tuple[jax.Array, jax.Array]:
         # A product picks the column, so that a sharded basis is never gathered.
-        j = jnp.argmax(jnp.where(free, scores, -1)).astype(jnp.int32)
+        j = jnp.argmax(jnp.where(is_unused, scores, -1)).astype(jnp.int32)
         return j, (index == j).astype(basis.dtype)
 
     def deflate(carry: PyTree, row: jax.Array) -> PyTree:
-        residual, free = carry
+        residual, is_unused = carry
         scores = abs2(residual).sum(0) if orthogonal else abs2(residual[row])
-        j, unit = pick(scores, free)
-        column = matmul(residual, unit)
+        j, one_hot = pick(scores, is_unused)
+        column = matmul(residual, one_hot)
         if orthogonal:
             size, along = abs2(column).sum(), matmul(column.conj(), residual)
         else:
             size, along = abs2(column[row]), column[row].conj() * residual[row]
         residual -= safe_divide(column, size.astype(column.dtype))[:, None] * along[None]
-        return (residual, free & (index != j)), (j, size > negligible, matmul(basis, unit))
+        return (residual, is_unused & (index != j)), (j, size > negligible, matmul(basis, one_hot))
 
     def oversample(carry: PyTree, _: None) -> PyTree:
-        gram, free = carry
+        gram, is_unused = carry
         squares, vectors = jnp.linalg.eigh(gram)
         gap = jnp.maximum(squares[min(1, r - 1)] - squares[0], ulp(squares) * squares[-1])
         weakest = abs2(matmul(vectors[:, 0].conj(), basis))
         total = gap + abs2(basis).sum(0)
-        # The published reach - sqrt(...), in a form that does not cancel.
+        # The published gain is `total` less this root. That difference cancels, and this does not.
         gain = 4 * gap * weakest / (total + jnp.sqrt(jnp.maximum(total**2 - 4 * gap * weakest, 0)))
-        j, unit = pick(gain if r > 1 else weakest, free)
-        column = matmul(basis, unit)[:, None]
-        return (gram + column * adjoint(column), free & (index != j)), j
+        j, one_hot = pick(gain if r > 1 else weakest, is_unused)
+        column = matmul(basis, one_hot)[:, None]
+        return (gram + column * adjoint(column), is_unused & (index != j)), j
 
     start = basis, jnp.ones(n, bool)
-    (_, free), (sensors, is_independent, sampled) = jax.lax.scan(deflate, start, jnp.arange(r))
+    (_, is_unused), (sensors, is_independent, sampled) = jax.lax.scan(deflate, start, jnp.arange(r))
     if count > r:
         gram = matmul(sampled.T, sampled.conj())
-        _, extra = jax.lax.scan(oversample, (gram, free), length=count - r)
+        _, extra = jax.lax.scan(oversample, (gram, is_unused), length=count - r)
         sensors = jnp.concatenate([sensors, extra])
     return jnp.where(is_independent.all(), sensors, -1)

@@ -71,13 +71,13 @@ def gamma_path(
         >>> lower, len(first.sensors)
         (0.0, 2)
     """
-    return _walk(_checked(bases), eps)
+    return _solutions(_checked(bases), eps)
 
 
 @any_placement("bases")
 def _checked(bases: Bases) -> jax.Array | Streamed:
     stack: Any = as_stack(bases)
-    return stack if isinstance(stack, Streamed) else stack.wide
+    return stack if isinstance(stack, Streamed) else stack.values
 
 
 @any_placement("bases")
@@ -95,7 +95,7 @@ def _solve(
     return factorize(stack, settings, "auto", True, known)
 
 
-def _walk(
+def _solutions(
     bases: jax.Array | Streamed, eps: Scalar | None
 ) -> Iterator[tuple[float, float, Factorization]]:
     gamma = 1 / bases.shape[0]
@@ -105,9 +105,9 @@ def _walk(
     with progress(None, "gamma path") as bar:
         while upper < gamma_limits(bases.shape[0], current.interval)[1]:
             # So close to a breakpoint round-off may still favour the old solution: step further.
-            nudge, following = 8 * ulp(current.interval), current
-            while _same(following, current) and upper * (1 + nudge) < np.inf:
-                gamma, nudge = upper * (1 + nudge), 4 * nudge
+            margin, following = 8 * ulp(current.interval), current
+            while _same(following, current) and upper * (1 + margin) < np.inf:
+                gamma, margin = upper * (1 + margin), 4 * margin
                 following = _solve(bases, gamma, eps, current)
             if _same(following, current):
                 break

@@ -129,7 +129,8 @@ def _pod_in_blocks(
     origin = np.zeros(n, np.result_type(dtype, float))
 
     def require(count: int) -> int:
-        held = 0 if columns.sharded else 2 * count * n * dtype.itemsize  # in blocks, and joined
+        # The modes are held twice: in blocks, and then joined.
+        held = 0 if columns.sharded else 2 * count * n * dtype.itemsize
         needed = working_bytes((m, n), most) + held
         require_memory(needed, budget, f"POD of {m} x {n}", "Lower rank, or raise `memory`.")
         return count

@@ -181,15 +181,15 @@ def factorize(
     if method == "auto":
         # Both the cost of a stage and the number of stages grow with the rank.
         small = K * n * max(r / 8, 1) ** 2 <= sizes().sort_below
-        on_one_device = isinstance(stack, Dense) and layout_of(stack.wide) is None
+        on_one_device = isinstance(stack, Dense) and layout_of(stack.values) is None
         method = "sort" if small and on_one_device and not track else "pruned"
     if not isinstance(stack, Streamed):
         program = _sort_program if method == "sort" else _pruned_program
-        return program(stack, settings, known, method, track, layout_of(stack.wide))
+        return program(stack, settings, known, method, track, layout_of(stack.values))
     if method == "pruned" and not (track or needs_levels(settings.gamma, K)):
         method = "whole"
     elif method == "pruned":
-        shorter = stack.beside_a_table()
+        shorter = stack.with_room_for_levels()
         stack, method = (stack, "sort") if shorter is None else (shorter, method)
     return _factorize(stack, settings, known, method, track)
 
@@ -208,7 +208,7 @@ def _factorize_on_devices(
     whole: PyTree = PartitionSpec()
     stack = dataclasses.replace(stack, axes=layout.axes)
     inputs = jax.tree.map(lambda _: whole, stack)
-    inputs = dataclasses.replace(inputs, wide=layout.spec(stack.wide.ndim))
+    inputs = dataclasses.replace(inputs, values=layout.spec(stack.values.ndim))
     outputs: Any = {field.name: whole for field in dataclasses.fields(Factorization)}
     outputs = Solution(Factorization(**outputs | {"selected": layout.spec(1)}), whole, whole)
     # Devices prune their own columns in loops of different lengths, which check_vma rejects.
@@ -229,11 +229,11 @@ def _factorize(
     frozen = stack if isinstance(stack, Streamed) else jax.lax.stop_gradient(stack)
     settings, interval, upper_gammas = jax.lax.stop_gradient(settings), None, None
     if method == "sort" and isinstance(frozen, Dense) and not frozen.axes and not track:
-        found = simultaneous_pivots(frozen.wide, settings)
+        found = simultaneous_pivots(frozen.values, settings)
     else:
         found, interval, upper_gammas = choose_pivots(frozen, settings, method, track, known)
     pivots, stages = found.pivots, found.stages
-    q, r, volumes, short = _factors(stack.collect(pivots), pivots >= 0, found.ranks)
+    q, r, volumes, short = _factors(stack.gather_columns(pivots), pivots >= 0, found.ranks)
     n, local = stack.shape[2], pivots - stack.first_column()
     selected = jnp.zeros(n, bool).at[jnp.where(local >= 0, local, n)].set(True, mode="drop")
     result = Factorization(selected, pivots, stages, q, r, volumes, short, found.status)

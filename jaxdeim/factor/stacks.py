@@ -52,7 +52,7 @@ class PatchStack:
         """(B,) -> (B, r, width) adjacent columns of some patches, within compiled code."""
         raise NotImplementedError
 
-    def holding(self, start: Number, width: int) -> tuple["PatchStack", Number]:
+    def load_columns(self, start: Number, width: int) -> tuple["PatchStack", Number]:
         """A stack on the device that has these columns, and where they start in it."""
         return self, start
 
@@ -102,7 +102,7 @@ class PatchStack:
         """The index in the whole stack of this device's first column."""
         return lax.axis_index(self.axes) * self.shape[2] if self.axes else np.int32(0)
 
-    def collect(self, columns: jax.Array) -> jax.Array:
+    def gather_columns(self, columns: jax.Array) -> jax.Array:
         """`own_columns` of the whole stack, whichever device holds them; zero at column -1."""
         local = columns - self.first_column()
         mine = (local >= 0) & (local < self.shape[2])
@@ -126,64 +126,64 @@ def _energy_step(
 class Dense(PatchStack):
     """Patches held in one array."""
 
-    wide: jax.Array  # (K, r, n)
+    values: jax.Array  # (K, r, n)
     axes: tuple[str, ...] = field(default=(), metadata={"static": True})
 
     @property
     def shape(self) -> tuple[int, int, int]:
-        K, r, n = self.wide.shape
+        K, r, n = self.values.shape
         return K, r, n
 
     @property
     def dtype(self) -> np.dtype:
-        return self.wide.dtype
+        return self.values.dtype
 
     def patches(self, indices: jax.Array) -> jax.Array:
-        return take(self.wide, indices)
+        return take(self.values, indices)
 
     def own_columns(self, indices: jax.Array) -> jax.Array:
-        return jnp.take_along_axis(self.wide, indices[:, None, :], axis=2, mode="clip")
+        return jnp.take_along_axis(self.values, indices[:, None, :], axis=2, mode="clip")
 
     def part(self, indices: jax.Array, start: Number, width: int) -> jax.Array:
         shape = 1, self.shape[1], width
-        return jax.vmap(lambda k: window(self.wide, (k, 0, start), shape)[0])(indices)
+        return jax.vmap(lambda k: window(self.values, (k, 0, start), shape)[0])(indices)
 
     def row_energies(self) -> jax.Array:
-        if jnp.iscomplexobj(self.wide):
+        if jnp.iscomplexobj(self.values):
             return super().row_energies()
         # Without the barrier XLA shares the squares with later sums, and stores them all.
-        energies = lax.optimization_barrier(einsum("krn,krn->kr", self.wide, self.wide))
+        energies = lax.optimization_barrier(einsum("krn,krn->kr", self.values, self.values))
         return sum_across(energies, self.axes)
 
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Spanned(PatchStack):
-    """Patches `coefficients @ wide`, formed only a block at a time."""
+    """Patches `coefficients @ values`, formed only a block at a time."""
 
     coefficients: jax.Array  # (K, r, p)
-    wide: jax.Array  # (p, n)
+    values: jax.Array  # (p, n) of the modes
     axes: tuple[str, ...] = field(default=(), metadata={"static": True})
 
     @property
     def shape(self) -> tuple[int, int, int]:
         K, r, _ = self.coefficients.shape
-        return K, r, self.wide.shape[1]
+        return K, r, self.values.shape[1]
 
     @property
     def dtype(self) -> np.dtype:
-        return self.wide.dtype
+        return self.values.dtype
 
     def block_length(self, elements: int) -> int:
         # Every block reads all p modes, so a short block would waste most of the traffic.
         return max(super().block_length(elements), min(8, self.shape[0]))
 
     def patches(self, indices: jax.Array) -> jax.Array:
-        return matmul(self.coefficients[indices], self.wide)
+        return matmul(self.coefficients[indices], self.values)
 
     def own_columns(self, indices: jax.Array) -> jax.Array:
-        return einsum("krp,pkw->krw", self.coefficients, self.wide[:, indices])
+        return einsum("krp,pkw->krw", self.coefficients, self.values[:, indices])
 
     def part(self, indices: jax.Array, start: Number, width: int) -> jax.Array:
-        modes = window(self.wide, (0, start), (len(self.wide), width))
+        modes = window(self.values, (0, start), (len(self.values), width))
         return matmul(take(self.coefficients, indices), modes)

@@ -25,11 +25,11 @@ class Streamed(PatchStack):
 
     array: Sliceable
     layout: Layout | None
-    room: int  # bytes for blocks
+    bytes_for_blocks: int
 
     @staticmethod
     def of(array: Sliceable, layout: Layout | None, budget: int) -> "Streamed":
-        """Or a refusal, if not even one patch fits beside what is kept of each column."""
+        """Raises MemoryError if not even one patch fits beside the arrays kept for each column."""
         draft = Streamed(array, layout, budget)
         (K, r, n), size = draft.shape, draft.dtype.itemsize
         kept = n * (64 + 8 * size) // draft._processes + 16 * K * r * r * size
@@ -38,10 +38,10 @@ class Streamed(PatchStack):
         require_memory(kept + draft._patch_bytes, budget, job, remedy)
         return Streamed(unpacked(array), layout, budget - kept)
 
-    def beside_a_table(self) -> "Streamed | None":
-        """The same with shorter blocks, if that leaves a byte for each patch and column."""
-        room = self.room - self.shape[0] * self.shape[2] // self._processes
-        return replace(self, room=room) if room >= self._patch_bytes else None
+    def with_room_for_levels(self) -> "Streamed | None":
+        """Shorter blocks, which leave room for the (K, n) bytes of `pruned.levels`, if they fit."""
+        left = self.bytes_for_blocks - self.shape[0] * self.shape[2] // self._processes
+        return replace(self, bytes_for_blocks=left) if left >= self._patch_bytes else None
 
     @property
     def _processes(self) -> int:
@@ -49,7 +49,8 @@ class Streamed(PatchStack):
 
     @property
     def _patch_bytes(self) -> int:
-        _, r, n = self.shape  # being read, being copied, in use, and its residuals
+        # A patch is held three times (being read, being copied and in use), with its residuals.
+        _, r, n = self.shape
         return n * self.dtype.itemsize * (3 * r + 3) // self._processes
 
     @property
@@ -62,13 +63,14 @@ class Streamed(PatchStack):
         return working_dtype(self.array.dtype, "bases")
 
     def patches(self, indices: np.ndarray, columns: slice = slice(None)) -> np.ndarray:
-        if np.all(np.diff(indices) == 1):  # a slice of a memory map is not copied
+        if np.all(np.diff(indices) == 1):  # A slice of a memory map is not copied.
             return np.asarray(self.array[indices[0] : indices[-1] + 1, :, columns], self.dtype)
         return np.stack([np.asarray(self.array[k, :, columns], self.dtype) for k in indices])
 
     def columns(self, indices: jax.Array) -> jax.Array:
         """(W,) -> (K, r, W)."""
-        ascending, positions = np.unique(to_host(indices), return_inverse=True)  # for HDF5
+        # HDF5 takes indices only in ascending order.
+        ascending, positions = np.unique(to_host(indices), return_inverse=True)
         return jnp.asarray(np.asarray(self.array[:, :, ascending], self.dtype)[:, :, positions])
 
     def own_columns(self, indices: jax.Array) -> jax.Array:
@@ -79,7 +81,7 @@ class Streamed(PatchStack):
             picked[patch, :, slot] = self.array[:, :, column][patch]
         return jnp.asarray(picked)
 
-    def holding(self, start: Number, width: int) -> tuple[PatchStack, Number]:
+    def load_columns(self, start: Number, width: int) -> tuple[PatchStack, Number]:
         block, first = np.zeros((*self.shape[:2], width), self.dtype), int(start)
         found = self.array[:, :, first : first + width]
         block[:, :, : found.shape[2]] = found
@@ -99,7 +101,7 @@ class Streamed(PatchStack):
         return carry
 
     def block_length(self, elements: int) -> int:
-        return min(super().block_length(elements), self.room // self._patch_bytes)
+        return min(super().block_length(elements), self.bytes_for_blocks // self._patch_bytes)
 
     def fold(self, step: Step, carry: Carry, queue: Queue, length: int, args: PyTree) -> Carry:
         order = to_host(queue.order)[int(queue.start) : int(queue.stop)]
@@ -112,7 +114,8 @@ class Streamed(PatchStack):
                 block: Array = self.layout.filled(shape, functools.partial(self.patches, indices))
             else:
                 block = self.patches(indices)
-                block.reshape(-1)[:: 4096 // block.itemsize].copy()  # fault mapped pages in now
+                # Touching every page makes this thread wait for the disk, and not the computation.
+                block.reshape(-1)[:: 4096 // block.itemsize].copy()
             return block, indices, slots < len(order)
 
         run = _compiled(step, self.layout)

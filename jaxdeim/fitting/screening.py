@@ -42,7 +42,7 @@ def screen(columns: Columns) -> Screening:
             column_means[span] = to_host(block.real.mean(0))
         for i, part in enumerate((block.real, block.imag) if parts == 2 else (block,)):
             low[i, span], high[i, span] = to_host(part.min(0)), to_host(part.max(0))
-        if columns.resident or np.isnan(low[:, span]).any():
+        if columns.on_device or np.isnan(low[:, span]).any():
             missing[span] = to_host((block != block).sum(0))
 
     _refuse(columns, (missing > 0) & (missing < m), np.isnan, "is NaN or masked")

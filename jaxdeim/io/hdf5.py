@@ -16,7 +16,7 @@ from jaxdeim.io.stored import Index, Stored, unwritten_chunks
 if TYPE_CHECKING:
     from h5py import Dataset, Group
 
-_LEAST_MARKER = 999
+_LEAST_MARKER = 999  # A fill value at least this large marks missing data.
 _PACKING = "_FillValue", "missing_value", "_Unsigned", "scale_factor", "add_offset"
 
 
@@ -27,23 +27,24 @@ def open_hdf5(path: Path, files: contextlib.ExitStack) -> dict[str, Stored]:
         matlab = stream.read(6) == b"MATLAB"
     file, seen = files.enter_context(h5py.File(path, "r")), set()
 
-    def contents(name: str, item: "Dataset | Group", above: tuple[int, ...]) -> dict[str, Stored]:
-        if hash(item.id) in above or isinstance(item, h5py.Datatype):
+    def contents(name: str, item: "Dataset | Group", parents: tuple[int, ...]) -> dict[str, Stored]:
+        if hash(item.id) in parents or isinstance(item, h5py.Datatype):
             return {}
-        above = *above, hash(item.id)
+        parents = *parents, hash(item.id)
         if isinstance(item, h5py.Group):
             found: dict[str, Stored] = {}
             for key in (key for key in item if not key.startswith("#")):
                 inner, child = f"{name}/{key}".lstrip("/"), item.get(key)
-                broken = {
-                    inner: Stored((0, 0), functools.partial(_missing, item.get(key, getlink=True)))
-                }
-                found |= broken if child is None else contents(inner, child, above)
+                if child is None:  # A broken link is an error only if it is read.
+                    link = item.get(key, getlink=True)
+                    found[inner] = Stored((0, 0), functools.partial(_missing, link))
+                else:
+                    found |= contents(inner, child, parents)
             return found
         if matlab and h5py.check_ref_dtype(item.dtype):
-            return gathered([contents(name, file[x], above) for x in item[()].ravel()])
-        stored, repeated = _stored(item, matlab), above[-1] in seen
-        seen.add(above[-1])
+            return gathered([contents(name, file[x], parents) for x in item[()].ravel()])
+        stored, repeated = _stored(item, matlab), parents[-1] in seen
+        seen.add(parents[-1])
         return {} if stored is None else {name: replace(stored, auxiliary=repeated)}
 
     return contents("", file, ())
@@ -54,15 +55,13 @@ def _missing(link: object, _: Index) -> np.ndarray:
 
 
 def _stored(dataset: "Dataset", matlab: bool) -> Stored | None:
+    """None for a dataset that is no array of numbers."""
     kind = dataset.attrs.get("MATLAB_class", "double")
-    numeric = dataset.dtype.kind in "iufc" or dataset.dtype.names == ("real", "imag")
-    if not (
-        dataset.shape
-        and numeric
-        and (kind.decode() if isinstance(kind, bytes) else kind) in MAT_NUMBERS
-    ):
+    kind = kind.decode() if isinstance(kind, bytes) else kind
+    is_numeric = dataset.dtype.kind in "iufc" or dataset.dtype.names == ("real", "imag")
+    if not (dataset.shape and is_numeric and kind in MAT_NUMBERS):
         return None
-    order = slice(None, None, -1 if matlab else 1)  # MATLAB reverses the axes
+    order = slice(None, None, -1 if matlab else 1)  # MATLAB reverses the axes.
     check = functools.cache(lambda: _check_storage(dataset))
 
     def read(index: Index) -> np.ndarray:

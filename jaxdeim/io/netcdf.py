@@ -32,7 +32,8 @@ def open_netcdf(path: Path, files: contextlib.ExitStack) -> dict[str, Stored]:
             if start[3] < 5:
                 stream.seek(0)
                 scipy.io.netcdf_file(stream, mmap=True).close()
-    for variable in variables:  # what was never written holds a default, which xarray would keep
+    # A cell that was never written holds netCDF's default fill value, which xarray would keep.
+    for variable in variables:
         if variable.ndim > 1 and variable.dtype.kind in "iuf" and variable.dtype.itemsize > 1:
             default = variable.dtype.type(fills[variable.dtype.str[1:]])
             variable.attrs.setdefault("_FillValue", default)
@@ -87,7 +88,7 @@ def _variables(groups: dict[str, "Dataset"]) -> dict[str, Stored]:
             )
             try:
                 group = decode(decode_timedelta=False)
-            except ValueError:  # such as "months since", which has no fixed length
+            except ValueError:  # A unit such as "months since" has no fixed length.
                 group = decode(decode_times=False)
         for name in group.variables:
             array = group[name]

@@ -73,7 +73,8 @@ class Snapshots:
         return {k: v for k, v in (*named, *zip(domain.axes, domain.axis_units, strict=False)) if v}
 
 
-Data = Snapshots | Sliceable | Collection  # the last for lists, and pandas' and xarray's objects
+# `Collection` admits lists, and the objects of pandas and xarray.
+Data = Snapshots | Sliceable | Collection
 
 
 def as_snapshots(data: Any) -> Snapshots:
@@ -173,29 +174,33 @@ def stack(parts: Sequence[Snapshots]) -> Snapshots:
     arrays = [
         p.gridded if len(s) > 1 else p.gridded[:, None] for s, p in zip(spans, parts, strict=True)
     ]
-    alike = len({array.shape[2:] for array in arrays}) == 1
-    first, fields = parts[0].domain, [span for own in spans for span in own]
-    # On a staggered grid each field has axes of its own, like xq and xh, or lon_u and lon_v.
-    names = zip(*(part.domain.axes for part in parts), strict=False)
-    axes = tuple(_common_start(x).rstrip("_") for x in names)
-    placed = all(p.positions is not None and len(p.domain.axes) == len(axes) for p in parts)
-    placed = placed and all(axes) and len(set(axes)) == len(axes)
-    same_grid = all(part.domain.dims == first.dims for part in parts)
+    same_shape = len({array.shape[2:] for array in arrays}) == 1
+    fields = [span for own in spans for span in own]
     domain = replace(
-        replace(first, axes=axes, dims=first.dims * same_grid)
-        if placed
-        else Domain(dims=first.dims * alike),
-        positions=np.concatenate([part.positions for part in parts]) if placed else None,
+        _stacked_positions([part.domain for part in parts], same_shape),
         fields=tuple((name, span.stop - span.start) for name, _, span in fields),
         units=tuple(unit for _, unit, _ in fields),
     )
     return Snapshots(
-        np.concatenate(arrays, 1) if alike else np.hstack([part.values for part in parts]),
+        np.concatenate(arrays, 1) if same_shape else np.hstack([part.values for part in parts]),
         notes=tuple(dict.fromkeys(note for part in parts for note in part.notes)),
         times=parts[0].times,
         trajectories=parts[0].trajectories,
         domain=domain,
     )
+
+
+def _stacked_positions(domains: Sequence[Domain], same_shape: bool) -> Domain:
+    """The positions of several fields end to end, if all have them along the same axes."""
+    # On a staggered grid each field has axes of its own, like xq and xh, or lon_u and lon_v.
+    names = zip(*(domain.axes for domain in domains), strict=False)
+    first, axes = domains[0], tuple(_common_start(x).rstrip("_") for x in names)
+    positions = [x.positions for x in domains if x.positions is not None]
+    axes_agree = all(len(x.axes) == len(axes) for x in domains) and all(axes)
+    if len(positions) < len(domains) or not axes_agree or len(set(axes)) < len(axes):
+        return Domain(dims=first.dims if same_shape else ())
+    dims = first.dims if all(x.dims == first.dims for x in domains) else ()
+    return replace(first, positions=np.concatenate(positions), axes=axes, dims=dims)
 
 
 def _common_start(names: Sequence[str]) -> str:

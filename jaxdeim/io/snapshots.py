@@ -194,7 +194,7 @@ def _unchanging_columns(files: list[Path], request: Request) -> list[int]:
         return []
     values = first.values
     roles = having(columns_of(first, request._replace(drop=())), "time", "position")
-    is_a_grid = values.shape[1] > _MOST_FIELDS  # whose edge may well be the same in every file
+    is_a_grid = values.shape[1] > _MOST_FIELDS  # A grid's edge may be the same in every file.
     if roles or first.domain or is_a_grid or any(x.values.shape != values.shape for x in others):
         return []
     same = np.all([(x.values == values).all(0) for x in others], 0)

@@ -16,7 +16,7 @@ if TYPE_CHECKING:
     from xarray import DataArray
 
 Index = tuple[slice, ...]
-FEWEST_STEPS = 8  # fewer numbered arrays are more likely components or runs than snapshots
+FEWEST_STEPS = 8  # Fewer numbered arrays are more likely components or runs than snapshots.
 
 
 @dataclass(frozen=True)
@@ -88,16 +88,12 @@ def joined(parts: Sequence[Stored]) -> Stored:
         if len(shapes := {part.shape[1:] for part in parts}) > 1:
             raise ValueError(f"its parts differ in shape: {sorted(shapes)[:3]}")
         start, stop, step = index[0].indices(ends[-1])
-        spans = (
-            (max(start - end + p.shape[0], 0), stop - end + p.shape[0])
-            for p, end in zip(parts, ends, strict=True)
-        )
-        wanted = (
-            (p, slice(a, b))
-            for p, (a, b) in zip(parts, spans, strict=True)
-            if a < p.shape[0] and b > 0
-        )
-        return np.concatenate([p.read((rows, *index[1:])) for p, rows in wanted])[::step]
+        blocks = []
+        for part, end in zip(parts, ends, strict=True):
+            offset = end - part.shape[0]
+            if start < end and stop > offset:
+                blocks.append(part.read((slice(max(start - offset, 0), stop - offset), *index[1:])))
+        return np.concatenate(blocks)[::step]
 
     shape = int(ends[-1]), *parts[0].shape[1:]
     return Stored(shape, read, all(part.sliceable for part in parts), parts[0].packed)

@@ -126,7 +126,7 @@ def _by_row(table: Table, columns: list[Column], read: str, request: Request) ->
     runs = key_codes([x.values for x in having(columns, "run")], count)[0]
     if request.runs and not runs.any() and times is not None and times.dtype.kind != "U":
         runs = np.r_[0, np.cumsum(times[1:] < times[:-1])]
-    at = _numbers(names)  # a header like 0.0, 0.1, 0.2 gives positions
+    at = _numbers(names)  # A header like 0.0, 0.1, 0.2 gives positions.
     placed = at is not None and (at % 1 != 0).any() and (np.diff(at) > 0).all()
     return Snapshots(
         values,
@@ -184,7 +184,7 @@ def by_point(columns: list[Column], times: np.ndarray | None, read: str) -> Snap
     count, labels = len(state[0].values), having(columns, "place")
     rows, firsts = key_codes([*runs, *([] if times is None else [times])], count)
     points, places = key_codes([x.values for x in having(columns, "position", "place")], count)
-    if len(firsts) == 1:  # a mesh may have two points in one place
+    if len(firsts) == 1:  # A mesh may have two points in one place.
         points = places = np.arange(count)
     if (twice := np.bincount(rows * len(places) + points)).max() > 1:
         row = np.flatnonzero(rows * len(places) + points == twice.argmax())[1]
@@ -231,7 +231,8 @@ def _probes(table: Table, read: str) -> Snapshots:
     if table.values.shape[1] != 1 + fields * points:
         raise ValueError(f"{read}, but its header lists {points} probes. It may be cut off.")
     values = table.values[:, 1:].reshape(-1, points, fields).swapaxes(1, 2)
-    values = np.where(abs(values) >= 1e300, np.nan, values)  # a probe that lies outside the mesh
+    # OpenFOAM writes so large a value for a probe that lies outside the mesh.
+    values = np.where(abs(values) >= 1e300, np.nan, values)
     note = f"{read} as {points} OpenFOAM probes, with each row as a snapshot."
     return Snapshots(
         values if fields > 1 else values[:, 0],

@@ -17,7 +17,7 @@ from jaxdeim.linalg.products import matmul, safe_divide, ulp
 _SLACK = 5  # The cut may move up by at least this many eigenvalues, to clear a cluster.
 _GUARD = 2  # So many further vectors are iterated, only to speed up the others.
 _CLUSTER = 1e-3  # Eigenvalues that are relatively closer than this are never cut apart.
-_LONGEST_FILTER = 400
+_LONGEST_FILTER = 400  # This is the highest degree of the Chebyshev polynomial.
 _CACHED_POINTS = 4096  # A block of fewer points stays in the cache in any order.
 
 
@@ -36,7 +36,7 @@ def lowest_eigenspace(operator: Laplacian, count: int, max_iterations: int) -> E
     A cut through a cluster moves to the next gap above it, or else to the last gap below.
     """
     m, dtype = len(operator.degrees), operator.degrees.dtype
-    width = min(-(-(count + _SLACK + _GUARD) // 8) * 8, m)  # whole SIMD registers
+    width = min(-(-(count + _SLACK + _GUARD) // 8) * 8, m)  # This fills whole SIMD registers.
     columns = jnp.arange(width if width == m else width - _GUARD, dtype=jnp.int32)
     bound = operator.upper_bound()
     tolerance = ulp(bound) ** 0.75 * bound
@@ -69,7 +69,8 @@ def _in_cache_order(
     """`function(operator, x)` with neighbours close in memory, which halves a product's time."""
     if len(x) < _CACHED_POINTS:
         return function(operator, x)
-    order = jnp.argsort(x[:, :4].sum(1)).astype(jnp.int32)  # low modes vary slowly along edges
+    # Low modes vary slowly along the edges, so sorting by them brings neighbours together.
+    order = jnp.argsort(x[:, :4].sum(1)).astype(jnp.int32)
     operator, new_index = operator.renumbered(order)
     return take(function(operator, take(x, order)), new_index)
 

@@ -9,12 +9,12 @@ import jax.numpy as jnp
 from jaxdeim.core.types import Array, Number
 
 # Index checks would otherwise end up inside the fused loops around a gather or a scatter.
-TRUSTED: dict[str, Any] = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
+_NO_INDEX_CHECKS: dict[str, Any] = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
 
 
 def take(array: Array, *index: Number | slice) -> jax.Array:
     """`array[index]`, for indices that are known to be valid."""
-    return jnp.asarray(array).at[index].get(**TRUSTED)
+    return jnp.asarray(array).at[index].get(**_NO_INDEX_CHECKS)
 
 
 def any_true(flags: jax.Array) -> jax.Array:

@@ -14,7 +14,7 @@ from jaxdeim.core.types import Array, Number
 matmul = functools.partial(jnp.matmul, precision="highest")
 einsum = functools.partial(jnp.einsum, precision="highest")
 
-_UNROLL_UP_TO = 8
+_UNROLL_UP_TO = 8  # Sums of up to this many terms are written out, so that XLA fuses them.
 
 
 def total(terms: Iterable[jax.Array]) -> jax.Array:
@@ -44,7 +44,7 @@ def squared_column_norms(a: jax.Array, b: jax.Array) -> jax.Array:
     """The squared norms of the columns of `a @ b`, without storing a short product."""
     rows = a.shape[-2]
     if rows > _UNROLL_UP_TO:
-        product = matmul(a, b)  # XLA's own sum over its rows is ten times slower on a CPU
+        product = matmul(a, b)  # XLA's own sum over its rows is ten times slower on a CPU.
         return total(abs2(product[..., i, :]) for i in range(rows))
     return total(
         abs2(total(a[..., i, j, None] * b[..., j, :] for j in range(a.shape[-1])))

@@ -64,14 +64,17 @@ def svd_rows(matrix: jax.Array) -> tuple[jax.Array, jax.Array]:
 @svd_rows.defjvp
 def _svd_rows_jvp(primals: PyTree, tangents: PyTree) -> PyTree:
     left, values, rows = jnp.linalg.svd(primals[0], full_matrices=False)
-    noise = 16 * ulp(values) * values[0]
+    round_off = 16 * ulp(values) * values[0]
+    # The change of the matrix has a part inside the span of the rows, and a part outside it.
     change = matmul(adjoint(left), tangents[0])
     inside = matmul(change, adjoint(rows))
     gaps = values[:, None] - values[None]
     sums = values[:, None] + values[None]
-    inverse = safe_divide(1, jnp.where(jnp.abs(gaps) > noise, gaps, 0) * sums)
+    inverse = safe_divide(1, jnp.where(jnp.abs(gaps) > round_off, gaps, 0) * sums)
     stretched = values[:, None].astype(rows.dtype) * inside
-    turn = (stretched + adjoint(stretched)) * inverse.astype(rows.dtype)
-    shrink = safe_divide(1, jnp.where(values > noise, values, 0))[:, None].astype(rows.dtype)
-    outside = (change - matmul(inside, rows)) * shrink
-    return (values, rows), (jnp.diagonal(inside).real, matmul(turn, rows) + outside)
+    rotation = (stretched + adjoint(stretched)) * inverse.astype(rows.dtype)
+    reciprocals = safe_divide(1, jnp.where(values > round_off, values, 0))[:, None].astype(
+        rows.dtype
+    )
+    outside = (change - matmul(inside, rows)) * reciprocals
+    return (values, rows), (jnp.diagonal(inside).real, matmul(rotation, rows) + outside)

@@ -16,14 +16,15 @@ from jaxtyping import PyTree
 from jaxdeim.linalg.products import matmul
 
 
-def _in_turn(function: Callable[..., jax.Array]) -> Callable[..., jax.Array]:
+def _unbatched_on_cpu(function: Callable[..., jax.Array]) -> Callable[..., jax.Array]:
+    """The function, with a `vmap` rule that loops on a CPU and batches on any other device."""
     single = jax.custom_batching.custom_vmap(function)
 
     @single.def_vmap
     def _(size: int, batched: PyTree, *arrays: jax.Array) -> tuple[jax.Array, bool]:
         full = (
-            x if own else jnp.broadcast_to(x, (size, *x.shape))
-            for x, own in zip(arrays, batched, strict=True)
+            x if is_batched else jnp.broadcast_to(x, (size, *x.shape))
+            for x, is_batched in zip(arrays, batched, strict=True)
         )
         looped = functools.partial(lax.map, lambda xs: single(*xs))
         return lax.platform_dependent(
@@ -33,10 +34,14 @@ def _in_turn(function: Callable[..., jax.Array]) -> Callable[..., jax.Array]:
     return single
 
 
-_factor = _in_turn(functools.partial(lax.linalg.cholesky, symmetrize_input=False))
-_forward = _in_turn(functools.partial(jax.scipy.linalg.solve_triangular, lower=True))
-_backward = _in_turn(functools.partial(jax.scipy.linalg.solve_triangular, lower=True, trans=1))
-_both = _in_turn(lambda factor, b: jax.scipy.linalg.cho_solve((factor, True), b))
+_factor = _unbatched_on_cpu(functools.partial(lax.linalg.cholesky, symmetrize_input=False))
+_forward_substitution = _unbatched_on_cpu(
+    functools.partial(jax.scipy.linalg.solve_triangular, lower=True)
+)
+_back_substitution = _unbatched_on_cpu(
+    functools.partial(jax.scipy.linalg.solve_triangular, lower=True, trans=1)
+)
+_cholesky_solve = _unbatched_on_cpu(lambda factor, b: jax.scipy.linalg.cho_solve((factor, True), b))
 
 
 @jax.custom_jvp
@@ -55,13 +60,17 @@ def _(primals: PyTree, tangents: PyTree) -> tuple[jax.Array, jax.Array]:
 def whiten(factor: jax.Array, b: jax.Array) -> jax.Array:
     """L^-1 b."""
     fixed = lax.stop_gradient(factor)
-    solves = (lambda _, b, solve=solve: solve(fixed, b) for solve in (_forward, _backward))
-    return lax.custom_linear_solve(lambda x: matmul(factor, x), b, *solves)
+    return lax.custom_linear_solve(
+        lambda x: matmul(factor, x),
+        b,
+        solve=lambda _, b: _forward_substitution(fixed, b),
+        transpose_solve=lambda _, b: _back_substitution(fixed, b),
+    )
 
 
 def solve(matrix: jax.Array, factor: jax.Array, b: jax.Array) -> jax.Array:
     """matrix^-1 b. Differentiating the equation costs k^2, where the factor would cost k^3."""
     fixed = lax.stop_gradient(factor)
     return lax.custom_linear_solve(
-        lambda x: matmul(matrix, x), b, lambda _, b: _both(fixed, b), symmetric=True
+        lambda x: matmul(matrix, x), b, lambda _, b: _cholesky_solve(fixed, b), symmetric=True
     )

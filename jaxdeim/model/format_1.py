@@ -32,7 +32,7 @@ class Kernel:
     def predict(self, readings: jax.Array) -> jax.Array:
         z = matmul(readings, self.metric)
         squares = total((z[:, i, None] - self.centres[None, :, i]) ** 2 for i in range(z.shape[1]))
-        s = jnp.sqrt(squares + 1e-20)  # the floor keeps the derivative finite at a centre
+        s = jnp.sqrt(squares + 1e-20)  # The floor keeps the derivative finite at a centre.
         decay = jnp.expm1(-s) if s.dtype.itemsize < 8 else jnp.exp(-s) - 1
         matern = decay + (s + squares / 3) * (decay + 1)  # of order 5/2, less its constant 1
         return self.offset + matmul(z, self.slope) + matmul(matern, self.weights)
@@ -61,7 +61,8 @@ class Blend:
         steps = [readings[:, i, None] - self.centres[None, i] for i in range(d)]
         u = [total(steps[i] * self.whiteners[None, i, j] for i in range(j + 1)) for j in range(d)]
         logs = self.priors - (_TAILS + d) / 2 * jnp.log1p(total(x * x for x in u) / _TAILS)
-        shares = jnp.exp(jnp.maximum(logs - logs.max(1, keepdims=True), -40))  # no slow denormals
+        # The floor keeps out subnormal numbers, on which arithmetic is slow.
+        shares = jnp.exp(jnp.maximum(logs - logs.max(1, keepdims=True), -40))
         shares = shares / shares.sum(1, keepdims=True)
         slopes = total(matmul(shares * x, self.gains[i + 1]) for i, x in enumerate(u))
         return matmul(shares, self.gains[0]) + slopes

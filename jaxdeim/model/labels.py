@@ -31,24 +31,26 @@ def labelled(about: Description, states: Any, readings: Any) -> Any:
 def as_dataset(domain: Domain, shape: tuple[int, ...], states: np.ndarray, times: Any) -> Any:
     """An xarray Dataset of (m, *shape) states, with a variable for each field."""
     xarray, spans = require("xarray", "netcdf", "A labelled array"), domain.spans(math.prod(shape))
-    flat, clock = states.reshape(len(states), -1), getattr(times, "name", None) or "time"
-    alike = len({span.stop - span.start for *_, span in spans}) == 1
+    flat, time_name = states.reshape(len(states), -1), getattr(times, "name", None) or "time"
+    fields_share_a_grid = len({span.stop - span.start for *_, span in spans}) == 1
     grid = shape[1:] if len(spans) > 1 and len(shape) > 1 else shape if len(spans) == 1 else (-1,)
     default = ["point"] if len(grid) == 1 else [f"axis_{i}" for i in range(len(grid))]
     dims, data = list(domain.dims if len(domain.dims) == len(grid) else default), {}
     for name, unit, span in spans:
-        own = dims if alike else [f"{name}_point"]
+        own_dims = dims if fields_share_a_grid else [f"{name}_point"]
         values = flat[:, span].reshape(len(flat), *grid)
         data[name.replace("/", "_") or "states"] = (
-            [clock, *own],
+            [time_name, *own_dims],
             values,
             {"units": unit} if unit else {},
         )
-    coordinates: dict[str, Any] = {} if times is None else {clock: np.asarray(times)}
-    for i, axis in enumerate(domain.axes if domain.positions is not None and alike else ()):
-        values, own = np.asarray(domain.positions)[spans[0][2], i].reshape(grid), dims
+    coordinates: dict[str, Any] = {} if times is None else {time_name: np.asarray(times)}
+    for i, axis in enumerate(
+        domain.axes if domain.positions is not None and fields_share_a_grid else ()
+    ):
+        values, own_dims = np.asarray(domain.positions)[spans[0][2], i].reshape(grid), dims
         if axis in dims:
-            values, own = values[tuple(slice(None) if d == axis else 0 for d in dims)], [axis]
+            values, own_dims = values[tuple(slice(None) if d == axis else 0 for d in dims)], [axis]
         unit = domain.axis_units[i] if domain.axis_units else ""
-        coordinates[axis] = own, values, {"units": unit} if unit else {}
+        coordinates[axis] = own_dims, values, {"units": unit} if unit else {}
     return xarray.Dataset(data, coordinates)

@@ -1,5 +1,6 @@
 """What a fit found out about its own sensors."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
@@ -7,6 +8,7 @@ import numpy as np
 from jaxtyping import Float, Integer
 
 POOR = 0.25  # A model with a larger relative error is not to be relied on.
+NAME_WIDTH = 17  # The texts of a report start in this column.
 _UNSEEN = {
     "run": "on a new run",
     "stretch": "on a new stretch of the series, such as what comes next",
@@ -208,9 +210,9 @@ def lost_coordinates(coordinate_errors: np.ndarray, error: float) -> np.ndarray:
     return np.flatnonzero(coordinate_errors > max(0.5, 3 * error))
 
 
-def aligned(rows: list[tuple[str, str]]) -> str:
+def aligned(rows: Iterable[tuple[str, object]]) -> str:
     """Lines of a name and a text, with the texts in one column."""
-    return "\n".join(f"{name + ':':<17}{text}" for name, text in rows)
+    return "\n".join(f"{name + ':':<{NAME_WIDTH}}{text}" for name, text in rows)
 
 
 def in_words(error: float, variation: float) -> str:

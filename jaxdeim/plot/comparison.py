@@ -50,19 +50,16 @@ def summary(
     row = example.row if example and example.row < states.shape[0] else states.shape[0] // 2
     truth = np.ma.filled(np.asanyarray(states[row : row + 1,]) * 1.0, np.nan).ravel()
     seen = np.asarray(model.description.scaled(truth[model.sensors], True)[0])[0]
+    # The readings show whether these are the snapshots that the stored example came from.
     if example and np.all(np.isclose(seen, example.readings, 1e-4, 1e-5) | np.isnan(seen)):
         scaled = example.coordinates @ to_host(model.modes)
         flat = to_host(model.mean) + to_host(model.scale) * scaled
-        rebuilt, which = (
-            flat[::2] + 1j * flat[1::2] if model.description.is_complex else flat,
-            "Held-out snapshot",
-        )
+        rebuilt = flat[::2] + 1j * flat[1::2] if model.description.is_complex else flat
+        which = "Held-out snapshot"
     else:
         missing = "skip" if np.isnan(seen).any() else "raise"
-        rebuilt, which = (
-            np.ravel(model.reconstruct(truth[model.sensors], missing=missing)),
-            "Snapshot",
-        )
+        rebuilt = np.ravel(model.reconstruct(truth[model.sensors], missing=missing))
+        which = "Snapshot"
     truth = truth if model.description.is_complex else truth.real
     panels = {
         f"{which} {row}": truth,
@@ -100,5 +97,5 @@ def _compare(
             bar = ax.figure.colorbar(drawn, cax=ax.inset_axes((1.02, 0, 0.05 / canvas.aspect, 1)))
             bar.set_label(canvas.title, **LITERAL)
         canvas.mark(ax, model.sensors, values, sensor_labels(model) * (i == 1))
-        ax.set_title(title + " (projected)" * (not canvas.flat), fontsize=10)
+        ax.set_title(f"{title} (projected)" if canvas.is_projected else title, fontsize=10)
     axes[1].set_ylim(axes[0].get_ylim())

@@ -11,7 +11,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.cm import ScalarMappable
 
-LITERAL: dict = {"parse_math": False, "usetex": False}  # names from files are never markup
+LITERAL: dict = {"parse_math": False, "usetex": False}  # Names from files are never markup.
 _MARK: dict = {"color": "crimson", "edgecolors": "white", "s": 50, "zorder": 3, "clip_on": False}
 _BACKING = {"facecolor": "white", "edgecolor": "none", "alpha": 0.8, "pad": 1}
 _FEW = 50  # Up to this many points are drawn one by one.
@@ -25,10 +25,10 @@ class Canvas(NamedTuple):
     span: slice  # of the state
     at: np.ndarray  # (points, 1 or 2)
     labels: list[str]  # of those axes
-    grid: tuple[int, ...] | None  # if the points are a structured grid in the plane
-    triangles: np.ndarray | None
-    flat: bool  # false if a third axis was projected away
-    to_scale: bool
+    grid: tuple[int, ...] | None = None  # if the points are a structured grid in the plane
+    triangles: np.ndarray | None = None
+    is_projected: bool = False  # whether a third axis was left out
+    to_scale: bool = False
 
     @property
     def aspect(self) -> float:
@@ -51,7 +51,7 @@ class Canvas(NamedTuple):
         if self.to_scale:
             ax.set_box_aspect(1 / self.aspect)
         if self.grid is not None:
-            ax.set_facecolor("0.85")  # masked cells
+            ax.set_facecolor("0.85")  # This shows through masked cells.
             return ax.pcolormesh(
                 *(z.reshape(self.grid) for z in (x, y, values)),
                 shading="gouraud" if len(x) > 1e5 else "nearest",
@@ -60,7 +60,7 @@ class Canvas(NamedTuple):
         if self.triangles is not None:
             ax.margins(0)
             return ax.tripcolor(x, y, values, triangles=self.triangles, **colours)
-        order = np.argsort(abs(values - np.nanmedian(values)))  # extremes on top
+        order = np.argsort(abs(values - np.nanmedian(values)))  # Extreme values are drawn last.
         size = np.clip(15000 / len(x), 2, 60)
         return ax.scatter(x[order], y[order], size, values[order], linewidths=0, **colours)
 
@@ -97,6 +97,7 @@ def _with_unit(name: str, unit: str) -> str:
 
 
 def _canvas(domain: Domain, shape: tuple[int, ...], span: slice, title: str) -> Canvas:
+    """On the two longest axes of the positions or, without those, on the indices of the grid."""
     size = span.stop - span.start
     grid = next((shape[i:] for i in range(len(shape)) if math.prod(shape[i:]) == size), (size,))
     grid = tuple(length for length in grid if length > 1) or (1,)
@@ -104,19 +105,10 @@ def _canvas(domain: Domain, shape: tuple[int, ...], span: slice, title: str) -> 
     axes = sorted(np.argsort(extents)[::-1][: min(np.count_nonzero(extents), 2)])
     if domain.positions is None or not axes or len(grid) > len(axes):
         if len(grid) == 1:
-            return Canvas(
-                title,
-                span,
-                np.arange(span.start, span.stop)[:, None],
-                ["coordinate"],
-                None,
-                None,
-                True,
-                False,
-            )
-        grid = size // grid[-1], grid[-1]  # further axes are laid out one above the other
+            return Canvas(title, span, np.arange(span.start, span.stop)[:, None], ["coordinate"])
+        grid = size // grid[-1], grid[-1]  # Further axes are laid out one above the other.
         at = np.indices(grid).reshape(2, -1).T[:, ::-1]
-        return Canvas(title, span, at, ["column", "row"], grid, None, True, False)
+        return Canvas(title, span, at, ["column", "row"], grid)
     if domain.axes[axes[0]].lower() in ("y", "lat", "latitude"):
         axes = axes[::-1]
     units = domain.axis_units or [""] * len(domain.axes)
@@ -124,9 +116,9 @@ def _canvas(domain: Domain, shape: tuple[int, ...], span: slice, title: str) -> 
     if domain.cells is not None and domain.points is not None and len(domain.points) == size:
         triangles = _triangles(domain.cells)
     at, planar = domain.positions[span][:, axes], len(grid) == 2
-    flat = int(np.count_nonzero(extents)) <= 2 or planar or triangles is not None
+    is_projected = int(np.count_nonzero(extents)) > 2 and not planar and triangles is None
     return Canvas(
-        title, span, at, labels, grid if planar else None, triangles, flat, len(axes) == 2
+        title, span, at, labels, grid if planar else None, triangles, is_projected, len(axes) == 2
     )
 
 

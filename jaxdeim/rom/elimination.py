@@ -26,7 +26,7 @@ def least_squares(rows: jax.Array, target: jax.Array) -> Elimination:
     which combination of the rows each has become.
     """
     r, d = rows.shape
-    scales = jax.lax.stop_gradient(jnp.abs(rows).max(1))  # keep the squares in range
+    scales = jax.lax.stop_gradient(jnp.abs(rows).max(1))  # They keep the squares in range.
     block = jnp.concatenate([rows, jnp.eye(r, dtype=rows.dtype)], axis=1)
     block = jnp.concatenate([safe_divide(block, scales[:, None]), jnp.pad(target, (0, r))[None]])
     pivot_rows, squares = [], []
@@ -92,4 +92,4 @@ def _gauss_newton(
 
     start = jnp.int32(0), z, jnp.bool_(False)
     _, z, converged = lax.while_loop(lambda c: ~c[2] & (c[0] < most), iterate, start)
-    return z, converged.astype(z.dtype)  # custom_root differentiates what it is given
+    return z, converged.astype(z.dtype)  # custom_root needs floats to differentiate.

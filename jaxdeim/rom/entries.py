@@ -13,7 +13,7 @@ import numpy as np
 from jaxdeim.core.types import Array, Number
 from jaxdeim.linalg.indexing import take
 
-UNUSED = -1  # fills a place in a table whose value is masked out after it is read
+UNUSED = -1  # It pads a table of indices. The value that it reads is masked out.
 NOTHING = np.zeros((1, 0), np.int64)
 
 

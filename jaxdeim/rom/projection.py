@@ -204,6 +204,7 @@ def _earliest(status: jax.Array, later: jax.Array) -> jax.Array:
 
 
 def _march(advance: Advance, z: Array, times: Array) -> Trajectory:
+    """Take one step between each two times. The first failure holds from there on."""
     z = as_reduced(z)
     times = checks.as_floats(times, "times", "T", z.dtype)
 
@@ -211,8 +212,8 @@ def _march(advance: Advance, z: Array, times: Array) -> Trajectory:
         following, failed = advance(span[0], carry[0], span[1])
         status = _earliest(carry[1], failed)
         is_ok = status == Status.OK
-        kept, shown = jnp.where(is_ok, following, carry[0]), jnp.where(is_ok, following, jnp.nan)
-        return (kept, status), (shown, status)
+        last_valid = jnp.where(is_ok, following, carry[0])
+        return (last_valid, status), (jnp.where(is_ok, following, jnp.nan), status)
 
     _, (states, statuses) = lax.scan(step, (z, first_failure()), (times[:-1], jnp.diff(times)))
     enforce(statuses)

@@ -21,8 +21,8 @@ from jaxdeim.rom.projection import Galerkin
 from jaxdeim.rom.states import StateLayout
 
 SLACK = 0.03  # A state may go beyond the snapshots by this share of each coordinate's range.
-_TOLERANCE = 2e-5  # A step may err by this share of each coordinate's range.
-_SHORTEST = 1e-9  # No step is shorter than this share of the whole interval.
+_STEP_TOLERANCE = 2e-5  # A step may err by this share of each coordinate's range.
+_SHORTEST_STEP = 1e-9  # No step is shorter than this share of the whole interval.
 _MOST_STEPS = 4096
 _ENCODER_STEPS = 12
 _TIE = 1e-3  # A change of z that moves the state by less than this share of the spread is not made.
@@ -231,7 +231,7 @@ def _encode(model: ReducedModel, state: jax.Array) -> tuple[jax.Array, jax.Array
     return z, first_failure((~finite, Status.NOT_FINITE), (~inside, Status.OUTSIDE_TRAINING))
 
 
-@equinox.filter_jit  # args may hold names and functions
+@equinox.filter_jit  # Unlike jax.jit, it allows strings and functions in args.
 def _solve(model: ReducedModel, state: jax.Array, times: jax.Array, args: PyTree) -> PyTree:
     (start, status), region = _encode(model, state), model._region
     span = times[-1] - times[0]
@@ -244,15 +244,15 @@ def _solve(model: ReducedModel, state: jax.Array, times: jax.Array, args: PyTree
             None,
             start,
             args,
-            saveat=diffrax.SaveAt(t1=True, dense=True),  # `ts` would add a host callback
+            saveat=diffrax.SaveAt(t1=True, dense=True),  # `ts` would add a host callback.
             stepsize_controller=diffrax.PIDController(
                 0,
-                _TOLERANCE * jax.lax.stop_gradient(jnp.ptp(region.latents, 0)),
-                dtmin=_SHORTEST * jax.lax.stop_gradient(span),
+                _STEP_TOLERANCE * jax.lax.stop_gradient(jnp.ptp(region.latents, 0)),
+                dtmin=_SHORTEST_STEP * jax.lax.stop_gradient(span),
                 force_dtmin=False,
             ),
             event=diffrax.Event(lambda t, y, args, **_: ~region.contains(y[None])[0]),
-            adjoint=diffrax.DirectAdjoint(),  # the default has no forward mode
+            adjoint=diffrax.DirectAdjoint(),  # The default has no forward mode.
             max_steps=_MOST_STEPS,
             throw=False,
         )

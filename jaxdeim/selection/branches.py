@@ -20,8 +20,9 @@ from jaxdeim.linalg.sketch import random_rows
 from jaxdeim.selection.budget import shared_pivots
 from jaxdeim.selection.embedding import Branches, find_branches
 
-_POINTS = 2048
-_FEWEST = 20
+_MOST_SNAPSHOTS = 2048  # All their pairwise distances are formed.
+_FEWEST_SNAPSHOTS = 20
+_SKETCH_WIDTH = 32  # Snapshots are thinned by so many random projections.
 _NEIGHBORS = 10  # The default radius is the usual distance to this many neighbours.
 
 
@@ -57,18 +58,18 @@ def branch_sensors(
     """
     if method not in ("clusters", "pca"):
         raise ValueError(f'method must be "clusters" or "pca", but is {method!r}.')
-    points, sensors = _prepare(snapshots, sensors, radius)
+    points, sensors = _checked_sample(snapshots, sensors, radius)
     chosen = list(sensors)
     while len(chosen) < points.shape[1]:
         branches = _branches(points, chosen, len(sensors), radius)
         if not branches.confused.any():
             break
-        unseen = ~np.isin(np.arange(points.shape[1]), chosen)
+        is_unread = ~np.isin(np.arange(points.shape[1]), chosen)
         if method == "clusters":
             stack = _differences(points, branches)
         else:
-            stack = _spans(points, branches, unseen, radius or 0.0)
-        extra = shared_pivots(Dense(jnp.where(unseen[None, None], stack, 0)), 0.5 / len(stack))
+            stack = _principal_directions(points, branches, is_unread, radius or 0.0)
+        extra = shared_pivots(Dense(jnp.where(is_unread[None, None], stack, 0)), 0.5 / len(stack))
         if not extra.size:
             raise ValueError("No branch spreads over twice the radius. Lower it.")
         chosen += extra.tolist()
@@ -98,36 +99,39 @@ def branch_noise(
         >>> round(jd.branch_noise(jd.datasets.spiral(turns=2).snapshots, [0, 1], [2]), 1)
         0.5
     """
-    points, sensors = _prepare(snapshots, sensors, radius)
+    points, sensors = _checked_sample(snapshots, sensors, radius)
     both = np.union1d(sensors, checks.as_indices(extra, "extra", points.shape[1], empty=True))
     branches, readings = _branches(points, sensors, len(sensors), radius), points[:, both]
     gaps = jnp.linalg.norm(readings[branches.others] - readings[:, None], axis=2)
     return float(jnp.where(branches.confused, gaps, jnp.inf).min() / 2)
 
 
-def _prepare(
+def _checked_sample(
     snapshots: Array, sensors: Indices, radius: float | None
 ) -> tuple[jax.Array, np.ndarray]:
+    """Distinct, evenly spread snapshots less their mean, and the checked sensors."""
     if not isinstance(snapshots, jax.Array):
         if np.ma.is_masked(snapshots):
             snapshots = np.ma.filled(snapshots * 1.0, np.nan)
         snapshots = np.asarray(snapshots)
     checks.check_shape(snapshots.shape, "snapshots", "m, n")
     snapshots = snapshots.astype(checks.float_dtype(snapshots.dtype, "snapshots"))
-    with np.errstate(invalid="ignore"):  # an offset would cost digits in the cast
+    with np.errstate(invalid="ignore"):  # A large offset would cost digits in the cast.
         points = gathered(checks.as_floats(snapshots - snapshots[:1], "snapshots"))
     if not jnp.isfinite(points).all():
         raise ValueError(Status.NOT_FINITE.message)
     if radius is not None and not 0 < radius < np.inf:
         raise ValueError(f"radius must be positive and finite, but is {radius}.")
     sketches = _real(points)
-    if sketches.shape[1] > 32:
-        sketches = matmul(sketches, random_rows(0, sketches.shape[1], 32, sketches.dtype))
-    size = float(abs(sketches).max())
-    points = points[thin(sketches, np.ones(len(points), bool), _POINTS, _POINTS, 1e-6 * size).picks]
-    if len(points) <= _FEWEST:
+    if sketches.shape[1] > _SKETCH_WIDTH:
+        projection = random_rows(0, sketches.shape[1], _SKETCH_WIDTH, sketches.dtype)
+        sketches = matmul(sketches, projection)
+    round_off, every_row = 1e-6 * float(abs(sketches).max()), np.ones(len(points), bool)
+    points = points[thin(sketches, every_row, _MOST_SNAPSHOTS, _MOST_SNAPSHOTS, round_off).picks]
+    if len(points) <= _FEWEST_SNAPSHOTS:
         raise ValueError(
-            f"{len(points)} distinct snapshots are too few to show branches. Pass over {_FEWEST}."
+            f"{len(points)} distinct snapshots are too few to show branches. Pass over "
+            f"{_FEWEST_SNAPSHOTS}."
         )
     return points - points.mean(0)[None], checks.as_indices(sensors, "sensors", points.shape[1])
 
@@ -148,7 +152,8 @@ def _branches(
             f"Most readings have no other within radius = {radius:g}, so branches would be missed. "
             "Raise it, or leave it out."
         )
-    dim = min(dim, _FEWEST // 4)  # sensors that immerse are at least as many as the dimension
+    # The dimension is unknown, but sensors that immerse are at least as many.
+    dim = min(dim, _FEWEST_SNAPSHOTS // 4)
     states = _real(points)
     between = np.asarray(jax.jit(squared_distances)(states, states), float)
     return find_branches(between, np.asarray(readings), dim, 0.0, radius)
@@ -165,12 +170,15 @@ def _differences(points: jax.Array, branches: Branches) -> jax.Array:
 
 
 @jax.jit
-def _spans(points: jax.Array, branches: Branches, unseen: Array, radius: Number) -> jax.Array:
+def _principal_directions(
+    points: jax.Array, branches: Branches, is_unread: Array, radius: Number
+) -> jax.Array:
     """(M, c, n) the wide principal directions of each state and those confused with it."""
     steps = jnp.where(branches.confused[..., None], points[branches.others] - points[:, None], 0)
-    seen = jnp.sqrt(jnp.where(unseen[None, None], 0, abs2(steps)).sum(2)).max(1, keepdims=True)
+    squares_at_sensors = jnp.where(is_unread[None, None], 0, abs2(steps)).sum(2)
+    at_sensors = jnp.sqrt(squares_at_sensors).max(1, keepdims=True)
     _, values, rows = jnp.linalg.svd(steps, full_matrices=False)
     # Two equal branches spread about their mean by half the step between them.
     spread = values / jnp.sqrt(4 * jnp.maximum(branches.confused.sum(1, keepdims=True), 1))
-    wide = spread > 2 * jnp.maximum(seen, radius)
-    return jnp.where(wide[..., None], rows, 0)
+    is_wide = spread > 2 * jnp.maximum(at_sensors, radius)
+    return jnp.where(is_wide[..., None], rows, 0)

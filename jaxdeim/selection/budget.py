@@ -20,8 +20,8 @@ from jaxdeim.selection.diagnostics import row_energies, sample, sampled_amplific
 from jaxdeim.selection.rules import Rules
 from jaxdeim.selection.worst_case import WorstAmplification, within_limits
 
-_RESTARTS = 12
-_POOL = 1024
+_RESTARTS = 12  # The exchange also starts from so many random sets.
+_POOL_SIZE = 1024  # If there are many more probes, the search weighs only about this many.
 
 
 @any_placement("bases")
@@ -66,22 +66,22 @@ def select(
     K, r, _ = stack.shape
     pivots = np.concatenate([shared_pivots(stack, gamma) for gamma in (1 / K, 1)])
     enforce(first_failure((not len(pivots), Status.NOTHING_TO_SELECT)))
-    energy, energies = _column_energies(stack), to_host(row_energies(stack))
-    padding = energies == 0
-    rules = Rules(energy > 0, required, forbidden, costs, max_cost, groups)
+    by_column, by_row = _column_energies(stack), to_host(row_energies(stack))
+    padding = by_row == 0
+    rules = Rules(by_column > 0, required, forbidden, costs, max_cost, groups)
     dim = int(r - padding.sum(1).min())
     if n_sensors is None:
         counts = rules.count_range(dim)
     else:
         counts = (rules.check_count(n_sensors, dim),) * 2
-    pool = rules.pool(pivots, energy, max(_POOL, 2 * counts[0]))
+    pool = rules.pool(pivots, by_column, max(_POOL_SIZE, 2 * counts[0]))
     sampled = gathered(sample(stack, jnp.asarray(pool.columns)))
     by_probe = pool.by_probe(np.moveaxis(np.asarray(sampled), 2, 0))
     objective = WorstAmplification(jax.device_put(by_probe), padding, pool)
     rng = np.random.default_rng(0)
     starts = [pool.probes(pivots), [], *rng.integers(len(pool), size=(_RESTARTS, dim)).tolist()]
     probes = within_limits(objective, starts, counts, max_amplification)
-    if jnp.isinf(sampled_amplification(sampled[..., pool.positions(probes)], energies)).any():
+    if jnp.isinf(sampled_amplification(sampled[..., pool.positions(probes)], by_row)).any():
         raise ValueError(
             f"No {len(probes)} sensors were found that see every direction of every patch. Raise "
             "n_sensors or max_cost, or forbid fewer coordinates."
@@ -108,4 +108,4 @@ def _column_energies(stack: Any) -> np.ndarray:
     if isinstance(stack, Streamed):
         patches = (stack.patches(np.array([k]))[0] for k in range(stack.shape[0]))
         return functools.reduce(np.add, ((np.abs(patch) ** 2).sum(0) for patch in patches))
-    return to_host(jax.jit(lambda x: abs2(x).sum((0, 1)))(stack.wide))
+    return to_host(jax.jit(lambda x: abs2(x).sum((0, 1)))(stack.values))

@@ -42,22 +42,22 @@ def amplification(bases: Bases, sensors: Indices) -> Float[jax.Array, " K"]:
     sensors = jnp.asarray(checks.as_indices(sensors, "sensors", stack.shape[2]))
     energies = row_energies(stack)
     checks.check_finite(energies, "bases")
-    inside = ((sensors >= 0) & (sensors < stack.shape[2])).all()
+    in_range = ((sensors >= 0) & (sensors < stack.shape[2])).all()
     result = sampled_amplification(sample(stack, sensors), energies)
-    return jnp.where(inside & jnp.isfinite(energies).all(1), result, jnp.nan)
+    return jnp.where(in_range & jnp.isfinite(energies).all(1), result, jnp.nan)
 
 
 def sample(stack: Any, columns: Array) -> jax.Array:
     """(K, r, len(columns)) columns of every patch, wherever the stack lies."""
     if isinstance(stack, Dense):
-        return take_columns(stack.wide, columns)
+        return take_columns(stack.values, columns)
     return stack.columns(columns)
 
 
 def row_energies(stack: PatchStack) -> jax.Array:
     """(K, r) squared norms of the patches' rows, as constants."""
     if isinstance(stack, Dense):
-        return _energies(jax.lax.stop_gradient(stack.wide))
+        return _energies(jax.lax.stop_gradient(stack.values))
     return stack.row_energies()
 
 
@@ -70,14 +70,14 @@ def _energies(bases: jax.Array) -> jax.Array:
 def sampled_amplification(sampled: jax.Array, energies: jax.Array) -> jax.Array:
     """From (K, r, d) columns at the sensors, and the (K, r) squared norms of the whole rows."""
     r = sampled.shape[1]
-    size = jnp.sqrt(energies.sum(1))
+    norms = jnp.sqrt(energies.sum(1))  # (K,) each patch's Frobenius norm
     # A padding row gets a column of its own, too large to be the smallest singular value.
-    diagonal = jnp.where(energies > 0, 0, 2 * size[:, None])
-    padding = diagonal[..., None] * jnp.eye(r, dtype=size.dtype)[None]
+    diagonal = jnp.where(energies > 0, 0, 2 * norms[:, None])
+    padding = diagonal[..., None] * jnp.eye(r, dtype=norms.dtype)[None]
     augmented = jnp.concatenate([sampled, padding.astype(sampled.dtype)], axis=2)
     # CUDA's SVD forms every singular vector, and takes wide matrices one by one: make them square.
     square = jax.vmap(lambda patch: eliminate(patch.T, r)[:r])(augmented)
     smallest = jnp.linalg.svd(square, compute_uv=False)[:, -1]
-    regular = smallest > 2 * r * ulp(size) * size
-    otherwise = jnp.where(size > 0, jnp.inf, size)
-    return jnp.where(regular, 1 / jnp.where(regular, smallest, 1), otherwise)
+    has_full_rank = smallest > 2 * r * ulp(norms) * norms
+    if_singular = jnp.where(norms > 0, jnp.inf, norms)
+    return jnp.where(has_full_rank, 1 / jnp.where(has_full_rank, smallest, 1), if_singular)

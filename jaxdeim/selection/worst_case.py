@@ -16,8 +16,8 @@ from jaxdeim.linalg.products import abs2, einsum, ulp
 from jaxdeim.selection import search
 from jaxdeim.selection.rules import Pool
 
-_EXHAUSTIVE_STEPS = 300
-_SWEEPS = 8
+_MOST_ENUMERATED = 300  # Every set is tried if that takes at most so many greedy steps.
+_SWEEPS = 8  # An exchange passes through its set at most this many times.
 _MOST_EXCHANGED = 24  # Among more probes than this, exchanges gain little.
 
 
@@ -29,10 +29,12 @@ class WorstAmplification(NamedTuple):
     pool: Pool
 
     def value(self, probes: Sequence[int]) -> float:
+        """The worst amplification of a set: its last probe is made the only one to add."""
         only = np.where(np.arange(len(self.pool)) == probes[-1], 1, np.inf)
         return self.best(probes[:-1], only)[1]
 
     def best(self, probes: Sequence[int], factors: np.ndarray) -> tuple[int, float]:
+        """The probe to add that has the least loss times its factor, and that loss."""
         P, g, _, r = self.sampled.shape
         factors = np.pad(factors / factors.min(), (0, P - len(factors)), constant_values=np.inf)
         too_few, chosen = (len(probes) + 1) * g < r, self.pool.padded(probes)
@@ -83,7 +85,7 @@ def _optimize(
     optional = [p for p in range(len(pool)) if p not in pool.required]
     prefix = count - len(pool.required) - 1
     found = [search.best_exchange(objective, pool, starts, count, _SWEEPS)]
-    if prefix >= 0 and math.comb(len(optional), prefix) <= _EXHAUSTIVE_STEPS:
+    if prefix >= 0 and math.comb(len(optional), prefix) <= _MOST_ENUMERATED:
         prefixes = itertools.combinations(optional, prefix)
         found += [search.grow(objective, pool, start, count) for start in prefixes]
     return min(found, key=lambda probes: search.loss(objective, pool, probes))
@@ -105,8 +107,9 @@ def _best(
     gram += jnp.where(is_padding[..., None] & np.eye(r, dtype=bool)[None], large[:, None, None], 0)
 
     def losses(gram: jax.Array, added: jax.Array) -> jax.Array:
+        """1 / sigma_min, for many patches and one added probe, or the other way round."""
         gram = gram + einsum("xga,xgb->xab", added, added.conj())
-        if r == 2:  # a batch of LAPACK calls would cost ten times as much
+        if r == 2:  # A batch of LAPACK calls would cost ten times as much as the formula.
             a, b = gram[:, 0, 0].real, gram[:, 1, 1].real
             spread = jnp.sqrt((a - b) ** 2 + 4 * abs2(gram[:, 0, 1]))
             values = jnp.stack([a + b - spread, a + b + spread], 1) / 2
@@ -126,4 +129,5 @@ def _best(
 
     bounds = jnp.full(len(sampled), 1e-30, large.dtype)
     start = bounds, jnp.zeros(len(gram), bool), jnp.int32(0), bounds[0], jnp.bool_(False)
-    return jax.lax.while_loop(lambda carry: ~carry[4], tighten, start)[2:4]
+    _, _, probe, loss, _ = jax.lax.while_loop(lambda carry: ~carry[4], tighten, start)
+    return probe, loss

@@ -19,7 +19,7 @@ from jaxdeim.linalg.subspace import dominant_subspace, orthonormalize
 from jaxdeim.tangents.cloud import RANK_TOLERANCE, Cloud, Inputs, check_inputs, neighbor_count
 from jaxdeim.tangents.patches import Patches, assemble, zero_unless
 
-_RESONANCE = 0.05  # A degree that is relatively closer than this to an eigenvalue is near a pole.
+_POLE_MARGIN = 0.05  # A degree that is relatively closer than this to an eigenvalue is near a pole.
 
 
 @any_placement()
@@ -80,7 +80,8 @@ def _eigenmaps(inputs: Inputs, dim: int, k: int, count: int, max_iterations: int
     cloud = Cloud.of(inputs)
     laplacian, exponents, inverse_variances = weighted_graph(cloud, k)
     phi, values, converged = lowest_eigenspace(laplacian, count + 1, max_iterations)
-    reduced = matmul(phi.T, laplacian.apply(phi))  # unlike the eigenvalues, smooth in a cluster
+    # This matrix holds the eigenvalues, but unlike them it stays smooth where they repeat.
+    reduced = matmul(phi.T, laplacian.apply(phi))
     failed = (cloud.status == Status.OK) & ~converged
     status = jnp.where(failed, jnp.int32(Status.NOT_CONVERGED), cloud.status)
     is_ok = status == Status.OK
@@ -88,10 +89,10 @@ def _eigenmaps(inputs: Inputs, dim: int, k: int, count: int, max_iterations: int
     def patch(i: jax.Array) -> tuple[jax.Array, jax.Array]:
         partners, degree = take(laplacian.table, i), take(laplacian.degrees, i)
         # Near a pole of the interpolant, use its limit for small eigenvalues: a weighted mean.
-        resonant = (jnp.abs(degree - values) <= _RESONANCE * degree).any()
+        is_near_a_pole = (jnp.abs(degree - values) <= _POLE_MARGIN * degree).any()
         edges = take(laplacian.weights, i) > 0
         slopes = jax.jacrev(interpolant)(
-            take(exponents, i), edges, take(phi, partners), jnp.where(resonant, 0, reduced)
+            take(exponents, i), edges, take(phi, partners), jnp.where(is_near_a_pole, 0, reduced)
         )
         # The chain rule through the exponents makes each gradient a combination of the offsets.
         # Leaving out the metric gives vectors, not covectors.
@@ -115,16 +116,16 @@ def weighted_graph(cloud: Cloud, k: int) -> tuple[Laplacian, jax.Array, jax.Arra
     """The Laplacian, each edge's exponent |x_i - x_k|^2 / 2 sigma_ik^2, and 1 / sigma_ik^2."""
     m, n = cloud.snapshots.shape
     index = jnp.arange(m, dtype=jnp.int32)
-    neighbors, real = cloud.neighbors(index, k)
-    real &= ~cloud.copies[:, None]
-    table, edges = union_table(neighbors, real)
+    neighbors, exist = cloud.neighbors(index, k)
+    exist &= ~cloud.copies[:, None]
+    table, edges = union_table(neighbors, exist)
 
     def distances(i: jax.Array) -> jax.Array:
         return matmul(cloud.offsets(i, take(table, i)) ** 2, cloud.weights**2)
 
     squares = map_rows(distances, index, table.shape[1] * n)
-    counts = real.sum(1).astype(squares.dtype)
-    spread = safe_divide(jnp.where(real, squares[:, :k], 0).sum(1), counts)
+    counts = exist.sum(1).astype(squares.dtype)
+    spread = safe_divide(jnp.where(exist, squares[:, :k], 0).sum(1), counts)
     inverse_variances = safe_divide(2, cloud.alpha**2 * (spread[:, None] + take(spread, table)))
     exponents = squares * inverse_variances / 2
     weights = jnp.where(edges & (exponents < -jnp.log(ulp(squares))), jnp.exp(-exponents), 0)
@@ -157,7 +158,8 @@ def _follows_the_neighbors(gram: jax.Array, inside: jax.Array) -> jax.Array:
     `gram` is that of their offsets, and `inside` holds their (r, w) coordinates in the patch.
     """
     outside = safe_divide(gram - matmul(inside.T, inside), jnp.trace(gram))
-    direction = outside[jnp.argmax(jnp.diagonal(outside))]  # one step of the power method
+    # One step of the power method estimates the direction of most spread outside the patch.
+    direction = outside[jnp.argmax(jnp.diagonal(outside))]
     rayleigh = safe_divide(matmul(direction, matmul(outside, direction)), (direction**2).sum())
     weakest_inside = jnp.linalg.eigvalsh(matmul(inside, inside.T))[0]
     return rayleigh * jnp.trace(gram) <= 2 * weakest_inside

@@ -146,7 +146,7 @@ def _tangent_coefficients(
     combinations = matmul(principal, centring)
     if degree == 1:
         return combinations, valid
-    for _ in range(2):  # the second fit starts from the better plane of the first
+    for _ in range(2):  # The second fit starts from the better plane of the first.
         along = matmul(combinations, gram)
         # Whitened by Gram-Schmidt, so that the coordinates are defined up to a rotation.
         spread = along * root[None]

@@ -88,9 +88,12 @@ def _difference(states: jax.Array, steps: jax.Array, axis: int) -> jax.Array:
     slopes = (states[1:] - states[:-1]) / h
     if len(slopes) == 1:
         return jnp.moveaxis(jnp.concatenate([slopes * h] * 2), 0, axis)
-    bends = (slopes[1:] - slopes[:-1]) / (h[1:] + h[:-1])
-    first, last = slopes[:1] - h[:1] * bends[:1], slopes[-1:] + h[-1:] * bends[-1:]
-    derivative = jnp.concatenate([first, slopes[:-1] + h[:-1] * bends, last])
+    second_differences = (slopes[1:] - slopes[:-1]) / (h[1:] + h[:-1])
+    first, last = (
+        slopes[:1] - h[:1] * second_differences[:1],
+        slopes[-1:] + h[-1:] * second_differences[-1:],
+    )
+    derivative = jnp.concatenate([first, slopes[:-1] + h[:-1] * second_differences, last])
     return jnp.moveaxis(derivative * jnp.concatenate([h[:1], h]), 0, axis)
 
 

@@ -45,22 +45,23 @@ def place(
     K = len(patches.valid)
     count = K if n_patches is None else min(K, as_count(n_patches, "n_patches"))
     radius = np.sin(np.radians(tolerance or 0))
-    traversal = _cover(patches.centers, patches.bases, patches.valid, count, radius)
+    traversal = _farthest_patches(patches.centers, patches.bases, patches.valid, count, radius)
     return traversal.picks.astype(np.int64)
 
 
 @jax.jit
-def _cover(
+def _farthest_patches(
     centres: jax.Array, bases: jax.Array, valid: jax.Array, count: Number, radius: Number
 ) -> Traversal:
     K, r, n = bases.shape
     centres = jnp.where(valid[:, None], centres - centres.mean(0, where=valid[:, None])[None], 0)
     centres *= safe_divide(0.5, jnp.linalg.norm(centres, axis=1).max()).astype(centres.dtype)
-    lengths = abs2(centres).sum(1)
+    squared_norms = abs2(centres).sum(1)
 
-    def squares(k: jax.Array) -> jax.Array:
-        cosines = abs2(matmul(bases.reshape(-1, n), adjoint(bases[k]))).reshape(K, -1).sum(1)
-        apart = lengths + lengths[k] - 2 * matmul(centres, centres[k].conj()).real
-        return r - cosines + apart
+    def squared_distances_to(k: jax.Array) -> jax.Array:
+        overlaps = abs2(matmul(bases.reshape(-1, n), adjoint(bases[k]))).reshape(K, -1)
+        squared_sines = r - overlaps.sum(1)  # summed over the principal angles
+        products = matmul(centres, centres[k].conj()).real
+        return squared_sines + (squared_norms + squared_norms[k] - 2 * products)
 
-    return farthest(squares, valid, K, count, radius)
+    return farthest(squared_distances_to, valid, K, count, radius)

@@ -21,9 +21,9 @@ from jaxdeim.tangents.cloud import check_inputs
 from jaxdeim.tangents.local import local_fit
 from jaxdeim.tangents.patches import Patches
 
-_BATCH = 256  # Each step estimates this many patches,
-_POOL = 4096  # from this many snapshots.
-_HELD_OUT = 0.2
+_PATCHES_PER_STEP = 256
+_SNAPSHOTS_PER_STEP = 4096
+_HELD_OUT_SHARE = 0.2
 _FLOOR = 0.01  # Every coordinate is taken to misfit by at least this share of the offsets' size.
 
 
@@ -91,20 +91,20 @@ def tune(
     points = (points - shift) * scale
     optimizer = optimizer or optax.adam(optax.cosine_decay_schedule(0.1, steps, 0.1))
     update = optax.with_extra_args_support(optimizer).update
-    pool = min(m, _POOL)
-    held = int(_HELD_OUT * pool)
+    sample_size = min(m, _SNAPSHOTS_PER_STEP)
+    held = int(_HELD_OUT_SHARE * sample_size)
 
     def loss(logs: PyTree, sample: jax.Array) -> tuple[jax.Array, jax.Array]:
         alpha, weights = jax.tree.map(jnp.exp, logs)
-        at = np.arange(min(_BATCH, pool - held))
+        at = np.arange(min(_PATCHES_PER_STEP, sample_size - held))
         patches = estimator(sample[held:], dim, alpha=alpha, weights=weights, at=at)
-        misfit = _misfit(patches, sample[:held], weights)
+        misfit = _negative_log_likelihood(patches, sample[:held], weights)
         return jnp.where(patches.status == Status.OK, misfit, jnp.inf), patches.status
 
     @jax.jit
     def step(logs: PyTree, state: optax.OptState, sample: jax.Array) -> PyTree:
         (value, status), gradient = jax.value_and_grad(loss, has_aux=True)(logs, sample)
-        # What an optimiser with a line search needs.
+        # An optimiser with a line search needs these.
         extras = {"value": value, "grad": gradient, "value_fn": lambda x: loss(x, sample)[0]}
         updates, state = update(gradient, state, logs, **extras)
         log_alpha, log_weights = jax.tree.map(lambda x, u: x + u.astype(x.dtype), logs, updates)
@@ -113,28 +113,32 @@ def tune(
     logs = jnp.log(inputs.alpha), jnp.zeros(n, points.dtype)
     state, losses, rng = optimizer.init(logs), [], np.random.default_rng(seed)
     for _ in progress(range(steps), "tuning"):
-        logs, state, value, status = step(logs, state, points[rng.choice(m, pool, replace=False)])
+        logs, state, value, status = step(
+            logs, state, points[rng.choice(m, sample_size, replace=False)]
+        )
         enforce(status)
         losses.append(value)
     return Tuned(jnp.exp(logs[0]), jnp.exp(logs[1]), jnp.asarray(losses))
 
 
-def _misfit(patches: Patches, held: jax.Array, weights: jax.Array) -> jax.Array:
+def _negative_log_likelihood(patches: Patches, held: jax.Array, weights: jax.Array) -> jax.Array:
     """The negative log-likelihood of held-out neighbours, each patch at its best two widths."""
     _, r, n = patches.bases.shape
     found, _ = nearest(
         held * weights[None], patches.centers * weights[None], min(2 * r + 2, len(held))
     )
-    raw = held[found] - patches.centers[:, None]
-    offsets = raw * weights[None, None]
+    unweighted = held[found] - patches.centers[:, None]
+    offsets = unweighted * weights[None, None]
     bases, _ = jax.vmap(orthonormalize)(patches.bases * weights[None, None])
     along = einsum("kqn,krn->kqr", offsets, bases)
     across = ((offsets - matmul(along, bases)) ** 2).sum((1, 2))
     # Without a floor, a coordinate that hardly varies would take all the weight.
-    floor = _FLOOR * (raw**2).sum((1, 2)) * (weights**2).mean()
+    floor = _FLOOR * (unweighted**2).sum((1, 2)) * (weights**2).mean()
     usable = patches.valid & (floor > 0)
-    narrow, wide = (
+    log_across, log_along = (
         jnp.log(jnp.where(usable, x + floor, 1)) for x in (across, (along**2).sum((1, 2)))
     )
-    mean = safe_divide(((n - r) * narrow + r * wide).sum(), usable.sum().astype(weights.dtype))
+    mean = safe_divide(
+        ((n - r) * log_across + r * log_along).sum(), usable.sum().astype(weights.dtype)
+    )
     return (mean / 2 - jnp.log(weights).sum()) / n

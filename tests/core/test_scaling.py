@@ -90,7 +90,7 @@ def test_a_job_that_cannot_fit_says_what_it_needs(tmp_path):
 def test_streaming_needs_no_room_for_the_table(tmp_path):
     bases = patches(150, 1, 400)
     stack = as_stack(stored(bases, "memmap", tmp_path), 110_000)
-    assert stack.beside_a_table() is None
+    assert stack.with_room_for_levels() is None
     found = jd.simpqr(stack, gamma=0.1, eps=1e-5, method="pruned")
     np.testing.assert_array_equal(found.pivots, literal_simpqr(bases, 0.1, 1e-5)[0])
 

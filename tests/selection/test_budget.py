@@ -18,7 +18,7 @@ def optimum(sets):
 @pytest.mark.parametrize("seed", range(3))
 def test_the_search_nears_the_exhaustive_optimum_where_select_does_not_enumerate(seed):
     bases, sets = patches(12, 2, 20, seed), np.array(list(itertools.combinations(range(20), 4)))
-    assert math.comb(20, 3) > worst_case._EXHAUSTIVE_STEPS
+    assert math.comb(20, 3) > worst_case._MOST_ENUMERATED
     smallest = np.linalg.svd(bases[:, :, sets].swapaxes(1, 2), compute_uv=False).min((0, 2))
     assert worst_amplification(bases, jd.select(bases, 4)) <= 1.05 / smallest.max()
 

@@ -30,7 +30,8 @@ def improve(
 ) -> Choice:
     """The better of `best` and the optimum over `width` adjacent columns.
 
-    `columns` is a stack, where they start in it, and where they start in the whole stack.
+    `columns` is a stack, where they start in it, and where they start in the whole stack. If
+    `bucketed`, a bucket sort replaces the full one.
     """
     (stack, start, first), K, real = columns, len(state.largest), state.largest.dtype
     buckets = (K + K // 64 + 33) // 32 * 32 * bucketed
@@ -39,8 +40,9 @@ def improve(
         rows, eps, largest = (take(x, indices) for x in state)
         part = apart(lambda: stack.part(indices, start, width), start)
         theta = _ratios(Residuals(rows, jnp.where(live, eps, jnp.inf), largest), part)
-        theta = lax.optimization_barrier(theta)  # the cut and the members must see the same bits
-        filled = _fill(carry[1], carry[2], theta, objective) if bucketed else carry[1:]
+        # Without a barrier XLA may compute the ratios twice, and round them differently.
+        theta = lax.optimization_barrier(theta)
+        filled = _add_to_buckets(carry[1], carry[2], theta, objective) if bucketed else carry[1:]
         return set_live(carry[0], indices, live, theta), *filled
 
     size = width * buckets
@@ -56,8 +58,8 @@ def improve(
     least = losses.min(axis=1)
     winner = lax.argmin(least, 0, jnp.int32)
     # Both orders fall, so the first of equal losses has the highest cut.
-    place = winner, lax.argmin(take(losses, winner), 0, jnp.int32)
-    cut = take(cuts, *place)
+    optimum = winner, lax.argmin(take(losses, winner), 0, jnp.int32)
+    cut = take(cuts, *optimum)
     members = at_least(take(theta, slice(None), winner), cut)
     count = jnp.where(take(cuts, winner) == cut, take(counts, winner), 0).max()
     found = Choice(take(least, winner), first + winner, count, cut, members)
@@ -72,7 +74,7 @@ def _ratios(residuals: Residuals, block: jax.Array) -> jax.Array:
     return jnp.where(squares > residuals.eps[:, None], to_ratio(relative), 0)
 
 
-def _fill(
+def _add_to_buckets(
     counts: jax.Array, lowest: jax.Array, theta: jax.Array, objective: Objective
 ) -> tuple[jax.Array, jax.Array]:
     """Add (B, W) ratios to a bucket sort, which keeps only the sets that can win.
@@ -85,6 +87,6 @@ def _fill(
     buckets = len(counts) // width
     depth = jnp.minimum((1 - theta) * (jnp.maximum(objective.gamma, 1) * buckets), buckets - 1)
     slot = depth.astype(jnp.int32) + buckets * jnp.arange(width, dtype=jnp.int32)[None]
-    slot = jnp.where(theta > 0, slot, len(counts))  # dropped
+    slot = jnp.where(theta > 0, slot, len(counts))  # A slot out of range is dropped.
     drop: dict[str, Any] = {"mode": "drop", "wrap_negative_indices": False}
     return counts.at[slot].add(1, **drop), lowest.at[slot].min(theta, **drop)

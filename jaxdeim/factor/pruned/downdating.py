@@ -53,7 +53,7 @@ def downdated(
         others = (before > 0) & (jnp.arange(n, dtype=jnp.int32) != pivot)[None]
 
         def subtracted() -> jax.Array:
-            along = total(row[:, i, None] * take(stack.wide, indices, i) for i in range(r))
+            along = total(row[:, i, None] * take(stack.values, indices, i) for i in range(r))
             return jnp.where(others, before**2 - abs2(along), 0)
 
         c = apart(subtracted, indices[0])

@@ -74,7 +74,7 @@ class Scorer:
 
         def solve(best: Choice, start: jax.Array) -> Choice:
             # Adjacent columns are read together, and on smooth patches they are alike.
-            columns = *stack.holding(start, width), first + start
+            columns = *stack.load_columns(start, width), first + start
             return improve(best, self.state, active, columns, objective, width, self.prune)
 
         def sort_next(carry: PyTree) -> PyTree:

@@ -73,7 +73,9 @@ def choose_pivots(
     if known is not None:
         record, done = known, known.pivots >= 0
         taken, stage = done.sum(1, dtype=jnp.int32), known.stages.max() + 1
-        rows = jnp.where(done[..., None], 0, adjoint(jax.vmap(qr)(stack.collect(known.pivots))[0]))
+        rows = jnp.where(
+            done[..., None], 0, adjoint(jax.vmap(qr)(stack.gather_columns(known.pivots))[0])
+        )
         interval = jnp.stack([gamma, jnp.where(done, known.upper_gammas, widest[1]).min()])
     active, state = (taken < ranks) & (status == Status.OK), Residuals(rows, eps, 0 * eps)
     order = PatchOrder.of(active, active)
@@ -99,7 +101,7 @@ def choose_pivots(
         column = choice.column - stack.first_column()
         at = jnp.clip(column, 0, stack.shape[2] - 1)
         now = now._replace(state=now.state._replace(largest=state.largest), column=column)
-        now = _advance(now, choice, (*stack.holding(at, 1), at == column), ranks, interval)
+        now = _advance(now, choice, (*stack.load_columns(at, 1), at == column), ranks, interval)
         return now, norms, summary, interval
 
     def unfinished(carry: PyTree) -> jax.Array:
@@ -130,7 +132,7 @@ def _unpadded_length(stack: PatchStack) -> jax.Array:
 
     def look_back(carry: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
         start = jnp.maximum(carry[0] - width, 0)
-        source, at = stack.holding(start, width)
+        source, at = stack.load_columns(start, width)
         used = (source.part(jnp.arange(K, dtype=jnp.int32), at, width) != 0).any((0, 1))
         return start, jnp.where(used, start + 1 + jnp.arange(width, dtype=jnp.int32), 0).max()
 

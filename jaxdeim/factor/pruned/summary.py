@@ -21,7 +21,7 @@ from jaxdeim.core.sharding import max_across
 from jaxdeim.core.types import Number
 from jaxdeim.factor.pruned import levels
 from jaxdeim.factor.pruned.choice import Residuals
-from jaxdeim.factor.queues import Queue, set_live, sorted_by
+from jaxdeim.factor.queues import Queue, order_by_kind, set_live
 from jaxdeim.factor.stacks import PatchStack
 from jaxdeim.linalg.indexing import slices, take
 from jaxdeim.linalg.products import safe_divide, squared_column_norms, total
@@ -42,7 +42,7 @@ class PatchOrder(NamedTuple):
     @staticmethod
     def of(active: jax.Array, moved: jax.Array) -> "PatchOrder":
         kinds = jnp.where(moved, active.astype(jnp.int32), 3 - active.astype(jnp.int32))
-        order, (finished, moved_end, staying) = sorted_by(kinds, 3)
+        order, (finished, moved_end, staying) = order_by_kind(kinds, 3)
         return PatchOrder(Queue(order, finished, staying), moved_end)
 
 
@@ -65,7 +65,7 @@ class ColumnSummary(NamedTuple):
 def empty_summary(stack: PatchStack, quantise: bool) -> ColumnSummary:
     """The summary of no patches. Without `quantise`, it has no table."""
     (K, _, n), real = stack.shape, jnp.finfo(stack.dtype).dtype
-    N, quantised = n + -n % 32, None  # XLA vectorises a loop only if its threads get equal shares
+    N, quantised = n + -n % 32, None  # XLA vectorises a loop only if its threads get equal shares.
     if quantise:
         shape, dtype = levels.counts_shape(K, len(COUNTED_LEVELS), N)
         quantised = RatioLevels(
@@ -129,7 +129,7 @@ def _recounted(
     counts_by_level: jax.Array, table: jax.Array, active: Queue, moved_end: Number, sign: Number
 ) -> tuple[jax.Array, jax.Array]:
     """With sign -1, take out the patches that moved; with 1, put in those that go on."""
-    afresh = 2 * moved_end > active.stop  # counting the others again is less work
+    afresh = 2 * moved_end > active.stop  # If most have moved, a new count is less work.
     counts_by_level = jnp.where(afresh & (sign < 0), 0, counts_by_level)
     stop = jnp.where(afresh, jnp.where(sign < 0, 0, active.stop), moved_end)
     rows = Queue(active.order, jnp.where(sign < 0, 0, active.start), stop)
@@ -145,7 +145,7 @@ def _merged(counts: jax.Array, lowest: jax.Array, length: int) -> tuple[jax.Arra
 
 
 def _larger(a: jax.Array, b: jax.Array) -> jax.Array:
-    return jnp.where(a > b, a, b)  # jnp.maximum also pays for propagating NaN
+    return jnp.where(a > b, a, b)  # jnp.maximum is slower, since it propagates NaN.
 
 
 def _smaller(a: jax.Array, b: jax.Array) -> jax.Array:
@@ -196,8 +196,8 @@ def _quantise_block(
 ) -> tuple[jax.Array, ...]:
     all_largest, squares, eps, scale = _squares(carry, read, indices, live, known, axes)
 
-    def ranks() -> jax.Array:
+    def quantised() -> jax.Array:
         level = levels.level_of(squares * scale, known[2])
         return jnp.where(squares > eps, level, levels.UNUSABLE).astype(jnp.uint8)
 
-    return all_largest, squares, set_live(carry[2], indices, live, apart(ranks, indices[0]))
+    return all_largest, squares, set_live(carry[2], indices, live, apart(quantised, indices[0]))

@@ -110,7 +110,7 @@ def _standard_deviations(jacobian: np.ndarray, precision: float) -> np.ndarray:
     """The roots of the diagonal of the inverse of J'J, and infinity along the null space of J."""
     norms = np.linalg.norm(jacobian, axis=0)
     norms[norms == 0] = 1
-    padding = np.zeros((len(norms), len(norms)))  # gives every direction a singular value
+    padding = np.zeros((len(norms), len(norms)))  # Every direction gets a singular value.
     _, values, directions = np.linalg.svd(np.vstack([jacobian / norms, padding]), False)
     determined = values > 100 * precision * values[0]
     deviations = np.linalg.norm(directions[determined] / values[determined, None], axis=0) / norms
