@@ -5,7 +5,10 @@ PINS ?=
 MARKS ?= not slow
 PYTEST_ARGS ?= -n 2 --dist worksteal
 COMPILER_FLAGS ?= --xla_backend_optimization_level=0 --xla_llvm_disable_expensive_passes=true \
-	--xla_cpu_parallel_codegen_split_count=1
+	--xla_cpu_parallel_codegen_split_count=1 $(OLD_EMITTERS)
+# XLA's older code generator compiles sooner, but a JAX that no longer has it aborts on the flag.
+OLD_EMITTERS = $(shell flag=--xla_cpu_use_fusion_emitters=false; \
+	XLA_FLAGS=$$flag $(BIN)/python -c "import jax; jax.devices()" 2>/dev/null && echo $$flag)
 STUDIES := surface cylinder spiral burgers wake tune_tangents neural_decoder \
 	inverse_problem
 BENCHMARKS := simpqr waits tangents league extrapolation fit tracking failures scaling patches rom
@@ -21,7 +24,7 @@ demo: $(VENV)/.package
 # XLA takes flags that start with a space for a file name, hence the strip.
 test: $(VENV)/.dev
 	OPENBLAS_NUM_THREADS=1 JAX_COMPILATION_CACHE_DIR=$(abspath $(VENV))/compiled \
-	JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS=0 \
+	JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS=0 JAX_TRACEBACK_IN_LOCATIONS_LIMIT=0 \
 	XLA_FLAGS="$(strip $(COMPILER_FLAGS) $(XLA_FLAGS))" $(BIN)/pytest -m "$(MARKS)" $(PYTEST_ARGS)
 
 test-quick:
