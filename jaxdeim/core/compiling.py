@@ -78,6 +78,9 @@ def _compiler_options(optimization_level: int) -> dict[str, Any] | None:
     if jax.default_backend() != "cpu":
         return None
     options = _accepted_options() | {"xla_backend_optimization_level": optimization_level}
+    if optimization_level == 1:
+        # This pass splits a sum into two kernels. The sums of these programs are short.
+        options["xla_disable_hlo_passes"] = "tree_reduction_rewriter"
     return {name: x for name, x in options.items() if name not in os.environ.get("XLA_FLAGS", "")}
 
 

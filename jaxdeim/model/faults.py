@@ -48,11 +48,20 @@ def diagnose(
         squares = jnp.where(own[None], ratios.reshape(len(rows), d, -1), 0).sum(2)
         return jnp.sqrt(squares).astype(readings.dtype)
 
+    def suspects(with_all: jax.Array) -> tuple[jax.Array, jax.Array]:
+        return jax.lax.top_k(jnp.nan_to_num(with_all), min(_SUSPECTS, d))
+
+    def one_pass(with_all: jax.Array, turn: jax.Array) -> tuple[jax.Array, jax.Array]:
+        """Turn -1 has every sensor, and each later one lacks a suspect. A loop compiles once."""
+        left_out = take(own, suspects(with_all)[1][:, turn]) & (turn >= 0)
+        found = scores(jnp.where(left_out, jnp.nan, readings))
+        return jnp.where(turn < 0, found, with_all), jnp.nan_to_num(found).max(1)
+
     # A sensor explains the disagreement if the rest agree once it is left out.
-    with_all = scores(readings)
-    worst, slots = jax.lax.top_k(jnp.nan_to_num(with_all), min(_SUSPECTS, d))
-    without = jnp.where(take(own, slots), jnp.nan, readings[:, None]).reshape(-1, d * parts)
-    rest = jnp.nan_to_num(scores(without)).max(1).reshape(worst.shape)
+    unscored = jnp.zeros((len(readings), d), readings.dtype)
+    turns = jnp.arange(-1, min(_SUSPECTS, d))
+    with_all, highest = jax.lax.scan(one_pass, unscored, turns)
+    (worst, slots), rest = suspects(with_all), highest[1:].T
     is_explanation = (worst > _LIMIT) & (rest <= _LIMIT)
     # To check each other, the rest must be more than the dimension.
     enough_left = jnp.isfinite(readings).sum(1) - parts > dim
