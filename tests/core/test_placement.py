@@ -73,8 +73,11 @@ def check(name, function, array, place):
     np.testing.assert_allclose(view(found), view(expected(name)), atol=1e-7)
 
 
+SLOW = "fit", "regress", "branch_sensors", "gamma_path"
+
+
 @pytest.mark.parametrize(
-    "name", [pytest.param(x, marks=[pytest.mark.slow] * (x == "fit")) for x in TRACEABLE | EAGER]
+    "name", [pytest.param(x, marks=[pytest.mark.slow] * (x in SLOW)) for x in TRACEABLE | EAGER]
 )
 def test_eagerly(name):
     for place in PLACES:

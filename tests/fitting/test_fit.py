@@ -39,7 +39,7 @@ def loop(angles):
     return np.cos(angles[:, None] * harmonics + harmonics - 1) / harmonics**2
 
 
-@pytest.mark.parametrize("m", [50, 100, 250])
+@pytest.mark.parametrize("m", [50, 100, pytest.param(250, marks=pytest.mark.slow)])
 def test_a_closed_loop_never_gets_one_sensor(m):
     """Nor the two that cross, though among 50 snapshots their strands pass within two spacings."""
     snapshots = loop(np.linspace(0, 2 * np.pi, m, endpoint=False) + 0.01)

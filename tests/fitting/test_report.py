@@ -195,7 +195,7 @@ def test_deviations_are_of_the_size_of_the_errors_on_exact_data():
 
 
 def test_a_dense_sweep_is_trusted_between_its_snapshots_but_not_beyond_its_end():
-    model, beyond = dense_model(), pulse(np.linspace(1.05, 1.15, 12))
+    model, beyond = jd.fit(PULSE, sensors=[10, 20, 30]), pulse(np.linspace(1.05, 1.15, 12))
     with warnings.catch_warnings(action="ignore"):  # These readings lie far from the training.
         assert true_error(model, beyond) > 0.25
     assert model.report.verdict.startswith("Use with care")
