@@ -17,9 +17,18 @@ def take(array: Array, *index: Number | slice) -> jax.Array:
     return jnp.asarray(array).at[index].get(**_NO_INDEX_CHECKS)
 
 
+def largest(values: jax.Array) -> jax.Array:
+    """`values.max()` for one axis, with a derivative that is never 0 / 0.
+
+    That of `max` divides by the number of entries that equal the maximum. XLA may compute the
+    entries twice and round them differently, and then none does.
+    """
+    return take(values, jax.lax.argmax(values, 0, jnp.int32))
+
+
 def any_true(flags: jax.Array) -> jax.Array:
     """`flags.any()` for one axis, in a form that XLA compiles to fewer kernels."""
-    return take(flags, jax.lax.argmax(flags, 0, jnp.int32))
+    return largest(flags)
 
 
 def window(array: jax.Array, starts: Sequence[Number], shape: tuple[int, ...]) -> jax.Array:

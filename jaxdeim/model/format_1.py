@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import jax
 import jax.numpy as jnp
 
+from jaxdeim.linalg.indexing import largest
 from jaxdeim.linalg.neighbors import nearest
 from jaxdeim.linalg.products import matmul, total
 
@@ -62,7 +63,7 @@ class Blend:
         u = [total(steps[i] * self.whiteners[None, i, j] for i in range(j + 1)) for j in range(d)]
         logs = self.priors - (_TAILS + d) / 2 * jnp.log1p(total(x * x for x in u) / _TAILS)
         # The floor keeps out subnormal numbers, on which arithmetic is slow.
-        shares = jnp.exp(jnp.maximum(logs - logs.max(1, keepdims=True), -40))
+        shares = jnp.exp(jnp.maximum(logs - jax.vmap(largest)(logs)[:, None], -40))
         shares = shares / shares.sum(1, keepdims=True)
         slopes = total(matmul(shares * x, self.gains[i + 1]) for i, x in enumerate(u))
         return matmul(shares, self.gains[0]) + slopes

@@ -16,7 +16,7 @@ from jax import lax
 
 from jaxdeim.core.types import Array, Number
 from jaxdeim.linalg import triangular
-from jaxdeim.linalg.indexing import take
+from jaxdeim.linalg.indexing import largest, take
 from jaxdeim.linalg.neighbors import nearest_among
 from jaxdeim.linalg.products import matmul, safe_divide, ulp
 
@@ -104,7 +104,7 @@ def _solve(
     """For one query, with (k + 1, d) offsets to neighbours, of which not all need `exist`."""
     # Squared distances: as they are, over the squared radius, and in the variogram's units.
     eps, squares = ulp(offsets), jnp.where(exist, (offsets**2).sum(1), 0)
-    squared_radius = squares.max() + eps**2
+    squared_radius = largest(squares) + eps**2
     relative_squares = jnp.where(exist, squares / squared_radius, 1)[:-1]
     at_rim = squared_radius ** jax.nn.sigmoid(-variogram.locality)
     offsets = jnp.where(exist[:-1, None], offsets[:-1], 0) * jnp.sqrt(at_rim / squared_radius)
@@ -131,7 +131,7 @@ def _solve(
     variance = 1 / (weights.sum() * (1 / fading).sum())
 
     # These weights are all positive, so their estimate stays among the neighbours' targets.
-    positive = (to_rim / to_rim.max()) ** 4
+    positive = (to_rim / lax.stop_gradient(to_rim.max())) ** 4  # The scale cancels below.
     weights = _bounded_weights(
         weights / weights.sum(),
         positive / positive.sum(),
@@ -159,7 +159,7 @@ def _bounded_weights(
 
     def squared_radii_from_centre(rows: jax.Array, point: Number) -> jax.Array:
         centre = matmul(positive, rows)
-        squared_radius = (presence * ((rows - centre[None]) ** 2).sum(1)).max()
+        squared_radius = largest(presence * ((rows - centre[None]) ** 2).sum(1))
         return safe_divide(((point - centre) ** 2).sum(), squared_radius)
 
     values = values - values[:1]

@@ -13,7 +13,7 @@ from jaxdeim.core.status import Status, enforce
 from jaxdeim.core.types import Array, Indices, Scalar
 from jaxdeim.linalg.eigensolver import lowest_eigenspace
 from jaxdeim.linalg.graph import Laplacian, union_table
-from jaxdeim.linalg.indexing import take
+from jaxdeim.linalg.indexing import largest, take
 from jaxdeim.linalg.products import matmul, safe_divide, safe_sqrt, ulp
 from jaxdeim.linalg.subspace import dominant_subspace, orthonormalize
 from jaxdeim.tangents.cloud import RANK_TOLERANCE, Cloud, Inputs, check_inputs, neighbor_count
@@ -132,7 +132,9 @@ def weighted_graph(cloud: Cloud, k: int) -> tuple[Laplacian, jax.Array, jax.Arra
     degrees = weights.sum(1)
     # A point without edges would pose as a piece of its own: lift it out of the low spectrum.
     degrees = jnp.where(degrees > 0, degrees, jnp.maximum(jax.lax.stop_gradient(degrees).max(), 1))
-    inverse_variances = safe_divide(inverse_variances, inverse_variances.max(1, keepdims=True))
+    inverse_variances = safe_divide(
+        inverse_variances, jax.vmap(largest)(inverse_variances)[:, None]
+    )
     return Laplacian(table, weights, degrees), exponents, inverse_variances
 
 

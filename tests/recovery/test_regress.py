@@ -147,3 +147,11 @@ def test_runs_on_a_grid_of_parameters_serve_between_its_lines():
     z, truth = runs(np.random.default_rng(0).random((30, 2)))
     spline = RBFInterpolator(inputs, targets)
     assert np.linalg.norm(g(z) - truth) < 2 * np.linalg.norm(spline(z) - truth)
+
+
+def test_derivatives_are_finite_in_single_precision_where_neighbours_tie():
+    """Between the points of a grid, several neighbours are equally near."""
+    points = np.indices((9, 21), "f4").reshape(2, -1).T / 20
+    g = jd.regress(points, surface(points), settings=regression(np.float32).settings)
+    between = np.indices((65, 161), "f4").reshape(2, -1).T / 160
+    assert np.isfinite(jax.jit(jax.vmap(jax.jacfwd(g)))(between)).all()
