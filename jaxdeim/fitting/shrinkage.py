@@ -129,7 +129,7 @@ def shrink(learner: Learner, split: Split, basis: Basis) -> ShrunkLearner:
     of_kriging, of_ridge = (basis.squared_norms(x).sum() for x in (unseen.shrunk, unseen.ridge))
     if of_kriging < _CLEAR_WIN**2 * of_ridge:
         return unshrunk._replace(knots=np.array([highest_tested, highest_tested + _FADE]))
-    knots = _best_knots(between, unseen, highest_tested, basis, split.ordered)
+    knots = _best_knots(between, unseen, highest_tested, basis, split.may_drift)
     return unshrunk._replace(knots=knots)
 
 

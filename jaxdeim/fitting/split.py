@@ -45,6 +45,11 @@ class Split(NamedTuple):
         """Whether each snapshot follows on from the one before."""
         return self.kind != "region"
 
+    @property
+    def may_drift(self) -> bool:
+        """Whether the blocks may be pieces of one series. Runs that start with a jump are not."""
+        return self.kind == "stretch" or self.runs_are_named
+
     def validation_units(self) -> tuple[np.ndarray, np.ndarray]:
         """A fine and a coarse labelling of the rows. Training leaves out each kind in turn."""
         single_rows = np.arange(len(self.units), dtype=np.int32)

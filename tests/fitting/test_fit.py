@@ -127,12 +127,16 @@ def test_whole_trajectories_give_the_honest_error():
     whole = jd.fit(runs, trajectories=np.arange(5).repeat(60), **options).report
     assert whole.n_heldout == 60
     # Four fixed sensors confuse narrow pulses even within a run, so the two errors need not lie
-    # far apart. What must hold is their order, and that the smaller does not flatter.
-    model, halfway = jd.fit(runs, **options), np.linspace(0, 1, 119)[1::2]
+    # far apart. The smaller must never flatter. A few confused snapshots decide it, and whether
+    # those are held out depends on the seed, so the order of the two holds only for a typical seed.
+    halfway, reported = np.linspace(0, 1, 119)[1::2], []
     new = np.concatenate([pulse(halfway, width) for width in np.linspace(0.1, 0.4, 5)])
-    miss = np.linalg.norm(model.reconstruct(new[:, model.sensors]) - new)
-    error = miss / np.linalg.norm(new - runs.mean(0)[None])
-    assert error / 2 < model.report.heldout_error < whole.heldout_error
+    for seed in range(5):
+        model = jd.fit(runs, **options, seed=seed)
+        miss = np.linalg.norm(model.reconstruct(new[:, model.sensors]) - new)
+        reported.append(model.report.heldout_error)
+        assert miss / np.linalg.norm(new - runs.mean(0)[None]) < 2 * reported[-1]
+    assert np.median(reported) < whole.heldout_error
 
 
 @pytest.mark.slow

@@ -131,6 +131,23 @@ def test_a_series_that_drifts_is_followed_no_worse_than_by_a_line(seed):
     assert ours < 1.03 * line
 
 
+def test_runs_that_start_afresh_are_not_shrunk_as_if_they_drifted():
+    def runs(times, widths):
+        return np.concatenate([pulse(times, width) for width in widths])
+
+    times, widths, sensors = np.linspace(0, 1, 119), np.linspace(0.1, 0.4, 5), [10, 20, 30, 40]
+    train = runs(times[::2], widths)
+    model, line = jd.fit(train, sensors=sensors), line_through(train[:, sensors], train)
+    assert model.report.unseen_kind == "run"
+
+    def error_over_the_lines(truth):
+        miss = np.asarray(model.reconstruct(truth[:, sensors])) - truth
+        return np.linalg.norm(miss) / np.linalg.norm(line.predict(truth[:, sensors]) - truth)
+
+    assert error_over_the_lines(runs(times[1::2], widths)) < 0.3
+    assert error_over_the_lines(runs(times[1::2], (widths[1:] + widths[:-1]) / 2)) < 1
+
+
 def test_the_error_on_what_comes_next_is_no_less_than_on_the_last_stretch():
     # The last fifth has an offset that no sensor sees, so the error of its forecast is known.
     offset = np.where(np.arange(48) < 8, 0.02, 0)
