@@ -1,16 +1,19 @@
 """`fit` against the best of three rivals, on problems with whole runs or parameters held out.
 
 Each result is kept in the output folder, and is measured again only if `--again` names its entrant.
+As a check for regressions, the last release's errors on an AMD EPYC are stored beside this file.
 """
 
 import argparse
 import contextlib
+import csv
 import functools
 import itertools
 import json
 import os
 import time
 import warnings
+from pathlib import Path
 from unittest import mock
 
 import numpy as np
@@ -95,6 +98,16 @@ def column(entrant, cases, key="error"):
     return np.maximum(values, FLOOR) if key in ("error", "reported") else values
 
 
+def stored_errors(cases):
+    """The last release's, for each case; NaN where none is stored."""
+    with Path(__file__).with_name("league_released.csv").open() as file:
+        errors = {
+            (x["problem"], float(x["noise"]), int(x["seed"])): float(x["error"])
+            for x in csv.DictReader(file)
+        }
+    return np.maximum([errors.get(case, np.nan) for case in cases], FLOOR)
+
+
 def figures(cases):
     """For each case: our error, each opponent's over ours, and the checks on our claims."""
     ours = column("ours", cases)
@@ -102,6 +115,7 @@ def figures(cases):
     return {
         "error": ours,
         "best rival": best / ours,
+        "released, as stored": stored_errors(cases) / ours,
         **{name: column(name, cases) / ours for name in ENTRANTS[3:] if name != "ours"},
         "reported / true": column("ours", cases, "reported") / ours,
         "2 std cover": column("ours", cases, "cover"),
@@ -132,7 +146,8 @@ def main():
     parser.add_argument("--problems", nargs="+", choices=PROBLEMS, default=list(PROBLEMS))
     parser.add_argument("--working", action="store_true", help="leave out the part kept aside")
     parser.add_argument("--seeds", nargs="+", type=int, default=[0, 1, 2])
-    parser.add_argument("--entrants", nargs="*", choices=ENTRANTS, default=ENTRANTS)
+    usual = [name for name in ENTRANTS if name != "released"]
+    parser.add_argument("--entrants", nargs="*", choices=ENTRANTS, default=usual)
     parser.add_argument("--again", nargs="+", choices=ENTRANTS, default=[])
     args = parser.parse_args()
     names = [name for name in args.problems if name in problems.WORKING or not args.working]
