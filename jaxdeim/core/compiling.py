@@ -18,7 +18,7 @@ _OPTIONS: dict[str, Any] = {
     # XLA's default of 32 parts costs more than it gains, and takes more memory maps.
     "xla_cpu_parallel_codegen_split_count": 4,
 }
-_OLD_EMITTERS = {"xla_cpu_use_fusion_emitters": False}  # JAX 0.12 no longer has them.
+_OLD_EMITTERS = {"xla_cpu_use_fusion_emitters": False}  # Only JAX before 0.12 accepts this.
 
 
 def quick_jit(*static_argnums: int, optimization_level: int = 1) -> Decorator:
