@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 PINS ?=
-MARKS ?= not slow
+MARKS ?= not slow and not single
 PYTEST_ARGS ?= -n 2 --dist worksteal
 COMPILER_FLAGS ?= --xla_backend_optimization_level=0 --xla_llvm_disable_expensive_passes=true \
 	--xla_cpu_parallel_codegen_split_count=1 $(OLD_EMITTERS)
@@ -11,11 +11,11 @@ OLD_EMITTERS = $(shell flag=--xla_cpu_use_fusion_emitters=false; \
 	XLA_FLAGS=$$flag $(BIN)/python -c "import jax; jax.devices()" 2>/dev/null && echo $$flag)
 STUDIES := surface cylinder spiral burgers wake tune_tangents neural_decoder \
 	inverse_problem
-BENCHMARKS := simpqr waits tangents league extrapolation fit tracking failures scaling patches rom
-QUICK := tests/io tests/linalg tests/selection/test_secants.py tests/factor/test_linear.py \
+BENCHMARKS := nldeim simpqr deim waits tangents league extrapolation fit tracking failures scaling patches rom
+QUICK := tests/io tests/linalg tests/selection/test_secants.py tests/factor/test_deim.py \
 	tests/factor/test_path.py tests/test_package.py
 
-.PHONY: demo docs pictures test test-quick test-slow test-exact test-accelerator-sizes test-cuda-compile lint experiments benchmarks test-newest test-oldest
+.PHONY: demo docs pictures test test-quick test-slow test-exact test-single test-accelerator test-accelerator-sizes test-cuda-compile lint experiments benchmarks test-newest test-oldest
 
 demo: $(VENV)/.package
 	$(BIN)/jaxdeim demo
@@ -36,6 +36,19 @@ test-slow:
 # Optimised code rounds differently, which exact pivots must survive.
 test-exact:
 	$(MAKE) test COMPILER_FLAGS= MARKS=exact
+
+test-single:
+	$(MAKE) test COMPILER_FLAGS= MARKS=single
+	$(MAKE) test-accelerator-sizes COMPILER_FLAGS= MARKS=single
+
+# EXTRA is that of the device: cuda, cuda12 or tpu. One process at a time may hold a TPU.
+EXTRA ?= cuda
+CORE := $(addprefix tests/,test_single_precision.py factor linalg tangents embedding rom)
+test-accelerator: $(VENV)/.dev
+	$(BIN)/python -m pip install --quiet --editable ".[$(EXTRA)]"
+	$(BIN)/python -c "import jax; assert jax.default_backend() != 'cpu', 'JAX finds no accelerator.'"
+	$(BIN)/jaxdeim bench --large --json bench.json; status=$$?; \
+	$(MAKE) test COMPILER_FLAGS= MARKS="not slow" PYTEST_ARGS="$(CORE)" && exit $$status
 
 test-accelerator-sizes:
 	$(MAKE) test PYTEST_ARGS="$(PYTEST_ARGS) --accelerator-sizes"

@@ -4,7 +4,12 @@ from . import rom as rom
 from . import tangents as tangents
 from .core.domain import Domain as Domain
 from .core.sharding import shard as shard
+from .core.spanned import Spanned as Spanned
 from .core.status import Status as Status
+from .embedding.branches import branch_noise as branch_noise
+from .embedding.branches import branch_sensors as branch_sensors
+from .embedding.pipeline import nldeim as nldeim
+from .embedding.result import Embedding as Embedding
 from .factor.deim import deim as deim
 from .factor.deim import qdeim as qdeim
 from .factor.path import gamma_interval as gamma_interval
@@ -28,8 +33,6 @@ from .recovery.regression import Regression as Regression
 from .recovery.regression import regress as regress
 from .saving import load as load
 from .saving import save as save
-from .selection.branches import branch_noise as branch_noise
-from .selection.branches import branch_sensors as branch_sensors
 from .selection.budget import select as select
 from .selection.diagnostics import amplification as amplification
 from .tracking.track import track as track

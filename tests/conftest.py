@@ -8,6 +8,8 @@ import pytest
 from jaxdeim.core import blocks
 from tests.references import make_room
 
+# Each worker would otherwise ask for three quarters of a GPU.
+os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_num_cpu_devices", 8)
 jax.config.update("jax_numpy_rank_promotion", "raise")

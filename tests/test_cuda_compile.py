@@ -4,6 +4,7 @@
 """
 
 import dataclasses
+from importlib.metadata import entry_points
 from pathlib import Path
 
 import jax
@@ -20,8 +21,11 @@ from jaxdeim.rom.atlas.patches import Atlas
 from jaxdeim.rom.states import StateLayout, on_vectors
 from tests.rom.test_from_runs import STORED, TIMES, UNSEEN, river
 
-pytest.importorskip("jax_plugins.xla_cuda12", reason="run `make test-cuda-compile`")
-pytestmark = pytest.mark.slow
+HAS_PLUGIN = any("cuda" in plugin.name for plugin in entry_points(group="jax_plugins"))
+pytestmark = [
+    pytest.mark.slow,
+    pytest.mark.skipif(not HAS_PLUGIN, reason="run `make test-cuda-compile`"),
+]
 
 CARD = 80e9
 # The published figures of an A100 with 80 GB, under the names that XLA gives them.
@@ -124,6 +128,7 @@ PROGRAMS = {
     "local_fit": (local_fit, (2000, 2_000_000), 1.5),
     "local_fit of many snapshots": (local_fit, (1_000_000, 4000), 1.5),
     "local_fit, gradient": (jax.grad(lambda x: log_volume(local_fit(x))), (2000, 1_000_000), 7),
+    "nldeim": (lambda x: jd.nldeim(x, 2).selected, (8000, 1_000_000), 1.5),
     "from_grid": (lambda x: jd.tangents.from_grid(x).bases, (40, 50, 1_000_000), 6),
     "regress": (regressed, (100_000, 40_000), 3),
 }

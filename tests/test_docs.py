@@ -21,7 +21,14 @@ ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").rglob("*.md"))]
 SLOW = [f"docs/tutorials/{name}.md" for name in ("rom", "tracking", "design", "large")]
 MODULES = jd, jd.tangents, jd.rom, jd.plot, jd.datasets
-CLASSES = jd.Model, jd.Tracker, jd.Factorization, jd.rom.ReducedModel, jd.rom.PatchModel
+CLASSES = (
+    jd.Model,
+    jd.Tracker,
+    jd.Factorization,
+    jd.Embedding,
+    jd.rom.ReducedModel,
+    jd.rom.PatchModel,
+)
 checked = jaxtyped(typechecker=beartype(conf=BeartypeConf(is_pep484_tower=True)))
 
 

@@ -16,7 +16,7 @@ FLOORS = [
     ["core"],
     ["linalg", "datasets"],
     ["factor", "tangents"],
-    ["selection", "recovery"],
+    ["embedding", "selection", "recovery"],
     ["model"],
     ["io"],
     ["fitting", "plot"],

@@ -121,7 +121,7 @@ def _tangents() -> Iterator[Check]:
         yield Check(estimator.__name__, estimate, snapshots, "median degrees", angle, limit)
 
     def alignment(x: jax.Array) -> tuple[jax.Array, jax.Array]:
-        bases = local_fit(x, 2).bases
+        bases = jnp.asarray(local_fit(x, 2).bases)
         return (bases[:, :, 0] * bases[:, :, 1]).sum(), bases
 
     def turning(result: Any) -> float:

@@ -61,8 +61,8 @@ def as_floats(
     if np.ma.is_masked(value):
         raise ValueError(f"{name} has masked entries. Drop those coordinates, or use `fit`.")
     if not isinstance(value, jax.Array):
-        traced = any(isinstance(leaf, jax.Array) for leaf in _items(value))
-        value = jnp.asarray(value) if traced else np.asarray(value)
+        host = as_host_array(value)
+        value = jnp.asarray(value) if host is None else host
     if axes is not None:
         check_shape(value.shape, name, axes)
     check_lengths(value.shape, name)
@@ -79,6 +79,12 @@ def as_host_floats(value: Any, name: str) -> Array:
     value = np.asarray(value)
     with np.errstate(over="ignore"):
         return value.astype(working_dtype(value.dtype, name), copy=False)
+
+
+def as_host_array(value: Any) -> np.ndarray | None:
+    """`value` in NumPy and in its own type, or None if it holds JAX arrays or masked entries."""
+    on_a_device = any(isinstance(x, jax.Array) for x in [value, *_items(value)])
+    return None if on_a_device or np.ma.is_masked(value) else np.asarray(value)
 
 
 def _items(value: object) -> list[object]:
@@ -102,6 +108,19 @@ def check_finite(value: jax.Array, name: str) -> jax.Array:
     if known is not None and not known:
         raise ValueError(f"{name} holds NaN or infinity. Remove or fill those entries.")
     return finite
+
+
+def as_weights(value: Any, n: int, dtype: DTypeLike) -> jax.Array:
+    """(n,) possibly traced weights, in the precision of snapshots of this type."""
+    weights = as_floats(value, "weights", "n")
+    if weights.shape != (n,) or jnp.iscomplexobj(weights):
+        raise ValueError(f"weights needs {n} real numbers, one for each coordinate.")
+    return weights.astype(np.finfo(working_dtype(dtype, "snapshots")).dtype)
+
+
+def are_weights(weights: jax.Array) -> jax.Array:
+    """Whether they are finite, not negative and not all zero."""
+    return (jnp.isfinite(weights) & (weights >= 0)).all() & (weights > 0).any()
 
 
 def as_scalar(value: Any, name: str, dtype: DTypeLike) -> jax.Array:

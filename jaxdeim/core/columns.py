@@ -9,40 +9,55 @@ import jax
 import numpy as np
 
 from jaxdeim.core.checks import float_dtype, working_dtype
+from jaxdeim.core.progress import progress
 from jaxdeim.core.sharding import by_columns, layout_of, take_columns, to_host
 from jaxdeim.core.streaming import BLOCK_BYTES, read_ahead, require_memory, unpacked
 from jaxdeim.core.types import Array
 
 _HUGE_PAGE = 1 << 21
 _COPIES = 6  # A block is held this many times: being read, in use, and as temporaries of both.
+_DEVICE_COPIES = 4  # On a device it is cut out, scaled, centred and compared with its modes.
 
 
 class Columns:
     """An (m, *grid) array, read as blocks of the columns of its (m, n) matrix.
 
-    Host data comes as floats of its own precision, with masked entries as NaN. A JAX array is one
-    block, which stays on its devices.
+    Host data comes as floats of its own precision, with masked entries as NaN. A JAX array, or an
+    array that gives one when it is sliced and says so by `on_device`, stays on its devices. If
+    those are several, it is one block.
+
+    Attributes:
+        device_bytes: what a device needs to work on a block of an array that it holds already.
     """
 
-    def __init__(self, array: Any, budget: int) -> None:
+    def __init__(self, array: Any, budget: int, on_device: bool = False) -> None:
         self.shape = array.shape[0], math.prod(array.shape[1:])
-        self.on_device = isinstance(array, jax.Array)
-        self.array = by_columns(array.reshape(self.shape)) if self.on_device else unpacked(array)
-        self.sharded = layout_of(self.array) is not None
-        self._dtype = float_dtype(array.dtype, "snapshots")
-        if self.on_device:
-            self.array = self.array.astype(working_dtype(array.dtype, "snapshots"))
-            return
+        self.on_device = on_device or isinstance(array, jax.Array)
+        self.array = array if self.on_device else unpacked(array)
+        if isinstance(array, jax.Array) and len(array.sharding.device_set) > 1:
+            self.array = by_columns(array.reshape(self.shape))
+        layout = layout_of(self.array)
+        self.sharded = layout is not None
+        self._dtype = (working_dtype if self.on_device else float_dtype)(array.dtype, "snapshots")
         column = self.shape[0] * self._dtype.itemsize
+        if layout is not None:
+            self.device_bytes = _DEVICE_COPIES * column * self.shape[1] // layout.parts
+            return
         remedy = "Raise `memory`, or pass fewer snapshots."
         require_memory(_COPIES * column, budget, f"Reading {array.shape}", remedy)
         widest = max(1, min(BLOCK_BYTES, budget // (2 * _COPIES)) // column)
-        self._parts = dict(_parts(tuple(array.shape[1:]), widest))
+        self._parts = dict(_parts(tuple(self.array.shape[1:]), widest))
+        self.device_bytes = _DEVICE_COPIES * column * min(widest, self.shape[1]) * self.on_device
 
     def blocks(self, label: str) -> Iterator[tuple[slice, Array]]:
         """Yield each span of columns with its (m, width) block."""
+        if self.sharded:
+            yield slice(0, self.shape[1]), self.array.astype(self._dtype)
+            return
         if self.on_device:
-            yield slice(0, self.shape[1]), self.array
+            for start, part in progress(self._parts.items(), label):
+                block = self.array[(slice(None), *part)].reshape(self.shape[0], -1)
+                yield slice(start, start + block.shape[1]), block.astype(self._dtype)
             return
 
         def read(start: int) -> tuple[slice, np.ndarray]:
@@ -54,7 +69,11 @@ class Columns:
     def take(self, indices: np.ndarray, rows: np.ndarray | slice = slice(None)) -> np.ndarray:
         """Some columns of some rows, on the host."""
         if self.on_device:
-            return to_host(take_columns(self.array, indices))[rows]
+            if self.array.ndim == 2:
+                found = take_columns(self.array, indices)
+            else:  # Reshaping the grid would copy it all.
+                found = self.array[(slice(None), *np.unravel_index(indices, self.array.shape[1:]))]
+            return to_host(found)[rows].astype(self._dtype)
         taken = np.empty((len(np.arange(self.shape[0])[rows]), len(indices)), self._dtype)
         starts = np.array(list(self._parts))
         starts = starts[np.searchsorted(starts, indices, "right") - 1]

@@ -33,6 +33,9 @@ class Status(enum.IntEnum):
     BLOWN_UP = 16
     TOO_MANY_STEPS = 17
     BAD_TIMES = 18
+    UNRESOLVED = 19
+    NOT_EMBEDDED = 20
+    TRUNCATED = 21
 
     @property
     def message(self) -> str:
@@ -66,7 +69,8 @@ _MESSAGES = {
         "thin surface or many separate pieces, more eigenfunctions)."
     ),
     Status.BAD_METRIC: (
-        "alpha must be positive and finite, and weights finite, not negative and not all zero."
+        "weights must be finite, not negative and not all zero. An estimator's alpha must be "
+        "positive and finite."
     ),
     Status.SINGULAR_PATCH: (
         "The state is on a singular patch: the sensors do not see every tangent direction there. "
@@ -94,7 +98,28 @@ _MESSAGES = {
         "times must be finite and must not fall. For a discrete solver they must also lie a whole "
         "number of its steps apart."
     ),
+    Status.UNRESOLVED: (
+        "The data varies so little about its level that this precision barely resolves it. "
+        "Subtract the mean while it is in float64, or turn on JAX's x64 mode."
+    ),
+    Status.NOT_EMBEDDED: (
+        "Some distant snapshots still have the same readings, and no further coordinate tells them "
+        "apart. The data may be noisy, or too sparse for its dimension: check dim, or use `fit`."
+    ),
+    Status.TRUNCATED: (
+        "The patches are so large that they are kept in a few POD modes, and those miss much of "
+        "the step from one snapshot to the next. The data may be noisy, or too sparse. Pass more "
+        "snapshots, or lower n_patches so that the patches are stored whole."
+    ),
 }
+# With these there is still a result.
+WARNINGS = (
+    Status.SHORT_OF_RANK,
+    Status.BEYOND_RANK,
+    Status.UNRESOLVED,
+    Status.NOT_EMBEDDED,
+    Status.TRUNCATED,
+)
 
 
 def first_failure(*cases: tuple[Number, Status]) -> jax.Array:
@@ -103,6 +128,17 @@ def first_failure(*cases: tuple[Number, Status]) -> jax.Array:
     for failed, status in reversed(cases):
         code = jnp.where(failed, jnp.int32(status), code)
     return code
+
+
+def is_error(code: jax.Array) -> jax.Array:
+    """Whether a status leaves no result."""
+    return ~jnp.isin(code, np.array([Status.OK, *WARNINGS], np.int32))
+
+
+def worst_of(*codes: jax.Array) -> jax.Array:
+    """The first error among some statuses, or else the first warning, or else OK."""
+    ranks = jnp.stack([jnp.where(is_error(x), 2, (x != Status.OK).astype(x.dtype)) for x in codes])
+    return jnp.stack(codes)[jax.lax.argmax(ranks, 0, jnp.int32)]
 
 
 def concrete(value: object) -> np.ndarray | None:
@@ -123,7 +159,7 @@ def enforce(code: jax.Array) -> None:
     """Raise the error that a status stands for, unless it is being traced."""
     known = concrete(code)
     for status in map(Status, [] if known is None else np.unique(known)):
-        if status in (Status.SHORT_OF_RANK, Status.BEYOND_RANK):
+        if status in WARNINGS:
             warn(status.message)
         elif status in (Status.NOT_CONVERGED, Status.STEP_NOT_CONVERGED):
             raise RuntimeError(status.message)

@@ -59,7 +59,7 @@ def memory_budget(memory: int | str | None) -> int:
     That is the least of what the host and each device have free.
     """
     if memory is None:
-        return min([host_memory(), *_device_room()])
+        return min([host_memory(), *device_room()])
     match = re.fullmatch(r"([\d.]+(?:e\+?\d+)?) *([kmgt]?)(i?)b?", str(memory).strip().lower())
     if not match or float(match[1]) <= 0:
         raise ValueError(f'memory must be a number of bytes or a size like "2GB", not {memory!r}.')
@@ -86,7 +86,8 @@ def _container_room() -> Iterator[int]:
             yield max(limit - used + max(map(int, cached), default=0), 0)
 
 
-def _device_room() -> Iterator[int]:
+def device_room() -> Iterator[int]:
+    """The free bytes of each device that has memory of its own."""
     for device in jax.local_devices():
         stats = device.memory_stats() or {}
         if "bytes_limit" in stats:
@@ -99,7 +100,9 @@ def unpacked(array: Any) -> Any:
     Any other array is returned as it is, and so is one for which the disk has no room.
     """
     size = math.prod(array.shape) * array.dtype.itemsize
-    if not getattr(array, "compression", None) or not getattr(array, "chunks", None):
+    # HDF5 has the first name, and Zarr the second.
+    is_packed = getattr(array, "compression", None) or getattr(array, "compressors", None)
+    if not is_packed or not getattr(array, "chunks", None):
         return array
     if size > shutil.disk_usage(tempfile.gettempdir()).free // 2:
         return array

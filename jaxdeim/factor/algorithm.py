@@ -78,7 +78,10 @@ def best_column(theta: jax.Array, gamma: jax.Array) -> tuple[jax.Array, jax.Arra
     sizes, smallest = candidate_sets(theta)
     losses = Objective(sizes.max(), gamma).loss(sizes, smallest)
     # The first of equal losses is that of the lowest column, and there of the smallest set.
-    j, place = jnp.divmod(lax.argmin(losses.ravel(), 0, jnp.int32), jnp.int32(len(theta)))
+    # Each axis is searched in turn, since an index into all K n losses may not fit 32 bits.
+    losses = lax.optimization_barrier(losses)
+    j = lax.argmin(losses.min(1), 0, jnp.int32)
+    place = lax.argmin(losses[j], 0, jnp.int32)
     return j, at_least(theta[:, j], smallest[j, place])
 
 

@@ -1,8 +1,8 @@
 """The SVD of a matrix that is only ever seen a block of columns at a time.
 
 A random sketch finds the range (Halko, Martinsson and Tropp, 2011), and is widened until it holds
-all of it. The sketch also evens out the singular values before any product squares them, so weak
-modes keep their digits in single precision.
+all of it, or all the modes that are wanted. The sketch also evens out the singular values before
+any product squares them, so weak modes keep their digits in single precision.
 """
 
 import functools
@@ -21,10 +21,10 @@ from jaxdeim.core.types import Number
 from jaxdeim.linalg.products import abs2, adjoint, matmul, ulp
 from jaxdeim.linalg.sketch import random_rows
 from jaxdeim.linalg.subspace import whitening_of
+from jaxdeim.linalg.svd import POWER_STEPS, leading_svd, oversampled
 
 EXACT_UP_TO = 4096  # If both sides of the matrix are longer, only the leading modes are found.
 _FIRST_WIDTH = 160  # of the sketch
-_POWER_STEPS = 2  # of subspace iteration, if the widest sketch does not hold the whole range
 
 Blocks = Callable[[], Iterator[tuple[slice, jax.Array]]]
 
@@ -43,12 +43,15 @@ class Compressed(NamedTuple):
 
 def _widest(shape: tuple[int, int], most: int) -> int:
     """The widest sketch that is needed. One a quarter wider than its rank is well conditioned."""
-    return 8 + 5 * (min(shape) if min(shape) <= EXACT_UP_TO else most + 32) // 4
+    return min(8 + 5 * min(shape) // 4, max(oversampled(most), _FIRST_WIDTH))
 
 
 def working_bytes(shape: tuple[int, int], most: int) -> int:
     """Memory that `compress` needs, its blocks and the modes aside."""
-    return 8 * shape[0] * min(_widest(shape, most), min(shape)) * 3
+    width = min(_widest(shape, most), min(shape))
+    # These are the sketch and its SVD, and the Gram matrix or the columns that start an iteration.
+    start = min(shape) if width < min(shape) <= EXACT_UP_TO else 0
+    return 8 * shape[0] * 3 * max(width, start)
 
 
 def rank_for(variances: np.ndarray, allowed_loss: float) -> int:
@@ -119,10 +122,23 @@ def _range(
         if complete or width == widest:
             break
         width = min(4 * width, widest)
-    for _ in range(0 if complete else _POWER_STEPS):
-        left, squares = _left_vectors(_summed(_power(left, train, block) for _, block in blocks()))
-        values = np.sqrt(np.asarray(squares) + ulp(squares) * np.asarray(squares)[0])
-    return _scaled(left, values[:rank]), complete
+    if not complete:
+        if min(shape) <= EXACT_UP_TO:
+            left = _leading_left_vectors(blocks, shape, train, left.shape[1])
+        for _ in range(POWER_STEPS):
+            left, values = _orthonormal(_summed(_power(left, train, x) for _, x in blocks()))
+    return _scaled(left, np.asarray(values)[:rank]), complete
+
+
+def _leading_left_vectors(
+    blocks: Blocks, shape: tuple[int, int], train: np.ndarray, count: int
+) -> jax.Array:
+    """A start for subspace iteration that is right however close the strong singular values lie."""
+    if shape[0] <= EXACT_UP_TO:
+        gram = _summed(_gram(train, block) for _, block in blocks())
+        return jnp.linalg.eigh(gram)[1][:, ::-1][:, :count]
+    matrix = jnp.where(train[:, None], jnp.hstack([gathered(block) for _, block in blocks()]), 0)
+    return adjoint(leading_svd(adjoint(matrix) / abs(matrix).max(), min(count, shape[1]))[1])
 
 
 def _summed(terms: Iterator[PyTree]) -> PyTree:
@@ -150,6 +166,19 @@ def _left_vectors(sketched: jax.Array) -> tuple[jax.Array, jax.Array]:
     finite = jnp.isfinite(sketched).all()
     left, values, _ = jnp.linalg.svd(jnp.where(finite, sketched, 0), full_matrices=False)
     return left, jnp.where(finite, values, jnp.nan)
+
+
+@jax.jit
+def _gram(train: jax.Array, block: jax.Array) -> jax.Array:
+    return jnp.where(train[:, None] & train[None], matmul(block, adjoint(block)), 0)
+
+
+@jax.jit
+def _orthonormal(powers: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """The next left vectors, and about their singular values. An SVD would lose the weak ones."""
+    left, triangle = jnp.linalg.qr(powers)
+    squares = abs(jnp.diagonal(triangle))
+    return left, jnp.sqrt(squares + ulp(squares) ** 2 * squares[0])
 
 
 @jax.jit

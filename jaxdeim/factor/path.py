@@ -1,7 +1,6 @@
 """How the SimPQR solution changes with gamma."""
 
 from collections.abc import Iterator
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -15,7 +14,7 @@ from jaxdeim.core.types import Scalar
 from jaxdeim.factor.algorithm import gamma_limits
 from jaxdeim.factor.pruned.stages import Pivots
 from jaxdeim.factor.simpqr import Bases, Factorization, Solution, as_settings, as_stack, factorize
-from jaxdeim.factor.streamed import Streamed
+from jaxdeim.factor.stacks import PatchStack
 from jaxdeim.linalg.products import ulp
 
 
@@ -75,28 +74,24 @@ def gamma_path(
 
 
 @any_placement("bases")
-def _checked(bases: Bases) -> jax.Array | Streamed:
-    stack: Any = as_stack(bases)
-    return stack if isinstance(stack, Streamed) else stack.values
+def _checked(bases: Bases) -> PatchStack:
+    return as_stack(bases)
 
 
 @any_placement("bases")
-def _solve(
-    bases: jax.Array | Streamed, gamma: float, eps: Scalar | None, last: Solution | None
-) -> Solution:
+def _solve(bases: PatchStack, gamma: float, eps: Scalar | None, last: Solution | None) -> Solution:
     """At a higher gamma than the `last`, whose stages are kept for as long as they hold there."""
-    stack = as_stack(bases)
-    settings, unset = as_settings(stack, gamma, eps), np.full(stack.shape[:2], -1, np.int32)
+    settings, unset = as_settings(bases, gamma, eps), np.full(bases.shape[:2], -1, np.int32)
     known = Pivots._make([unset, unset, np.zeros(unset.shape, settings.gamma.dtype)])
     if last is not None:
         before = Pivots(last.factorization.pivots, last.factorization.stages, last.upper_gammas)
         holds = np.asarray(last.upper_gammas) > gamma
         known = jax.tree.map(lambda old, none: np.where(holds, old, none), before, known)
-    return factorize(stack, settings, "auto", True, known)
+    return factorize(bases, settings, "auto", True, known)
 
 
 def _solutions(
-    bases: jax.Array | Streamed, eps: Scalar | None
+    bases: PatchStack, eps: Scalar | None
 ) -> Iterator[tuple[float, float, Factorization]]:
     gamma = 1 / bases.shape[0]
     current = _solve(bases, gamma, eps, None)

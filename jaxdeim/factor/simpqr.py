@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 from dataclasses import dataclass
-from typing import Any, NamedTuple, TypeAlias
+from typing import Any, NamedTuple, Protocol, TypeAlias, runtime_checkable
 
 import jax
 import jax.numpy as jnp
@@ -13,20 +13,32 @@ from jaxtyping import Bool, Float, Inexact, Integer, Num, PyTree
 
 from jaxdeim.core import checks
 from jaxdeim.core.blocks import sizes
-from jaxdeim.core.compiling import quick_jit
+from jaxdeim.core.compiling import quick_jit, tracing
 from jaxdeim.core.placement import any_placement
 from jaxdeim.core.sharding import Layout, ShardedFile, by_columns, layout_of
-from jaxdeim.core.status import enforce
-from jaxdeim.core.streaming import OnDisk, memory_budget, on_disk
+from jaxdeim.core.spanned import Spanned
+from jaxdeim.core.status import concrete, enforce
+from jaxdeim.core.streaming import OnDisk, memory_budget, on_disk, require_memory
 from jaxdeim.core.types import Array, Scalar
 from jaxdeim.factor.algorithm import DEFAULT_EPS, Settings, simultaneous_pivots
+from jaxdeim.factor.pivoted_qr import single_patch_pivots
 from jaxdeim.factor.pruned.stages import Pivots, choose_pivots, needs_levels
-from jaxdeim.factor.stacks import Dense, PatchStack, Spanned
+from jaxdeim.factor.pruned.summary import table_bytes
+from jaxdeim.factor.stacks import Dense, PatchStack, Product
 from jaxdeim.factor.streamed import Streamed
 from jaxdeim.linalg.householder import qr
 from jaxdeim.linalg.products import adjoint, matmul
 
-Bases: TypeAlias = Num[Array, "K r n"] | OnDisk | ShardedFile
+
+@runtime_checkable
+class HasBases(Protocol):
+    """A result that holds patches, such as a tangent estimator's."""
+
+    @property
+    def bases(self) -> Array | Spanned: ...
+
+
+Bases: TypeAlias = Num[Array, "K r n"] | HasBases | Spanned | OnDisk | ShardedFile
 
 
 @jax.tree_util.register_dataclass
@@ -70,11 +82,11 @@ class Factorization:
         return np.array([j for j in dict.fromkeys(by_stage) if j >= 0], np.int64)
 
     @any_placement()
-    def full_r(self, bases: Num[Array, "K r n"]) -> Inexact[jax.Array, "K r n"]:
+    def full_r(self, bases: Bases) -> Inexact[jax.Array, "K r n"]:
         """(K, r, n) every column of R_k, in the original order: `bases == q @ full_r(bases)`.
 
         Args:
-            bases: those that were factored.
+            bases: those that were factored. They are formed in memory, as the result is.
 
         Returns:
             The rotated patches.
@@ -87,7 +99,7 @@ class Factorization:
             >>> np.allclose(f.q @ f.full_r(surface.bases), surface.bases, atol=1e-5)
             True
         """
-        return matmul(adjoint(self.q), checks.as_floats(bases, "bases", "K, r, n"))
+        return matmul(adjoint(self.q), as_stack(bases).formed().values)
 
 
 @any_placement("bases")
@@ -106,16 +118,17 @@ def simpqr(
     and C_k the patch's largest, and reflects the patches in S. The lowest column wins a tie.
 
     Args:
-        bases: (K, r, n), real or complex. A zero row pads a patch of lower rank. An array sharded
-            over n is factored where it lies; a memory map or HDF5 dataset is streamed. For both,
-            see `shard`.
+        bases: (K, r, n), real or complex; or `Patches`, or `Spanned`. A zero row pads a patch of
+            lower rank. An array sharded over n is factored where it lies; a memory map or HDF5
+            dataset is streamed. For both, see `shard`.
         gamma: trades few sensors (1/K, the default) against well-conditioned patches (large).
         eps: squared residuals up to this cannot be pivots. By default, 1e-4 of each patch's mean
             squared column norm.
         method: "sort" is the paper's algorithm, which compiles soonest. "pruned" sorts only the
-            columns that can win, and is quicker once compiled. "auto" sorts small problems. The
-            answer is the same.
-        memory: the budget for streaming, in bytes or like "1GB".
+            columns that can win, and is quicker once compiled. "auto" sorts small problems.
+            Each stage of either is optimal up to round-off. So they give the same pivots unless two
+            choices tie to that precision; from such a stage on, their pivots may differ.
+        memory: the budget for streamed or `Spanned` patches, in bytes or like "1GB".
 
     Gradients flow through `q`, `r` and `volumes` at fixed pivots. Bad values raise an error;
     under `jit` they set `status`.
@@ -126,7 +139,8 @@ def simpqr(
 
     Raises:
         ValueError: if the patches or the settings are not finite, or no column exceeds eps.
-        MemoryError: if not even one patch fits.
+        MemoryError: if not even one streamed patch fits, or gamma exceeds 1/K and there is no room
+            for a byte for each column of each `Spanned` patch.
 
     Examples:
         >>> sorted(jd.simpqr(surface.bases).sensors.tolist())
@@ -134,25 +148,75 @@ def simpqr(
     """
     if method not in ("auto", "sort", "pruned"):
         raise ValueError(f'method must be "auto", "sort" or "pruned", but is {method!r}.')
-    stack = as_stack(bases, memory)
-    result = factorize(stack, as_settings(stack, gamma, eps), method).factorization
+    result = factor_stack(as_stack(bases, memory), gamma, eps, method, memory)
     enforce(result.status)
     return result
+
+
+def factor_stack(
+    stack: PatchStack,
+    gamma: Scalar | None = None,
+    eps: Scalar | None = None,
+    method: str = "auto",
+    memory: int | str | None = None,
+) -> Factorization:
+    """`simpqr`, with any failure left in the status."""
+    settings, K = as_settings(stack, gamma, eps), stack.shape[0]
+    known = 1 / K if gamma is None else concrete(gamma)
+    is_small = known is not None and not needs_levels(np.asarray(known, settings.gamma.dtype), K)
+    if isinstance(stack, Product) and not (is_small or method == "sort" or tracing([stack.values])):
+        layout, job = layout_of(stack.values), f"SimPQR on {stack.shape}"
+        needed = table_bytes(stack) // (layout.parts if layout else 1)
+        require_memory(
+            needed, memory_budget(memory), job, "Leave gamma out, or take fewer patches."
+        )
+    # One program with a table of levels serves every gamma. But for factored patches the table
+    # would be the largest array by far, and a larger program gains nothing by sharing this one.
+    needs_table = not (is_small and (isinstance(stack, Product) or tracing([])))
+    return factorize(stack, settings, method, needs_table=needs_table).factorization
+
+
+def most_used_first(pivots: Array) -> np.ndarray:
+    """The distinct columns among (K, r) pivots, in order of how many patches use them."""
+    pivots = np.asarray(pivots)
+    columns, uses = np.unique(pivots[pivots >= 0], return_counts=True)
+    return columns[np.argsort(-uses, kind="stable")]
 
 
 def as_stack(bases: Any, memory: int | str | None = None) -> PatchStack:
     """Check a stack of patches, and wrap it for reading."""
     if isinstance(bases, PatchStack):
         return bases
+    bases = bases.bases if isinstance(bases, HasBases) else bases
+    if isinstance(bases, Spanned):
+        return _as_product(bases)
     bases, layout = (bases.array, bases.layout) if isinstance(bases, ShardedFile) else (bases, None)
     streamed = on_disk(bases) or layout is not None
     bases = bases if streamed else checks.as_floats(bases, "bases")
-    checks.check_shape(bases.shape, "bases", "K, r, n")
-    checks.check_rows_fit(bases.shape, "bases")
-    checks.check_lengths(bases.shape[:2], "Each column of bases", 4)
+    _check_shape(bases.shape)
     if streamed:
         return Streamed.of(bases, layout, memory_budget(memory))
     return Dense(by_columns(bases))
+
+
+def _as_product(bases: Spanned) -> Product:
+    coefficients = checks.as_floats(bases.coefficients, "coefficients", "K, r, p")
+    modes = checks.as_floats(bases.modes, "modes", "p, n")
+    if coefficients.shape[2] != len(modes):
+        raise ValueError(
+            f"Spanned takes (K, r, p) coefficients and (p, n) modes, with the same p, but have "
+            f"the shapes {coefficients.shape} and {modes.shape}. Give one mode in each row."
+        )
+    dtype = np.result_type(coefficients.dtype, modes.dtype)
+    stack = Product(coefficients.astype(dtype), by_columns(modes.astype(dtype)))
+    _check_shape(stack.shape)
+    return stack
+
+
+def _check_shape(shape: tuple[int, ...]) -> None:
+    checks.check_shape(shape, "bases", "K, r, n")
+    checks.check_rows_fit(shape, "bases")
+    checks.check_lengths(shape[:2], "Each column of bases", 4)
 
 
 def as_settings(stack: PatchStack, gamma: Scalar | None, eps: Scalar | None) -> Settings:
@@ -174,17 +238,26 @@ class Solution(NamedTuple):
 
 
 def factorize(
-    stack: Any, settings: Settings, method: str, track: bool = False, known: Pivots | None = None
+    stack: Any,
+    settings: Settings,
+    method: str,
+    track: bool = False,
+    known: Pivots | None = None,
+    needs_table: bool = True,
 ) -> Solution:
-    """The arguments are those of `choose_pivots`."""
+    """The arguments are those of `choose_pivots`. Only a gamma above 1/K `needs_table`."""
     K, r, n = stack.shape
-    if method == "auto":
+    if K == 1 and method != "sort" and not track:
+        stack, method = stack.formed(), "single"
+    elif method == "auto":
         # Both the cost of a stage and the number of stages grow with the rank.
         small = K * n * max(r / 8, 1) ** 2 <= sizes().sort_below
         on_one_device = isinstance(stack, Dense) and layout_of(stack.values) is None
         method = "sort" if small and on_one_device and not track else "pruned"
+    if method == "pruned" and not needs_table:
+        method = "whole"
     if not isinstance(stack, Streamed):
-        program = _sort_program if method == "sort" else _pruned_program
+        program = _sort_program if method in ("sort", "single") else _pruned_program
         return program(stack, settings, known, method, track, layout_of(stack.values))
     if method == "pruned" and not (track or needs_levels(settings.gamma, K)):
         method = "whole"
@@ -195,7 +268,7 @@ def factorize(
 
 
 def _factorize_on_devices(
-    stack: Dense | Spanned,
+    stack: Dense | Product,
     settings: Settings,
     known: Pivots | None,
     method: str,
@@ -226,9 +299,11 @@ def _factorize(
     stack: PatchStack, settings: Settings, known: Pivots | None, method: str, track: bool
 ) -> Solution:
     # Loops of unknown length have no reverse mode: choose first, then factor the chosen columns.
-    frozen = stack if isinstance(stack, Streamed) else jax.lax.stop_gradient(stack)
+    frozen: Any = stack if isinstance(stack, Streamed) else jax.lax.stop_gradient(stack)
     settings, interval, upper_gammas = jax.lax.stop_gradient(settings), None, None
-    if method == "sort" and isinstance(frozen, Dense) and not frozen.axes and not track:
+    if method == "single":
+        found = single_patch_pivots(frozen, settings)
+    elif method == "sort" and isinstance(frozen, Dense) and not frozen.axes and not track:
         found = simultaneous_pivots(frozen.values, settings)
     else:
         found, interval, upper_gammas = choose_pivots(frozen, settings, method, track, known)

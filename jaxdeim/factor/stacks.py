@@ -16,7 +16,7 @@ from jax.typing import DTypeLike
 from jaxtyping import PyTree
 
 from jaxdeim.core.blocks import block_length, sizes
-from jaxdeim.core.sharding import sum_across
+from jaxdeim.core.sharding import sum_across, take_columns
 from jaxdeim.core.types import Array, Number
 from jaxdeim.factor.queues import Carry, Queue, fold_queue, set_live
 from jaxdeim.linalg.indexing import take, window
@@ -52,6 +52,18 @@ class PatchStack:
         """(B,) -> (B, r, width) adjacent columns of some patches, within compiled code."""
         raise NotImplementedError
 
+    def columns(self, indices: Array) -> jax.Array:
+        """(W,) -> (K, r, W): the same columns from each patch, outside `shard_map`."""
+        raise NotImplementedError
+
+    def formed(self) -> "Dense":
+        """All the patches in one array."""
+        raise NotImplementedError
+
+    def window_width(self, wanted: int) -> int:
+        """How many of so many adjacent columns `load_columns` may be asked for."""
+        return wanted
+
     def load_columns(self, start: Number, width: int) -> tuple["PatchStack", Number]:
         """A stack on the device that has these columns, and where they start in it."""
         return self, start
@@ -69,14 +81,8 @@ class PatchStack:
         return lax.while_loop(proceed, body, carry)
 
     def when(self, needed: jax.Array, body: Callable[[Carry], Carry], carry: Carry) -> Carry:
-        """`body(carry)` if it is `needed`.
-
-        On a CPU a branch would copy the carry either way. Elsewhere a loop would wait twice.
-        """
-        if not sizes().branches and isinstance(needed, jax.core.Tracer):
-            return lax.cond(needed, body, lambda carry: carry, carry)
-        start: tuple[Array | np.bool_, Carry] = needed, carry
-        return self.loop(lambda c: c[0], lambda c: (np.False_, body(c[1])), start)[1]
+        """`body(carry)` if it is `needed`."""
+        return lax.cond(needed, body, lambda carry: carry, carry)
 
     def block_length(self, elements: int) -> int:
         """Patches for each block of about `elements`."""
@@ -148,6 +154,12 @@ class Dense(PatchStack):
         shape = 1, self.shape[1], width
         return jax.vmap(lambda k: window(self.values, (k, 0, start), shape)[0])(indices)
 
+    def columns(self, indices: Array) -> jax.Array:
+        return take_columns(self.values, indices)
+
+    def formed(self) -> "Dense":
+        return self
+
     def row_energies(self) -> jax.Array:
         if jnp.iscomplexobj(self.values):
             return super().row_energies()
@@ -158,8 +170,8 @@ class Dense(PatchStack):
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
-class Spanned(PatchStack):
-    """Patches `coefficients @ values`, formed only a block at a time."""
+class Product(PatchStack):
+    """`Spanned` patches, `coefficients @ values`, formed only a block at a time."""
 
     coefficients: jax.Array  # (K, r, p)
     values: jax.Array  # (p, n) of the modes
@@ -187,3 +199,9 @@ class Spanned(PatchStack):
     def part(self, indices: jax.Array, start: Number, width: int) -> jax.Array:
         modes = window(self.values, (0, start), (len(self.values), width))
         return matmul(take(self.coefficients, indices), modes)
+
+    def columns(self, indices: Array) -> jax.Array:
+        return matmul(self.coefficients, take_columns(self.values, indices))
+
+    def formed(self) -> Dense:
+        return Dense(matmul(self.coefficients, self.values))

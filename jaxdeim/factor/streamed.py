@@ -15,8 +15,13 @@ from jaxdeim.core.checks import working_dtype
 from jaxdeim.core.sharding import Layout, to_host
 from jaxdeim.core.streaming import Sliceable, read_ahead, require_memory, unpacked
 from jaxdeim.core.types import Array, Number
+from jaxdeim.factor.pruned.summary import table_bytes
 from jaxdeim.factor.queues import Carry, Queue
 from jaxdeim.factor.stacks import Dense, PatchStack, Step
+
+# A window of columns is read for the sake of a few, so on any device it is a small part of a file.
+_WINDOWS = 512
+_NARROWEST_WINDOW = 64
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,8 +44,8 @@ class Streamed(PatchStack):
         return Streamed(unpacked(array), layout, budget - kept)
 
     def with_room_for_levels(self) -> "Streamed | None":
-        """Shorter blocks, which leave room for the (K, n) bytes of `pruned.levels`, if they fit."""
-        left = self.bytes_for_blocks - self.shape[0] * self.shape[2] // self._processes
+        """Shorter blocks, which leave room for the table of `pruned.levels`, if that fits."""
+        left = self.bytes_for_blocks - table_bytes(self) // self._processes
         return replace(self, bytes_for_blocks=left) if left >= self._patch_bytes else None
 
     @property
@@ -67,8 +72,7 @@ class Streamed(PatchStack):
             return np.asarray(self.array[indices[0] : indices[-1] + 1, :, columns], self.dtype)
         return np.stack([np.asarray(self.array[k, :, columns], self.dtype) for k in indices])
 
-    def columns(self, indices: jax.Array) -> jax.Array:
-        """(W,) -> (K, r, W)."""
+    def columns(self, indices: Array) -> jax.Array:
         # HDF5 takes indices only in ascending order.
         ascending, positions = np.unique(to_host(indices), return_inverse=True)
         return jnp.asarray(np.asarray(self.array[:, :, ascending], self.dtype)[:, :, positions])
@@ -80,6 +84,15 @@ class Streamed(PatchStack):
             patch, slot = np.nonzero(wanted == column)
             picked[patch, :, slot] = self.array[:, :, column][patch]
         return jnp.asarray(picked)
+
+    def formed(self) -> Dense:
+        return Dense(jnp.asarray(self._block(np.arange(self.shape[0]))))
+
+    def window_width(self, wanted: int) -> int:
+        # A column is held three times, like a patch, and so are its ratios and their buckets.
+        K, r, n = self.shape
+        affordable = self.bytes_for_blocks // (K * self.dtype.itemsize * (3 * r + 9))
+        return max(min(wanted, affordable, max(n // _WINDOWS, _NARROWEST_WINDOW)), 1)
 
     def load_columns(self, start: Number, width: int) -> tuple[PatchStack, Number]:
         block, first = np.zeros((*self.shape[:2], width), self.dtype), int(start)
@@ -100,6 +113,9 @@ class Streamed(PatchStack):
             carry = body(carry)
         return carry
 
+    def when(self, needed: jax.Array, body: Callable[[Carry], Carry], carry: Carry) -> Carry:
+        return body(carry) if needed else carry
+
     def block_length(self, elements: int) -> int:
         return min(super().block_length(elements), self.bytes_for_blocks // self._patch_bytes)
 
@@ -109,20 +125,23 @@ class Streamed(PatchStack):
         def read(start: int) -> tuple[Array, np.ndarray, np.ndarray]:
             slots = np.arange(start, start + length)
             indices = order[np.minimum(slots, len(order) - 1)]
-            if self.layout:
-                shape = length, *self.shape[1:]
-                block: Array = self.layout.filled(shape, functools.partial(self.patches, indices))
-            else:
-                block = self.patches(indices)
-                # Touching every page makes this thread wait for the disk, and not the computation.
-                block.reshape(-1)[:: 4096 // block.itemsize].copy()
-            return block, indices, slots < len(order)
+            return self._block(indices), indices, slots < len(order)
 
         run = _compiled(step, self.layout)
         for block, indices, live in read_ahead(read, range(0, len(order), length), "SimPQR"):
             # Waiting keeps blocks from piling up behind asynchronous dispatch.
             carry = jax.block_until_ready(run(carry, block, indices, live, args))
         return carry
+
+    def _block(self, indices: np.ndarray) -> Array:
+        """Some patches, read from the disk and split over any devices."""
+        if self.layout:
+            shape = len(indices), *self.shape[1:]
+            return self.layout.filled(shape, functools.partial(self.patches, indices))
+        block = self.patches(indices)
+        # Touching every page makes this thread wait for the disk, and not the computation.
+        block.reshape(-1)[:: 4096 // block.itemsize].copy()
+        return block
 
 
 @functools.cache

@@ -15,6 +15,7 @@ import numpy as np
 from jaxdeim.core import checks
 from jaxdeim.core.columns import Columns
 from jaxdeim.core.streaming import Sliceable, memory_budget, on_disk, require_memory
+from jaxdeim.core.threads import map_columns
 from jaxdeim.core.types import Array, PerCoordinate
 from jaxdeim.factor import compression
 from jaxdeim.fitting.screening import screen
@@ -87,8 +88,9 @@ class Features:
         self.origin = _real_parts(first[None], self.parts)[0]
         self._factors = found.varies.repeat(self.parts) / self.scale
 
+        # Keeping the blocks spares the host's data a transfer in each pass.
         has_room = 4 * math.prod(self.shape) * self.dtype.itemsize < budget
-        self._keeps_blocks = has_room and not on_disk(array)
+        self._keeps_blocks = has_room and not (on_disk(array) or self.columns.on_device)
         self._kept_blocks: list[tuple[slice, jax.Array]] = []
 
     def of(self, coordinates: Array) -> np.ndarray:
@@ -125,7 +127,11 @@ class Features:
     def _scaled_on_device(self, block: Array, features: slice) -> jax.Array:
         # A cast to a lower precision comes last, or else a large offset would cost digits.
         if np.finfo(block.dtype).dtype != self.dtype:
-            return jax.device_put(self._scaled_on_host(block, features))
+            indices = np.arange(features.start, features.stop).reshape(-1, self.parts)
+            scaled = map_columns(
+                lambda part: self._scaled_on_host(block[:, part], indices[part].ravel()), block
+            )
+            return jax.device_put(np.hstack(scaled))
         origin = self.origin[None, features].astype(self.dtype)
         factors = self._factors[None, features].astype(self.dtype)
         return _scaled(_real_parts(block, self.parts), origin, factors)
@@ -140,6 +146,7 @@ def _most_modes(columns: Columns, dtype: np.dtype, budget: int, user_set_budget:
         affordable = budget // (_BYTES_PER_SKETCH_ENTRY * max(m, width)) if user_set_budget else 0
         most = min(most, max(_MOST_SKETCHED_MODES, affordable))
     working_bytes = compression.working_bytes((m, width), most) + _BYTES_PER_COORDINATE * n
+    working_bytes += columns.device_bytes
     job = f"Fitting {m} x {n} snapshots"
     if columns.sharded:
         require_memory(working_bytes, budget, job, "Raise `memory`.")

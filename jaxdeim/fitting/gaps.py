@@ -39,6 +39,8 @@ def fill(array: Any, weights: np.ndarray) -> tuple[Any, Filling]:
     in_memory = on_one_device or type(array) in (np.ndarray, np.ma.MaskedArray)
     if not in_memory or array.dtype.kind != "f":
         return array, Filling()
+    if on_one_device and not _has_moving_gaps(array):
+        return array, Filling()
     values = np.ma.filled(np.asanyarray(array), np.nan).reshape(len(array), -1)
     columns = np.flatnonzero(np.isnan(values.min(0)))
     gaps = np.isnan(values[:, columns])
@@ -70,6 +72,11 @@ def fill(array: Any, weights: np.ndarray) -> tuple[Any, Filling]:
     filled = np.array(values)
     filled[:, unmasked] = np.where(gaps, np.asarray(best) / scale + mean, x)
     return filled.reshape(array.shape), Filling(float(gaps.mean()), hidden_error(test_fill))
+
+
+@jax.jit
+def _has_moving_gaps(array: jax.Array) -> jax.Array:
+    return (jnp.isnan(array) != jnp.isnan(array[:1])).any()
 
 
 def _refined(

@@ -3,11 +3,14 @@
 from collections.abc import Callable
 from typing import NamedTuple
 
+import jax
 import numpy as np
 
 from jaxdeim.core.columns import Columns
 from jaxdeim.core.sharding import to_host
 from jaxdeim.core.status import Status, warn
+from jaxdeim.core.threads import map_columns
+from jaxdeim.core.types import Array
 from jaxdeim.model.readings import NEGLIGIBLE_IMAGINARY
 
 _ROUND_OFF = 2e-15  # A coordinate that varies by less than this share of its size is constant.
@@ -28,6 +31,34 @@ class Screening(NamedTuple):
     column_means: np.ndarray  # (n,) likewise; NaN where masked
 
 
+class _Statistics(NamedTuple):
+    """Of a block of columns, which are on the last axis of each."""
+
+    first: Array
+    low: Array  # (parts, width) of the real part, and any imaginary part
+    high: Array
+    missing: Array
+    column_means: Array
+    row_sums: Array  # (m, 1)
+
+
+def _statistics(block: Array) -> _Statistics:
+    xp, real = block.__array_namespace__(), block.real
+    parts = (real, block.imag) if block.dtype.kind == "c" else (real,)
+    low, high = xp.stack([x.min(0) for x in parts]), xp.stack([x.max(0) for x in parts])
+    with np.errstate(invalid="ignore", over="ignore"):
+        sums = real.mean(0), real.sum(1, keepdims=True)
+    return _Statistics(block[0], low, high, (block != block).sum(0), *sums)
+
+
+_statistics_on_device = jax.jit(_statistics)
+
+
+def _statistics_on_host(block: Array) -> _Statistics:
+    each = map_columns(lambda part: _statistics(block[:, part]), block)
+    return _Statistics(*(np.concatenate(x, -1) for x in zip(*each, strict=True)))
+
+
 def screen(columns: Columns) -> Screening:
     """Read every value once, and refuse those that cannot be states."""
     m, n = columns.shape
@@ -36,14 +67,13 @@ def screen(columns: Columns) -> Screening:
     first = np.zeros(n, complex if parts == 2 else float)
     row_means, column_means = np.zeros(m), np.zeros(n)
     for span, block in columns.blocks("checking"):
-        first[span] = to_host(block[0])
+        if columns.on_device:
+            found = _Statistics(*map(to_host, _statistics_on_device(block)))
+        else:  # It stays on the host, where double precision can show a small variation.
+            found = _statistics_on_host(block)
+        first[span], low[:, span], high[:, span], missing[span], column_means[span] = found[:5]
         with np.errstate(invalid="ignore", over="ignore"):
-            row_means += to_host(block.real.sum(1)) / n
-            column_means[span] = to_host(block.real.mean(0))
-        for i, part in enumerate((block.real, block.imag) if parts == 2 else (block,)):
-            low[i, span], high[i, span] = to_host(part.min(0)), to_host(part.max(0))
-        if columns.on_device or np.isnan(low[:, span]).any():
-            missing[span] = to_host((block != block).sum(0))
+            row_means += found.row_sums.sum(1) / n
 
     _refuse(columns, (missing > 0) & (missing < m), np.isnan, "is NaN or masked")
     masked = missing == m

@@ -11,24 +11,24 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-import scipy.linalg
 
 from jaxdeim.core.blocks import bucket, padded, resized, sizes
 from jaxdeim.core.compiling import unoptimised_jit
 from jaxdeim.core.progress import progress
-from jaxdeim.core.sharding import layout_of, to_host
+from jaxdeim.core.sharding import Layout, layout_of, to_host
 from jaxdeim.core.status import warn
 from jaxdeim.core.threads import one_blas_thread
 from jaxdeim.core.types import Array
 from jaxdeim.factor.algorithm import simultaneous_pivots
-from jaxdeim.factor.deim import qdeim
-from jaxdeim.factor.simpqr import as_settings
-from jaxdeim.factor.stacks import Dense, Spanned
+from jaxdeim.factor.deim import leading_pivots, qdeim
+from jaxdeim.factor.pivoted_qr import column_norms
+from jaxdeim.factor.simpqr import as_settings, most_used_first
+from jaxdeim.factor.stacks import Dense, Product
 from jaxdeim.fitting.compress import Basis
 from jaxdeim.fitting.geometry import branches, noise_weights, sample_patches
 from jaxdeim.fitting.linearise import Atlas
 from jaxdeim.fitting.problem import Problem
-from jaxdeim.selection.budget import most_used_first, shared_pivots
+from jaxdeim.selection.budget import shared_pivots
 from jaxdeim.selection.rules import Pool
 from jaxdeim.selection.secants import ProbeReadings, proposals
 from jaxdeim.selection.siting import Impossible
@@ -165,8 +165,8 @@ def simpqr_sensors(problem: Problem, basis: Basis, atlas: Atlas) -> np.ndarray:
         settings = as_settings(Dense(patches), gamma, None)
         pivots = most_used_first(_simultaneous_pivots(patches, settings).pivots)
     else:  # The patches are too large to be formed all at once.
-        stack = Spanned(jnp.asarray(bases), _weighted_modes(modes, column_weights, width, n))
-        pivots = shared_pivots(stack, gamma, "whole")
+        stack = Product(jnp.asarray(bases), _weighted_modes(modes, column_weights, width, n))
+        pivots = shared_pivots(stack, gamma)
     return np.array(list(dict.fromkeys(pivots // parts)), int)
 
 
@@ -181,10 +181,19 @@ def _weighted_modes(modes: jax.Array, column_weights: Array, count: int, n: int)
 def qdeim_features(modes: jax.Array, count: int) -> np.ndarray:
     """The `count` features that Q-DEIM picks for as many leading modes."""
     count = min(count, modes.shape[1])
-    if layout_of(modes) or count > len(modes):  # LAPACK can neither shard nor oversample.
-        return to_host(qdeim(modes[:count], n_sensors=count))
-    leading = np.asarray(jax.lax.slice_in_dim(modes, 0, count))
-    return scipy.linalg.qr(leading, mode="r", pivoting=True)[1][:count]
+    if count > len(modes):
+        return to_host(qdeim(modes, n_sensors=count))
+    rows = min(bucket(count, 16), len(modes))
+    return to_host(_qdeim_of_leading(modes, np.int32(count), rows, layout_of(modes)))[:count]
+
+
+@unoptimised_jit(2, 3)
+def _qdeim_of_leading(
+    modes: jax.Array, count: jax.Array, rows: int, layout: Layout | None
+) -> jax.Array:
+    """The `rows` beyond `count` are set to zero, so that one program serves many counts."""
+    leading = jnp.where(jnp.arange(rows, dtype=jnp.int32)[:, None] < count, modes[:rows], 0)
+    return leading_pivots(leading, column_norms(leading), count, jnp.ones((), modes.dtype), layout)
 
 
 def _signal_variance(problem: Problem, basis: Basis, atlas: Atlas) -> np.ndarray:

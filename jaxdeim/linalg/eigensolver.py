@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import PyTree
 
+from jaxdeim.core.compiling import apart
 from jaxdeim.core.types import Number
 from jaxdeim.linalg.graph import Laplacian
 from jaxdeim.linalg.indexing import take
@@ -101,8 +102,8 @@ def _filter(
     ) -> tuple[jax.Array, jax.Array]:
         odd, even = carry
         odd = shifted.apply(even) * jnp.where(i == 0, 0.5, 1).astype(x.dtype) - odd
-        # The branch is always taken; it stops XLA from fusing the two products into a slow one.
-        return lax.cond(i >= 0, lambda: (odd, shifted.apply(odd) - even), lambda: (odd, even))
+        # XLA would fuse the two products into a slow one.
+        return odd, apart(lambda: shifted.apply(odd) - even, i, even)
 
     return lax.fori_loop(jnp.int32(0), pairs, two_degrees, (jnp.zeros_like(x), x))[1]
 

@@ -10,6 +10,7 @@ from jaxdeim.core.types import Array, Number
 
 # Index checks would otherwise end up inside the fused loops around a gather or a scatter.
 _NO_INDEX_CHECKS: dict[str, Any] = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
+_GROUP = 256
 
 
 def take(array: Array, *index: Number | slice) -> jax.Array:
@@ -24,6 +25,16 @@ def largest(values: jax.Array) -> jax.Array:
     entries twice and round them differently, and then none does.
     """
     return take(values, jax.lax.argmax(values, 0, jnp.int32))
+
+
+def long_argmax(values: jax.Array) -> jax.Array:
+    """`argmax` for one long axis of numbers that are not negative.
+
+    XLA's own is not vectorised on a CPU, but its `max` is, so that first narrows the search.
+    """
+    groups = jnp.pad(values, (0, -len(values) % _GROUP)).reshape(-1, _GROUP)
+    group = jax.lax.argmax(groups.max(1), 0, jnp.int32)
+    return _GROUP * group + jax.lax.argmax(take(groups, group), 0, jnp.int32)
 
 
 def any_true(flags: jax.Array) -> jax.Array:

@@ -1,6 +1,7 @@
 """Exact nearest neighbours, a block of queries at a time. Indices carry no derivative."""
 
 import functools
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -138,8 +139,10 @@ def squared_distances(queries: jax.Array, points: jax.Array) -> jax.Array:
     return jnp.maximum(norms - 2 * matmul(queries, points.T), 0)
 
 
-def pairwise_squares(queries: np.ndarray, points: np.ndarray) -> np.ndarray:
-    """(q, m) squared distances on the host, in double precision."""
+def pairwise_squares(queries: Array, points: Array) -> Any:
+    """(q, m) squared distances. Those of arrays on the host are in double precision."""
+    if isinstance(points, jax.Array):
+        return squared_distances(jnp.asarray(queries) - points[:1], points - points[:1])
     centre = points.mean(0, float)
     queries, points = queries - centre, points - centre
     squares = (-2 * queries) @ points.T
@@ -148,8 +151,10 @@ def pairwise_squares(queries: np.ndarray, points: np.ndarray) -> np.ndarray:
     return np.maximum(squares, 0, out=squares)
 
 
-def smallest_in_rows(values: np.ndarray, k: int) -> np.ndarray:
+def smallest_in_rows(values: Array, k: int) -> Any:
     """(q, k) the columns of the smallest values in each row, the smallest first."""
+    if isinstance(values, jax.Array):  # The barrier is that of `nearest_among`.
+        return lax.optimization_barrier(lax.top_k(-values.astype(jnp.float32), k)[1])
     columns = np.argpartition(values, k - 1, axis=1)[:, :k]
     order = np.argsort(np.take_along_axis(values, columns, 1), axis=1, kind="stable")
     return np.take_along_axis(columns, order, 1)

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import PyTree
 
-from jaxdeim.linalg.products import abs2, adjoint, matmul, safe_divide, safe_sqrt, ulp
+from jaxdeim.linalg.products import abs2, matmul, safe_divide, safe_sqrt, ulp
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(1,))
@@ -52,29 +52,3 @@ def whitening_of(gram: jax.Array) -> jax.Array:
     squares, vectors = jnp.linalg.eigh(gram)
     squares = jnp.where(squares > ulp(squares) * squares[-1], squares, 0)
     return vectors * safe_divide(1, safe_sqrt(squares))[None]
-
-
-@jax.custom_jvp
-def svd_rows(matrix: jax.Array) -> tuple[jax.Array, jax.Array]:
-    """Singular values and right singular rows. The derivative never mixes equal values' rows."""
-    _, values, rows = jnp.linalg.svd(matrix, full_matrices=False)
-    return values, rows
-
-
-@svd_rows.defjvp
-def _svd_rows_jvp(primals: PyTree, tangents: PyTree) -> PyTree:
-    left, values, rows = jnp.linalg.svd(primals[0], full_matrices=False)
-    round_off = 16 * ulp(values) * values[0]
-    # The change of the matrix has a part inside the span of the rows, and a part outside it.
-    change = matmul(adjoint(left), tangents[0])
-    inside = matmul(change, adjoint(rows))
-    gaps = values[:, None] - values[None]
-    sums = values[:, None] + values[None]
-    inverse = safe_divide(1, jnp.where(jnp.abs(gaps) > round_off, gaps, 0) * sums)
-    stretched = values[:, None].astype(rows.dtype) * inside
-    rotation = (stretched + adjoint(stretched)) * inverse.astype(rows.dtype)
-    reciprocals = safe_divide(1, jnp.where(values > round_off, values, 0))[:, None].astype(
-        rows.dtype
-    )
-    outside = (change - matmul(inside, rows)) * reciprocals
-    return (values, rows), (jnp.diagonal(inside).real, matmul(rotation, rows) + outside)

@@ -1,4 +1,4 @@
-"""Cholesky's factor and its solves, in a form that is safe to batch on a CPU.
+"""Cholesky's factor and triangular solves, in a form that is safe to batch on a CPU.
 
 There jaxlib spreads a batch of LAPACK calls over XLA's threads, and waits for them on one of those
 threads. As many such batches at once as there are threads wait for ever. So a CPU takes the
@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import PyTree
 
-from jaxdeim.linalg.products import matmul
+from jaxdeim.linalg.products import matmul, small_matmul
 
 
 def _unbatched_on_cpu(function: Callable[..., jax.Array]) -> Callable[..., jax.Array]:
@@ -74,3 +74,16 @@ def solve(matrix: jax.Array, factor: jax.Array, b: jax.Array) -> jax.Array:
     return lax.custom_linear_solve(
         lambda x: matmul(matrix, x), b, lambda _, b: _cholesky_solve(fixed, b), symmetric=True
     )
+
+
+def upper_inverse(triangles: jax.Array) -> jax.Array:
+    """The inverses of (K, r, r) upper triangles, by back substitution in all of them at once."""
+    r = triangles.shape[-1]
+    identity = jnp.eye(r, dtype=triangles.dtype)
+
+    def substitute(inverses: jax.Array, i: jax.Array) -> tuple[jax.Array, None]:
+        row = identity[i][None] - small_matmul(triangles[:, i, None], inverses)[:, 0]
+        return inverses.at[:, i].set(row / triangles[:, i, i, None]), None
+
+    rows = jnp.arange(r, dtype=jnp.int32)
+    return lax.scan(substitute, jnp.zeros_like(triangles), rows, reverse=True)[0]

@@ -15,6 +15,7 @@ from jaxdeim.core.domain import Domain
 from jaxdeim.core.placement import any_placement
 from jaxdeim.core.status import concrete, warn
 from jaxdeim.core.types import Array
+from jaxdeim.embedding.local import Local
 from jaxdeim.linalg.sampling import evenly
 from jaxdeim.model import faults, kernels, labels
 from jaxdeim.model.faults import Diagnosis
@@ -23,7 +24,6 @@ from jaxdeim.model.kernels import Recovery
 from jaxdeim.model.matching import in_grid_order
 from jaxdeim.model.readings import Description
 from jaxdeim.model.report import Report
-from jaxdeim.recovery.local import Local
 from jaxdeim.recovery.regression import Regression
 
 _DIAGNOSED = 8  # `reconstruct` looks for a faulty sensor in this many of the unusual readings.
@@ -201,7 +201,7 @@ class Model:
             )
             return found.reshape(len(rows), *indices.shape)
 
-        return in_fixed_batches(values, scaled, batch, (self, indices))
+        return in_fixed_batches(values, scaled, batch, (self, indices), indices.size)
 
     @any_placement()
     def complete(self, states: Num[Array, "*batch"]) -> Inexact[jax.Array, "*batch"]:
@@ -241,7 +241,8 @@ class Model:
             )
             return description.joined(found).reshape(len(rows), *self.shape)
 
-        return in_fixed_batches(filled, states.reshape(-1, int(np.prod(self.shape))), batch, self)
+        n = int(np.prod(self.shape))
+        return in_fixed_batches(filled, states.reshape(-1, n), batch, self, n)
 
     @any_placement()
     def diagnose(self, readings: Num[Array, "*batch d"]) -> Diagnosis:
@@ -287,7 +288,7 @@ class Model:
             found = kernels.states_from(skip, recovery, rows, self.mean, self.scale, self.modes)
             return self.description.joined(found).reshape(len(rows), *self.shape)
 
-        return in_fixed_batches(states, scaled, batch, (self, recovery))
+        return in_fixed_batches(states, scaled, batch, (self, recovery), len(self.mean))
 
     def _deviations(
         self, recovery: Recovery, scaled: Array, batch: tuple[int, ...], skip: bool
@@ -297,7 +298,7 @@ class Model:
             found = kernels.deviations_from(skip, recovery, self.uncertainty, rows, *state)
             return jnp.abs(self.description.joined(found)).reshape(len(rows), *self.shape)
 
-        return in_fixed_batches(deviations, scaled, batch, (self, recovery))
+        return in_fixed_batches(deviations, scaled, batch, (self, recovery), len(self.mean))
 
     def _warn_if_unlike_training(self, scaled: Array) -> None:
         recovery, spread, label = self.recovery, self.uncertainty, self.description.label

@@ -290,9 +290,13 @@ class Tracker:
     def _means(self, series: Series, means: Array) -> jax.Array:
         dtype = series.readings.dtype
         decode = functools.partial(kernels.decoded_means, self.model, self._filter, dtype=dtype)
-        return in_fixed_batches(decode, series.of_users_rows(means), series.rows.shape, self)
+        return self._decoded(decode, series, means)
 
     def _deviations(self, series: Series, covariances: Array, use: int) -> jax.Array:
         given, dtype = (self.model, self._filter, use), series.readings.dtype
         decode = functools.partial(kernels.decoded_deviations, *given, dtype=dtype)
-        return in_fixed_batches(decode, series.of_users_rows(covariances), series.rows.shape, self)
+        return self._decoded(decode, series, covariances)
+
+    def _decoded(self, decode: Callable[[Array], PyTree], series: Series, rows: Array) -> jax.Array:
+        rows, n = series.of_users_rows(rows), len(self.model.mean)
+        return in_fixed_batches(decode, rows, series.rows.shape, self, n)

@@ -14,7 +14,9 @@ from jaxdeim.core import checks
 from jaxdeim.core.batches import in_fixed_batches
 from jaxdeim.core.blocks import block_length, map_blocks, sizes
 from jaxdeim.core.compiling import quick_jit
+from jaxdeim.core.offsets import level_and_spread, resolution_status
 from jaxdeim.core.placement import any_placement
+from jaxdeim.core.status import enforce, worst_of
 from jaxdeim.core.types import Array, Labels, Number, PerCoordinate
 from jaxdeim.linalg.neighbors import originals
 from jaxdeim.linalg.products import matmul, safe_sqrt, ulp
@@ -79,8 +81,8 @@ class Regression:
             )
         if isinstance(inputs, np.ndarray) and not np.isfinite(inputs).all():
             raise ValueError("inputs holds NaN or infinity. Remove or fill those entries.")
-        rows = inputs.reshape(-1, d)
-        return in_fixed_batches(functools.partial(function, self), rows, inputs.shape[:-1], self)
+        of_rows, rows = functools.partial(function, self), inputs.reshape(-1, d)
+        return in_fixed_batches(of_rows, rows, inputs.shape[:-1], self, self.targets.shape[1])
 
 
 @any_placement()
@@ -128,6 +130,7 @@ def regress(
             "example, and at least 4."
         )
     finite = checks.check_finite(inputs, "inputs") & checks.check_finite(targets, "targets")
+    enforce(worst_of(*(resolution_status(level_and_spread(x)) for x in (inputs, targets))))
     inputs, targets = inputs.astype(dtype), jnp.where(finite, targets.astype(dtype), jnp.nan)
     if not isinstance(noise, jax.core.Tracer):
         noise = checks.per_coordinate(0 if noise is None else noise, "noise", (d,))

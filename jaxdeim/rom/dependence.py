@@ -49,15 +49,24 @@ def unravel(entries: np.ndarray, shape: tuple[int, ...]) -> tuple[np.ndarray, ..
 
 
 def _elementwise(op: Operation, wanted: list[np.ndarray]) -> Piece:
-    coordinates = unravel(wanted[0], op.results[0].shape)
+    # If there are several results, as of frexp, all are computed at the entries that any wants.
+    entries, ends = side_by_side(wanted), np.cumsum([x.shape[1] for x in wanted])
+    coordinates = unravel(entries, op.results[0].shape)
 
     def read(shape: tuple[int, ...]) -> np.ndarray:
         broadcast = [x * (length > 1) for x, length in zip(coordinates, shape, strict=False)]
-        return np.broadcast_to(ravel(broadcast, shape), wanted[0].shape)
+        return np.broadcast_to(ravel(broadcast, shape), entries.shape)
 
     params = op.params | dict.fromkeys({"sharding", "out_sharding"} & set(op.params))
-    bind = op.equation.primitive.bind
-    return Piece([read(x.shape) for x in op.operands], lambda _, *xs: [bind(*xs, **params)])
+    primitive = op.equation.primitive
+
+    def compute(_: Number, *operands: jax.Array) -> list[jax.Array]:
+        results = primitive.bind(*operands, **params)
+        if not primitive.multiple_results:
+            return [results]
+        return [jnp.split(result, ends[:-1])[i] for i, result in enumerate(results)]
+
+    return Piece([read(x.shape) for x in op.operands], compute)
 
 
 def _bitcast(op: Operation, wanted: list[np.ndarray]) -> Piece | None:
@@ -123,11 +132,11 @@ def _copy(op: Operation, wanted: list[np.ndarray]) -> Piece:
 _ELEMENTWISE = """
     abs acos acosh add add_any and asin asinh atan atan2 atanh bessel_i0e bessel_i1e cbrt ceil clamp
     clz complex conj convert_element_type cos cosh digamma div eq eq_to erf erf_inv erfc exp exp2
-    expm1 floor ge gt igamma igamma_grad_a igammac imag integer_pow is_finite le le_to lgamma log
-    log1p log2 logistic lt lt_to max min mul ne neg nextafter not one_minus_square or polygamma
-    polynomial population_count pow real reduce_precision regularized_incomplete_beta rem round
-    rsqrt shift_left shift_right_arithmetic shift_right_logical sign sin sinh sqrt square
-    stop_gradient sub tan tanh xor zeta
+    expm1 floor fma fmuladd frexp ge gt igamma igamma_grad_a igammac imag integer_pow is_finite
+    ldexp le le_to lgamma log log1p log2 logistic lt lt_to max min mul ne neg nextafter not
+    one_minus_square or polygamma polynomial population_count pow real reduce_precision
+    regularized_incomplete_beta rem round rsqrt shift_left shift_right_arithmetic
+    shift_right_logical sign sin sinh sqrt square stop_gradient sub tan tanh xor zeta
 """
 _BY_NAMES: dict[str, Rule] = {
     _ELEMENTWISE: _elementwise,

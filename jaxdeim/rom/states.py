@@ -113,7 +113,9 @@ def on_vectors(f: VectorField, layout: StateLayout, scale: np.ndarray, discrete:
     unscaled = bool((scale == 1).all())
 
     def rate(t: jax.Array, vector: jax.Array, args: PyTree) -> jax.Array:
-        result = f(t, layout.unflatten(vector if unscaled else vector * scale), args)
+        # A GPU would round the factors of f's products to TF32, but not those of its restriction.
+        with jax.default_matmul_precision("highest"):
+            result = f(t, layout.unflatten(vector if unscaled else vector * scale), args)
         flat = layout.flatten(layout.checked_leaves(result, "The result of f"))
         flat = flat if unscaled else flat / scale
         return flat - vector if discrete else flat

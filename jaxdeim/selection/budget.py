@@ -11,12 +11,12 @@ from jaxtyping import Integer
 from jaxdeim.core.placement import any_placement
 from jaxdeim.core.sharding import gathered, to_host
 from jaxdeim.core.status import Status, enforce, first_failure
-from jaxdeim.core.types import Array, Groups, Indices, PerCoordinate
-from jaxdeim.factor.simpqr import Bases, as_settings, as_stack, factorize
-from jaxdeim.factor.stacks import PatchStack
+from jaxdeim.core.types import Groups, Indices, PerCoordinate
+from jaxdeim.factor.simpqr import Bases, as_stack, factor_stack, most_used_first
+from jaxdeim.factor.stacks import PatchStack, Product
 from jaxdeim.factor.streamed import Streamed
-from jaxdeim.linalg.products import abs2
-from jaxdeim.selection.diagnostics import row_energies, sample, sampled_amplification
+from jaxdeim.linalg.products import abs2, matmul
+from jaxdeim.selection.diagnostics import row_energies, sampled_amplification
 from jaxdeim.selection.rules import Rules
 from jaxdeim.selection.worst_case import WorstAmplification, within_limits
 
@@ -75,7 +75,7 @@ def select(
     else:
         counts = (rules.check_count(n_sensors, dim),) * 2
     pool = rules.pool(pivots, by_column, max(_POOL_SIZE, 2 * counts[0]))
-    sampled = gathered(sample(stack, jnp.asarray(pool.columns)))
+    sampled = gathered(stack.columns(jnp.asarray(pool.columns)))
     by_probe = pool.by_probe(np.moveaxis(np.asarray(sampled), 2, 0))
     objective = WorstAmplification(jax.device_put(by_probe), padding, pool)
     rng = np.random.default_rng(0)
@@ -89,23 +89,25 @@ def select(
     return pool.columns[pool.positions(probes)]
 
 
-def shared_pivots(stack: PatchStack, gamma: float, method: str = "pruned") -> np.ndarray:
+def shared_pivots(stack: PatchStack, gamma: float) -> np.ndarray:
     """SimPQR's sensors, those that serve the most patches first; perhaps none."""
-    result = factorize(stack, as_settings(stack, gamma, None), method).factorization
+    result = factor_stack(stack, gamma, None, "pruned")
     if int(result.status) not in (Status.SHORT_OF_RANK, Status.NOTHING_TO_SELECT):
         enforce(result.status)
     return most_used_first(result.pivots)
-
-
-def most_used_first(pivots: Array) -> np.ndarray:
-    """The distinct columns among (K, r) pivots, in order of how many patches use them."""
-    pivots = np.asarray(pivots)
-    columns, uses = np.unique(pivots[pivots >= 0], return_counts=True)
-    return columns[np.argsort(-uses, kind="stable")]
 
 
 def _column_energies(stack: Any) -> np.ndarray:
     if isinstance(stack, Streamed):
         patches = (stack.patches(np.array([k]))[0] for k in range(stack.shape[0]))
         return functools.reduce(np.add, ((np.abs(patch) ** 2).sum(0) for patch in patches))
-    return to_host(jax.jit(lambda x: abs2(x).sum((0, 1)))(stack.values))
+    return to_host(_column_energies_on_devices(stack))
+
+
+@jax.jit
+def _column_energies_on_devices(stack: Any) -> jax.Array:
+    if not isinstance(stack, Product):
+        return abs2(stack.values).sum((0, 1))
+    # The triangle of all the patches' rows has the same column norms, in at most p rows.
+    triangle = jnp.linalg.qr(stack.coefficients.reshape(-1, len(stack.values)), mode="r")
+    return abs2(matmul(triangle, stack.values)).sum(0)

@@ -1,19 +1,18 @@
 """How well given sensors see each patch."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 from jaxtyping import Float
 
 from jaxdeim.core import checks
 from jaxdeim.core.placement import any_placement
-from jaxdeim.core.sharding import take_columns
-from jaxdeim.core.types import Array, Indices
+from jaxdeim.core.types import Indices
 from jaxdeim.factor.simpqr import Bases, as_stack
-from jaxdeim.factor.stacks import Dense, PatchStack
+from jaxdeim.factor.stacks import PatchStack
+from jaxdeim.factor.streamed import Streamed
 from jaxdeim.linalg.householder import eliminate
-from jaxdeim.linalg.products import abs2, ulp
+from jaxdeim.linalg.products import adjoint, matmul, safe_divide, ulp
+from jaxdeim.linalg.triangular import upper_inverse
 
 
 @any_placement("bases")
@@ -43,27 +42,20 @@ def amplification(bases: Bases, sensors: Indices) -> Float[jax.Array, " K"]:
     energies = row_energies(stack)
     checks.check_finite(energies, "bases")
     in_range = ((sensors >= 0) & (sensors < stack.shape[2])).all()
-    result = sampled_amplification(sample(stack, sensors), energies)
+    result = sampled_amplification(stack.columns(sensors), energies)
     return jnp.where(in_range & jnp.isfinite(energies).all(1), result, jnp.nan)
-
-
-def sample(stack: Any, columns: Array) -> jax.Array:
-    """(K, r, len(columns)) columns of every patch, wherever the stack lies."""
-    if isinstance(stack, Dense):
-        return take_columns(stack.values, columns)
-    return stack.columns(columns)
 
 
 def row_energies(stack: PatchStack) -> jax.Array:
     """(K, r) squared norms of the patches' rows, as constants."""
-    if isinstance(stack, Dense):
-        return _energies(jax.lax.stop_gradient(stack.values))
-    return stack.row_energies()
+    if isinstance(stack, Streamed):
+        return stack.row_energies()
+    return _energies(jax.lax.stop_gradient(stack))
 
 
 @jax.jit
-def _energies(bases: jax.Array) -> jax.Array:
-    return abs2(bases).sum(-1)
+def _energies(stack: PatchStack) -> jax.Array:
+    return stack.row_energies()
 
 
 @jax.jit
@@ -75,9 +67,15 @@ def sampled_amplification(sampled: jax.Array, energies: jax.Array) -> jax.Array:
     diagonal = jnp.where(energies > 0, 0, 2 * norms[:, None])
     padding = diagonal[..., None] * jnp.eye(r, dtype=norms.dtype)[None]
     augmented = jnp.concatenate([sampled, padding.astype(sampled.dtype)], axis=2)
-    # CUDA's SVD forms every singular vector, and takes wide matrices one by one: make them square.
-    square = jax.vmap(lambda patch: eliminate(patch.T, r)[:r])(augmented)
-    smallest = jnp.linalg.svd(square, compute_uv=False)[:, -1]
-    has_full_rank = smallest > 2 * r * ulp(norms) * norms
+    triangles = jax.vmap(lambda patch: eliminate(patch.T, r)[:r])(augmented)
+    triangles *= safe_divide(1, norms)[:, None, None].astype(sampled.dtype)
+
+    # CUDA takes a batch of SVDs above 32 x 32 one by one, but not one of eigenvalue problems. The
+    # Gram matrix of a triangle would lose its smallest singular value, so take that of its inverse.
+    limit = 1 / (2 * r * ulp(norms))
+    is_regular = abs(upper_inverse(jax.lax.stop_gradient(triangles))).max((1, 2)) < limit
+    identity = jnp.eye(r, dtype=sampled.dtype)[None]
+    inverses = upper_inverse(jnp.where(is_regular[:, None, None], triangles, identity))
+    largest = jnp.sqrt(jnp.linalg.eigvalsh(matmul(inverses, adjoint(inverses)))[:, -1])
     if_singular = jnp.where(norms > 0, jnp.inf, norms)
-    return jnp.where(has_full_rank, 1 / jnp.where(has_full_rank, smallest, 1), if_singular)
+    return jnp.where(is_regular & (largest < limit), safe_divide(largest, norms), if_singular)

@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxdeim.core import checks
+from jaxdeim.core.offsets import as_offsets
 from jaxdeim.core.status import Status, first_failure
 from jaxdeim.core.types import Array, Indices, Scalar
 from jaxdeim.linalg.indexing import take
@@ -20,17 +21,29 @@ RANK_TOLERANCE = 2e-3
 class Inputs(NamedTuple):
     """An estimator's array arguments."""
 
-    snapshots: jax.Array  # (m, n)
+    snapshots: jax.Array  # (m, n) less any origin
     alpha: jax.Array
     weights: jax.Array | None  # (n,)
     at: jax.Array | None  # (K,)
+    origin: Array | None = None  # (n,)
 
 
 def check_inputs(
     snapshots: Array, dim: int, alpha: Scalar, weights: Array | None, at: Indices | Array | None
 ) -> tuple[Inputs, int]:
     """Raise on whatever shapes and types alone show to be wrong."""
-    snapshots = checks.as_floats(snapshots, "snapshots", "m, n")
+    snapshots, origin = as_offsets(snapshots, "snapshots", "m, n")
+    (m, n), dim = snapshots.shape, check_snapshots(snapshots, dim)
+    if weights is not None:
+        weights = checks.as_weights(weights, n, snapshots.dtype)
+    if at is not None:
+        at = jnp.asarray(checks.as_indices(at, "at", m), jnp.int32)
+    alpha = checks.as_scalar(alpha, "alpha", snapshots.dtype)
+    return Inputs(snapshots, alpha, weights, at, origin), dim
+
+
+def check_snapshots(snapshots: jax.Array, dim: int) -> int:
+    """Require (m, n) snapshots that can have tangents of this dimension, and return that."""
     m, n = snapshots.shape
     if jnp.iscomplexobj(snapshots):
         raise ValueError(
@@ -42,14 +55,7 @@ def check_inputs(
         raise ValueError(
             f"{m} snapshots are too few to span {dim} directions. Pass more, or lower dim."
         )
-    if weights is not None:
-        weights = checks.as_floats(weights, "weights", "n")
-        if weights.shape != (n,) or jnp.iscomplexobj(weights):
-            raise ValueError(f"weights needs {n} real numbers, one for each coordinate.")
-        weights = weights.astype(snapshots.dtype)
-    if at is not None:
-        at = jnp.asarray(checks.as_indices(at, "at", m), jnp.int32)
-    return Inputs(snapshots, checks.as_scalar(alpha, "alpha", snapshots.dtype), weights, at), dim
+    return dim
 
 
 def neighbor_count(given: int | None, default: int, least: int, m: int, why: str) -> int:
@@ -77,13 +83,12 @@ class Cloud(NamedTuple):
 
     @staticmethod
     def of(inputs: Inputs) -> "Cloud":
-        snapshots, alpha, weights, at = inputs
+        snapshots, alpha, weights, at, _ = inputs
         m, n = snapshots.shape
         weights = jnp.ones(n, snapshots.dtype) if weights is None else weights
         at = jnp.arange(m, dtype=jnp.int32) if at is None else at
         finite = jnp.isfinite(snapshots).all()
-        metric_is_valid = (jnp.isfinite(weights) & (weights >= 0)).all() & (weights > 0).any()
-        metric_is_valid &= jnp.isfinite(alpha) & (alpha > 0)
+        metric_is_valid = checks.are_weights(weights) & jnp.isfinite(alpha) & (alpha > 0)
         shift, scale = (jnp.where(finite, x, 0) for x in normalize(snapshots))
         weights = safe_divide(weights, jax.lax.stop_gradient(weights.max()))
         weights = jnp.where(metric_is_valid, weights, 1)

@@ -17,7 +17,7 @@ from jaxdeim.linalg.indexing import largest, take
 from jaxdeim.linalg.products import matmul, safe_divide, safe_sqrt, ulp
 from jaxdeim.linalg.subspace import dominant_subspace, orthonormalize
 from jaxdeim.tangents.cloud import RANK_TOLERANCE, Cloud, Inputs, check_inputs, neighbor_count
-from jaxdeim.tangents.patches import Patches, assemble, zero_unless
+from jaxdeim.tangents.patches import Patches, from_differences, zero_unless
 
 _POLE_MARGIN = 0.05  # A degree that is relatively closer than this to an eigenvalue is near a pole.
 
@@ -108,8 +108,8 @@ def _eigenmaps(inputs: Inputs, dim: int, k: int, count: int, max_iterations: int
         return zero_unless(has_full_rank & _follows_the_neighbors(gram, inside) & is_ok, basis)
 
     size = laplacian.table.shape[1] * cloud.snapshots.shape[1] + phi.shape[1] ** 2
-    bases, valid = map_rows(patch, take(cloud.original, cloud.at), size)
-    return assemble(take(inputs.snapshots, cloud.at), bases, valid, status)
+    found = map_rows(patch, take(cloud.original, cloud.at), size)
+    return from_differences(inputs.snapshots, inputs.origin, cloud.at, found, status)
 
 
 def weighted_graph(cloud: Cloud, k: int) -> tuple[Laplacian, jax.Array, jax.Array]:

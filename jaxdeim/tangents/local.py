@@ -19,7 +19,7 @@ from jaxdeim.linalg.indexing import take
 from jaxdeim.linalg.products import matmul, safe_divide, safe_sqrt
 from jaxdeim.linalg.subspace import dominant_subspace, orthonormalize
 from jaxdeim.tangents.cloud import RANK_TOLERANCE, Cloud, Inputs, check_inputs, neighbor_count
-from jaxdeim.tangents.patches import Patches, assemble, zero_unless
+from jaxdeim.tangents.patches import Patches, from_differences, zero_unless
 
 _EVEN = 1e8  # At this width, all the Gaussian weights round to 1.
 _RIDGE = 1e-4  # This penalises the curved terms, which neighbours on a few lines cannot determine.
@@ -101,8 +101,8 @@ def _local_fit(inputs: Inputs, dim: int, k: int, degree: int) -> Patches:
         return zero_unless(valid & (cloud.status == Status.OK), basis)
 
     rows = centres, *cloud.neighbors(centres, k)
-    bases, valid = map_rows(patch, rows, (k + 1) * (cloud.snapshots.shape[1] + k))
-    return assemble(take(inputs.snapshots, cloud.at), bases, valid, cloud.status)
+    found = map_rows(patch, rows, (k + 1) * (cloud.snapshots.shape[1] + k))
+    return from_differences(inputs.snapshots, inputs.origin, cloud.at, found, cloud.status)
 
 
 @unoptimised_jit(1, 2)

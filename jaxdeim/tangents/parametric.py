@@ -9,12 +9,13 @@ from jaxtyping import Num, Real
 
 from jaxdeim.core import checks
 from jaxdeim.core.blocks import map_rows
+from jaxdeim.core.offsets import as_offsets
 from jaxdeim.core.placement import any_placement
 from jaxdeim.core.status import Status, concrete, enforce, first_failure
 from jaxdeim.core.types import Array
 from jaxdeim.linalg.products import ulp
 from jaxdeim.linalg.subspace import orthonormalize
-from jaxdeim.tangents.patches import Patches, assemble, zero_unless
+from jaxdeim.tangents.patches import Patches, assemble, from_differences, zero_unless
 
 
 @any_placement("snapshots")
@@ -39,7 +40,7 @@ def from_grid(
         >>> jd.tangents.from_grid(snapshots).bases.shape
         (120, 1, 48)
     """
-    snapshots = checks.as_floats(snapshots, "snapshots")
+    snapshots, origin = as_offsets(snapshots, "snapshots")
     *grid, n = snapshots.shape or (0,)
     if not grid or min(grid) < 2 or len(grid) > n:
         raise ValueError(
@@ -54,7 +55,7 @@ def from_grid(
         checks.as_floats(v[1:] - v[:-1], "parameters", dtype=jnp.finfo(snapshots.dtype).dtype)
         for v in map(_as_array, parameters)
     ]
-    patches = _from_grid(snapshots, steps)
+    patches = _from_grid(snapshots, origin, steps)
     enforce(patches.status)
     return patches
 
@@ -64,7 +65,7 @@ def _as_array(values: Array) -> Array:
 
 
 @jax.jit
-def _from_grid(snapshots: jax.Array, steps: list[jax.Array]) -> Patches:
+def _from_grid(snapshots: jax.Array, origin: Array | None, steps: list[jax.Array]) -> Patches:
     n, finite = snapshots.shape[-1], jnp.isfinite(snapshots).all()
     sorted_axes = [jnp.isfinite(h).all() & ((h > 0).all() | (h < 0).all()) for h in steps]
     monotone = jnp.stack(sorted_axes).all()
@@ -76,9 +77,8 @@ def _from_grid(snapshots: jax.Array, steps: list[jax.Array]) -> Patches:
     states = states.reshape(-1, n)
     bases, valid = jax.vmap(_span)(jnp.stack(slopes, 1), 2 * ulp(states) * jnp.abs(states).max(1))
     status = first_failure((~finite, Status.NOT_FINITE), (~monotone, Status.BAD_GRID))
-    return assemble(
-        snapshots.reshape(-1, n), *zero_unless(valid & (status == Status.OK), bases), status
-    )
+    found = zero_unless(valid & (status == Status.OK), bases)
+    return from_differences(snapshots.reshape(-1, n), origin, slice(None), found, status)
 
 
 def _difference(states: jax.Array, steps: jax.Array, axis: int) -> jax.Array:

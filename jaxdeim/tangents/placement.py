@@ -7,6 +7,7 @@ from jaxtyping import Integer
 
 from jaxdeim.core.checks import as_count
 from jaxdeim.core.placement import any_placement
+from jaxdeim.core.spanned import Spanned
 from jaxdeim.core.types import Number
 from jaxdeim.linalg.products import abs2, adjoint, matmul, safe_divide
 from jaxdeim.linalg.sampling import Traversal, farthest
@@ -45,7 +46,9 @@ def place(
     K = len(patches.valid)
     count = K if n_patches is None else min(K, as_count(n_patches, "n_patches"))
     radius = np.sin(np.radians(tolerance or 0))
-    traversal = _farthest_patches(patches.centers, patches.bases, patches.valid, count, radius)
+    # Orthonormal modes keep the angles between patches.
+    bases = patches.bases.coefficients if isinstance(patches.bases, Spanned) else patches.bases
+    traversal = _farthest_patches(patches.centers, bases, patches.valid, count, radius)
     return traversal.picks.astype(np.int64)
 
 

@@ -10,6 +10,7 @@ import optax
 from jaxtyping import Float, PyTree, Real
 
 from jaxdeim.core import checks
+from jaxdeim.core.offsets import level_and_spread, resolution_status
 from jaxdeim.core.placement import any_placement
 from jaxdeim.core.progress import progress
 from jaxdeim.core.status import Status, enforce
@@ -87,6 +88,7 @@ def tune(
             f"Tuning needs more coordinates than dim and at least {10 * (dim + 1)} snapshots."
         )
     checks.check_finite(points, "snapshots")
+    enforce(resolution_status(level_and_spread(points)))
     shift, scale = normalize(points)
     points = (points - shift) * scale
     optimizer = optimizer or optax.adam(optax.cosine_decay_schedule(0.1, steps, 0.1))
@@ -129,7 +131,7 @@ def _negative_log_likelihood(patches: Patches, held: jax.Array, weights: jax.Arr
     )
     unweighted = held[found] - patches.centers[:, None]
     offsets = unweighted * weights[None, None]
-    bases, _ = jax.vmap(orthonormalize)(patches.bases * weights[None, None])
+    bases, _ = jax.vmap(orthonormalize)(jnp.asarray(patches.bases) * weights[None, None])
     along = einsum("kqn,krn->kqr", offsets, bases)
     across = ((offsets - matmul(along, bases)) ** 2).sum((1, 2))
     # Without a floor, a coordinate that hardly varies would take all the weight.

@@ -42,6 +42,7 @@ EAGER = {
     "select": (lambda x: jd.select(x, 3), BASES),
     "gamma_path": (lambda x: next(jd.gamma_path(x))[2].pivots, BASES),
     "eigenmaps": (lambda x: jd.tangents.eigenmaps(x, 2).bases, STATES),
+    "nldeim": (lambda x: jd.nldeim(x, 2).selected, STATES),
     "branch_sensors": (lambda x: jd.branch_sensors(x, [1, 3]), STATES),
     "regress": (lambda x: jd.regress(x, x)(x), STATES[:, [0, 9]]),
     "fit": (lambda x: jd.fit(x, n_sensors=2, dim=2).sensors, STATES),
@@ -73,7 +74,7 @@ def check(name, function, array, place):
     np.testing.assert_allclose(view(found), view(expected(name)), atol=1e-7)
 
 
-SLOW = "fit", "regress", "branch_sensors", "gamma_path"
+SLOW = "fit", "nldeim", "regress", "branch_sensors", "gamma_path"
 
 
 @pytest.mark.parametrize(

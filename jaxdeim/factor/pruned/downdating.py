@@ -12,6 +12,7 @@ from jax import lax
 
 from jaxdeim.core.blocks import block_length, sizes
 from jaxdeim.core.compiling import apart
+from jaxdeim.factor.pivoted_qr import LARGEST_FALL
 from jaxdeim.factor.pruned.choice import Residuals
 from jaxdeim.factor.queues import Queue, fold_queue, set_live
 from jaxdeim.factor.stacks import Dense
@@ -19,8 +20,6 @@ from jaxdeim.linalg.indexing import take
 from jaxdeim.linalg.products import abs2, squared_column_norms, total, ulp
 
 LOWEST_RANK = 9  # Below it, forming a residual is no slower than reading the patch.
-# Once C_k has fallen by this factor, round-off shows, and the norms are recomputed.
-_LARGEST_FALL = 16
 
 
 class Norms(NamedTuple):
@@ -61,7 +60,7 @@ def downdated(
         # Round-off must not pass for a usable residual, nor blur the ratios.
         ambiguous = others & (c < round_off) & (round_off > eps)
         largest = jnp.where(ambiguous, jnp.inf, c).max(1)  # One reduction serves both tests.
-        stale = jnp.isinf(largest) | (largest < formed_at / _LARGEST_FALL)
+        stale = jnp.isinf(largest) | (largest < formed_at / LARGEST_FALL)
 
         def formed() -> tuple[jax.Array, jax.Array]:
             c = squared_column_norms(take(state.rows, indices), stack.patches(indices))

@@ -71,6 +71,7 @@ class Scorer:
         summary, active = self.summary, self.active
         widest = block_length(sizes().candidates if self.prune else sizes().sort, K, n)
         width = min(max(-(-n // sizes().windows), widest // 8), widest) if self.prune else widest
+        width = stack.window_width(width)
 
         def solve(best: Choice, start: jax.Array) -> Choice:
             # Adjacent columns are read together, and on smooth patches they are alike.
@@ -142,8 +143,6 @@ def _first_bounds(
 
     if summary.quantised is None:
         return whole()
-    if sizes().branches:
-        return lax.cond(span > 0, from_levels, whole)
     return jax.tree.map(functools.partial(jnp.where, span > 0), from_levels(), whole())
 
 
@@ -205,7 +204,4 @@ def _tightened(now: Bounds, best: Choice, solved: Number, known: PyTree, width: 
     earned = _SOLVING_COST * width / len(now.lower_bound)
     now = now._replace(counting_budget=now.counting_budget + earned)
     due = (span > 0) & (now.counting_budget >= 1)
-    if sizes().branches:
-        return lax.while_loop(lambda carry: carry[1], count_again, (now, due))[0]
-    # A fixed number of passes needs no loop test, each of which would wait for the host.
-    return lax.cond(due, lambda: count_again(count_again((now, due)))[0], lambda: now)
+    return lax.while_loop(lambda carry: carry[1], count_again, (now, due))[0]

@@ -117,7 +117,7 @@ def choose_pivots(
     )
 
 
-def needs_levels(gamma: jax.Array, K: int) -> jax.Array:
+def needs_levels(gamma: Array, K: int) -> Array:
     """Whether a set that leaves out a usable patch can win."""
     return gamma * K > 1 + 2 * ulp(gamma)
 
@@ -128,7 +128,7 @@ _ranks_and_thresholds = jax.jit(ranks_and_thresholds)
 def _unpadded_length(stack: PatchStack) -> jax.Array:
     """n without trailing zero columns, so that padding leaves the default eps as it is."""
     K, _, n = stack.shape
-    width = block_length(sizes().candidates // 8, K, n)
+    width = stack.window_width(block_length(sizes().candidates // 8, K, n))
 
     def look_back(carry: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
         start = jnp.maximum(carry[0] - width, 0)

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxdeim.core.streaming import memory_budget, require_memory
 from jaxdeim.linalg.indexing import take
 from jaxdeim.linalg.products import matmul, ulp
 from jaxdeim.rom.atlas.cover import Cover
@@ -55,8 +56,12 @@ def local_bases(runs: Runs, sketch: Sketch, cover: Cover, smallest: float) -> Lo
         scaled_vectors = left[group, :, vector] / values[group, vector, None]
         combinations[k, :rank, : len(members)] = scaled_vectors
 
-    dtype = runs.layout.real
-    arrays = jnp.zeros((K, runs.layout.n), dtype), jnp.zeros((K, r, runs.layout.n), dtype)
+    dtype, n = runs.layout.real, runs.layout.n
+    # One patch is held twice more while it is orthonormalised.
+    needed, job = (K + 2) * (r + 1) * n * dtype.itemsize, f"A ROM of {K} patches of {r} x {n}"
+    remedy = "Raise `tolerance`, or pass shorter runs."
+    require_memory(needed, memory_budget(None), job, remedy)
+    arrays = jnp.zeros((K, n), dtype), jnp.zeros((K, r, n), dtype)
     tables = rows, shares.astype(dtype), combinations.astype(dtype), groups
     for span, block in runs.blocks("local bases"):
         arrays = _fill_columns(arrays, span.start, block, sketch.group_of_entry[span], tables)

@@ -59,6 +59,7 @@ def from_runs(
 
     Raises:
         ValueError: if the runs, times and args do not fit each other or f, or are not finite.
+        MemoryError: if the patches' bases do not fit.
 
     Examples:
         >>> atlas = jd.rom.from_runs(transport, runs, times, speeds)

@@ -15,6 +15,7 @@ from jaxtyping import PyTree
 from jaxdeim.core import checks
 from jaxdeim.core.columns import Columns, release_pages
 from jaxdeim.core.streaming import memory_budget, unpacked
+from jaxdeim.core.types import Array
 from jaxdeim.rom.states import StateLayout
 
 _FEWEST_SNAPSHOTS = 3
@@ -52,19 +53,23 @@ class _Field:
     def dtype(self) -> np.dtype:
         return np.result_type(*{array.dtype for array, _ in self.runs})
 
-    def __getitem__(self, key: tuple[slice, ...]) -> np.ndarray:
-        parts = []
+    @property
+    def on_device(self) -> bool:
+        return all(isinstance(array, jax.Array) for array, _ in self.runs)
+
+    def __getitem__(self, key: tuple[slice, ...]) -> Array:
+        parts, on_device = [], self.on_device
         for (array, index), shape in zip(self.runs, self.run_shapes, strict=True):
-            part = np.asanyarray(array[index + key[: len(shape)]])
-            parts.append(np.ma.filled(part.copy(), np.nan).reshape(len(part), -1))
-            release_pages(part)
-        return np.concatenate(parts)
+            part = array[index + key[: len(shape)]]
+            if not on_device:
+                mapped = np.asanyarray(part)
+                part = np.ma.filled(mapped.copy(), np.nan)
+                release_pages(mapped)
+            parts.append(part.reshape(len(part), -1))
+        return jnp.concatenate(parts) if on_device else np.concatenate(parts)
 
     def columns(self) -> Columns:
-        on_device = all(isinstance(array, jax.Array) for array, _ in self.runs)
-        if not on_device:
-            return Columns(self, memory_budget(None))
-        return Columns(jnp.concatenate([x[index] for x, index in self.runs]).reshape(self.shape), 0)
+        return Columns(self, memory_budget(None), self.on_device)
 
 
 @dataclass(frozen=True)

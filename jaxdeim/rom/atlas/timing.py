@@ -19,7 +19,8 @@ from jaxdeim.rom.states import Rate
 
 _STABLE_STEP = 2.8  # The classical Runge-Kutta rule is stable up to this over the spectral radius.
 _POWER_STEPS = 24
-_TIMED_ENTRIES = 1 << 21  # The full model is timed for this many steps, divided by n.
+_FIXED_SHARE = 0.05  # of the full model's timed call, at most, is the cost of any call
+_MOST_TIMED_STEPS = 4096
 _DECODED_ENTRIES = 1 << 27
 
 
@@ -43,10 +44,21 @@ def measure_gains(atlas: Atlas, rate: Rate, runs: Runs) -> tuple[float, float]:
         last = jax.jit(type(atlas.patches).decode)(atlas.patches, path.k[-1:], path.z[-1:])[0]
         radius = np.fmax.reduce([float(_spectral_radius(rate, t, x, args)) for x in (state, last)])
         steps = np.fmax(np.ceil(intervals * radius / _STABLE_STEP), 1).sum()
-    timed = int(np.clip(_TIMED_ENTRIES // layout.n, 4, 256))
     h = jnp.asarray(np.ptp(times) / steps, layout.real)
-    full = _seconds(lambda: _full_steps(rate, t, state, args, h, timed, discrete)) * steps / timed
+    full = steps * seconds_per_step(lambda k: _full_steps(rate, t, state, args, h, k, discrete))
     return float(full / (marching + some)), float(full / (marching + whole))
+
+
+def seconds_per_step(take_steps: Callable[[np.ndarray], Any]) -> float:
+    """The time that one more step adds. On a GPU, a few steps take less than the call itself."""
+
+    def seconds(count: int) -> float:
+        return _seconds(lambda: take_steps(np.asarray(count, np.int32)))
+
+    fixed, count = seconds(0), 4
+    while (whole := seconds(count)) * _FIXED_SHARE < fixed and count < _MOST_TIMED_STEPS:
+        count *= 4
+    return max(whole - fixed, whole * _FIXED_SHARE) / count
 
 
 def _seconds(work: Callable[[], Any]) -> float:
@@ -82,7 +94,7 @@ def _full_steps(
     state: jax.Array,
     args: PyTree,
     h: jax.Array,
-    count: int,
+    count: np.ndarray,
     discrete: bool,
 ) -> jax.Array:
     # Looping over the stages keeps XLA from fusing them, which would repeat work.
@@ -99,4 +111,4 @@ def _full_steps(
 
         return jax.lax.scan(stage, (u, u), stages)[0][1]
 
-    return jax.lax.fori_loop(jnp.int32(0), jnp.int32(count), step, state)
+    return jax.lax.fori_loop(jnp.int32(0), count, step, state)

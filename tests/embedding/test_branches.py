@@ -1,3 +1,4 @@
+import jax
 import numpy as np
 import pytest
 
@@ -35,3 +36,8 @@ def test_the_wakes_overshoot_is_a_branch_that_the_shift_mode_separates(data):
     coefficients = np.loadtxt(data / "vonKarman_a.dat")[:, 1:]
     assert jd.branch_sensors(coefficients, [0, 1]).tolist() == [8]
     assert not jd.branch_sensors(coefficients, [0, 1, 8]).size
+
+
+def test_under_jit_it_names_nldeim():
+    with pytest.raises(ValueError, match=r"jd\.nldeim"):
+        jax.jit(lambda x: jd.branch_sensors(x, [0, 1]))(jd.datasets.spiral().snapshots)

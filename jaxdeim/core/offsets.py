@@ -1,0 +1,49 @@
+"""Data that varies little about a high level, such as sound on the pressure of the air."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxdeim.core import checks
+from jaxdeim.core.status import Status, first_failure
+from jaxdeim.core.types import Array
+
+_COARSEST = 1e-3  # Data is unresolved if its round-off exceeds this share of its variation.
+
+
+def as_offsets(value: Any, name: str, axes: str | None = None) -> tuple[jax.Array, Array | None]:
+    """(..., n) states as `as_floats` gives them, less an (n,) origin or None.
+
+    The origin is taken off before a cast to single precision. It is zero in the coordinates that
+    lie near zero, which lose no digits.
+    """
+    host = checks.as_host_array(value)
+    if host is None or host.ndim < 2 or not host.size:
+        return checks.as_floats(value, name, axes), None
+    checks.check_lengths(host.shape, name)
+    dtype = checks.working_dtype(host.dtype, name)
+    if dtype == checks.float_dtype(host.dtype, name):
+        return checks.as_floats(host, name, axes), None
+    states = host.reshape(-1, host.shape[-1])
+    with np.errstate(invalid="ignore", over="ignore"):
+        first = states[0].astype(np.result_type(dtype, float))
+        spread = np.maximum(abs(states.max(0) - first), abs(states.min(0) - first))
+        origin = np.where(abs(first) > 4 * spread, first, 0)
+        offsets = np.subtract(host, origin, out=np.empty(host.shape, dtype))
+        return checks.as_floats(offsets, name, axes), origin.astype(dtype)
+
+
+@jax.jit
+def level_and_spread(states: jax.Array) -> jax.Array:
+    """(2,) the largest size and the largest change, of the coordinates that vary in states."""
+    states = jax.lax.stop_gradient(states)
+    half_steps = abs(states / 2 - states[:1] / 2)
+    return jnp.stack([jnp.where(half_steps > 0, abs(states), 0).max(), 2 * half_steps.max()])
+
+
+def resolution_status(sizes: Array) -> jax.Array:
+    """Whether round-off hides much of the variation, given the `level_and_spread`."""
+    is_coarse = float(jnp.finfo(sizes.dtype).eps) / _COARSEST * sizes[0] > sizes[1]
+    return first_failure((is_coarse, Status.UNRESOLVED))
