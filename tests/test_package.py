@@ -21,8 +21,9 @@ FLOORS = [
     ["io"],
     ["fitting", "plot"],
     ["tracking"],
-    ["cli", "rom", "sklearn"],
-    ["saving"],
+    ["rom", "sklearn"],
+    ["bench"],
+    ["cli", "saving"],
     ["__init__", "__main__"],
 ]
 

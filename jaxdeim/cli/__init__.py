@@ -21,10 +21,9 @@ def main(argv: Sequence[str] | None = None) -> int:
 
         _keep_compiled_programs(not args.no_cache)
         command = importlib.import_module(f"jaxdeim.cli.{args.command}")
-        with (
-            jax.enable_x64(jax.default_backend() != "tpu"),
-            warnings.catch_warnings(record=True) as caught,
-        ):
+        # Asking for the backend would claim the device, which the processes of `bench` need.
+        in_double = args.command != "bench" and jax.default_backend() != "tpu"
+        with jax.enable_x64(in_double), warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always", UserWarning)
             warnings.filterwarnings("ignore", "Error .* persistent compilation cache")
             command.run(args)

@@ -44,7 +44,18 @@ def parser() -> argparse.ArgumentParser:
     _readings(add("smooth", "rebuild a tracker's states from all the readings, later ones too"))
     _readings(forecast := add("forecast", "predict a tracker's states after the latest reading"))
     forecast.add_argument("--steps", type=int, required=True, help="of the tracker's interval")
-    add("bench", "check and time the library on the device that is present")
+    bench = add("bench", "check and time the library on the device that is present")
+    bench.add_argument(
+        "--large", action="store_true", help="every job, sized to the device; under 8 minutes"
+    )
+    bench.add_argument(
+        "--json",
+        nargs="?",
+        const=True,
+        type=Path,
+        metavar="FILE",
+        help="also write the figures to FILE; with no FILE, print them as one JSON object",
+    )
     for command in commands.choices.values():
         command.add_argument(
             "--no-cache", action="store_true", help="keep no compiled programs between runs"

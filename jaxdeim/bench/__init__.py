@@ -1,0 +1,1 @@
+"""The jobs of `jaxdeim bench`, and how each is checked and timed."""
