@@ -14,6 +14,7 @@ from jaxdeim.core.offsets import as_offsets, level_and_spread, resolution_status
 from jaxdeim.core.placement import any_placement
 from jaxdeim.core.status import Status, enforce, first_failure, worst_of
 from jaxdeim.core.types import Array, Indices, Number
+from jaxdeim.embedding.folds import with_folds
 from jaxdeim.embedding.overlap import Branches, find_branches, transverse_pairs
 from jaxdeim.embedding.states import States
 from jaxdeim.embedding.thinning import MOST_STATES, even_sample
@@ -52,7 +53,11 @@ def separate_branches(
         wiring = jax.nn.one_hot(channel, channels, dtype=points.dtype)
         readings = matmul(points, wiring)
         readings = (readings - readings[:1]) * scale
-        return find_branches(squares, readings, dim, transverse=transverse, used=used)
+        branches = find_branches(squares, readings, dim, transverse=transverse, used=used)
+        sampled_bases = matmul(
+            bases, wiring if states.modes is None else matmul(states.modes, wiring)
+        )
+        return with_folds(branches, states.coordinates, bases, readings, sampled_bases)
 
     def add_coordinates(carry: tuple) -> tuple:
         sensors, branches, rounds, _ = carry

@@ -58,8 +58,8 @@ def _nldeim(
     factorization = factor_stack(as_stack(patches), gamma, eps)
     immersion = factorization.selected
 
-    # 4. SimPQR of the steps between branches gives P_B (section 4). A fold that fell between the
-    #    patches lays two branches on top of each other, so this repairs it too.
+    # 4. SimPQR of the steps between branches gives P_B (section 4). A fold that the patches
+    #    missed lays two branches on top of each other, so this repairs it too.
     frozen = lax.stop_gradient((points, states, bases))
     selected, of_branches = separate_branches(*frozen, sample.used, immersion)
 

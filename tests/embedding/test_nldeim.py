@@ -50,6 +50,19 @@ def test_a_fold_between_the_patches_is_repaired():
     assert held_out_error(found, np.cos(angles + 0.02 - np.linspace(0, 3, 48)[None])) < 0.01
 
 
+def test_a_fold_that_the_tangents_smooth_over_is_repaired():
+    """The first reading turns back three snapshots before the end, which no patch shows."""
+    t = np.linspace(0, 1, 120)
+    curve = np.c_[np.maximum(t - t[3], 0.05 * (t[3] - t)), 0.9 * t]
+
+    def straight(points, dim):
+        bases = jnp.broadcast_to(jnp.array([1, 0.9]) / 1.81**0.5, (len(points), 1, 2))
+        return jd.tangents.Patches(points, bases, jnp.ones(len(points), bool))
+
+    found = jd.nldeim(curve, 1, estimator=straight)
+    assert (found.immersion.tolist(), found.selected.tolist()) == ([1, 0], [1, 1])
+
+
 def test_reconstruct_is_the_papers_formula():
     found, new = jd.nldeim(PULSES, 1), pulse(np.random.default_rng(0).uniform(0, 1, 40))
     sensors, valid = found.sensors, np.asarray(found.patches.valid)
@@ -131,7 +144,12 @@ def test_bad_input(snapshots, options, words):
 
 @pytest.mark.parametrize(
     ("name", "dim", "most_sensors"),
-    [("wake coefficients", 2, 3), ("cyclo-octane", 2, 8), ("airfoil", 1, 3)],
+    [
+        ("wake coefficients", 2, 3),
+        ("cyclo-octane", 2, 8),
+        ("airfoil", 1, 3),
+        ("Burgers shock", 1, 3),
+    ],
 )
 def test_real_snapshots_in_single_precision(name, dim, most_sensors, data):
     snapshots = np.random.default_rng(0).permutation(public_data.load(name))
