@@ -14,7 +14,7 @@ from jaxdeim.core.streaming import device_room, host_memory
 
 SMALL = 1 << 24  # entries of the largest input, without --large
 _SHARE_OF_MEMORY = 1 / 3
-_LONGEST_READ = 0.025  # s; on a CPU the time runs out long before the memory does
+_LONGEST_READ = 0.012  # s; on a CPU the time runs out long before the memory does
 
 
 def describe_machine() -> dict[str, Any]:

@@ -57,7 +57,7 @@ def gradient_job(entries: int, estimator: Estimator) -> Job:
             np.asarray(y[..., :2], float) for y in (result[0], snapshots, result[1])
         )
         found = (gradient[:, 1] * x[:, 0] - gradient[:, 0] * x[:, 1]).sum()
-        return abs(found - (plane[..., 0] ** 2 - plane[..., 1] ** 2).sum()) / (plane**2).sum()
+        return abs(found / (plane[..., 0] ** 2 - plane[..., 1] ** 2).sum() - 1)
 
     ours = gradient_of(lambda x: jnp.asarray(estimator(x, 2).bases))
     peer = Peer("local PCA", gradient_of(functools.partial(peers.local_pca, dim=2)), part)

@@ -5,7 +5,6 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxdeim.bench.measuring import Check, Job, Peer
-from jaxdeim.rom import from_runs
 
 _SIDE = 128
 _DIFFUSION = 0.004
@@ -46,6 +45,8 @@ def _full_model(start: jax.Array, at: np.ndarray | slice) -> jax.Array:
 
 
 def rom_job(entries: int) -> Job:
+    from jaxdeim.rom import from_runs  # The other jobs' processes need not wait for diffrax.
+
     runs = jax.vmap(lambda u: _full_model(u, slice(None)))(_bumps(np.linspace(0.3, 0.7, 4)))
     rom = from_runs(fisher, runs.reshape(*runs.shape[:2], _SIDE, _SIDE), _TIMES)
     starts = _bumps(np.random.default_rng(0).uniform(0.3, 0.7, max(entries >> 20, 2)))

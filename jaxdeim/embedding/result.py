@@ -10,14 +10,11 @@ from jaxtyping import Bool, Float, Integer, Real
 
 from jaxdeim.core import checks
 from jaxdeim.core.batches import in_fixed_batches
-from jaxdeim.core.compiling import quick_jit
 from jaxdeim.core.placement import any_placement
-from jaxdeim.core.spanned import Spanned
 from jaxdeim.core.status import enforce
 from jaxdeim.core.types import Array
-from jaxdeim.embedding.local import place_on_patches
-from jaxdeim.factor.simpqr import Factorization, as_stack
-from jaxdeim.linalg.products import einsum, matmul
+from jaxdeim.embedding.reconstruction import at_sensors, locally_linear
+from jaxdeim.factor.simpqr import Factorization
 from jaxdeim.tangents import Patches
 
 
@@ -57,7 +54,7 @@ class Embedding:
     def reconstruct(self, readings: Real[Array, "*batch d"]) -> Float[jax.Array, "*batch n"]:
         """States from their readings, by the locally linear formula of the paper's section 3.
 
-        That is x_k + U_k (P^T U_k)^+ (readings - P^T x_k), on the patch whose readings are nearest.
+        That is x_k + U_k (P^T U_k)^+ (readings - P^T x_k), on the patch that seems the closest.
         It does not estimate its error. For that, and for noisy readings, pass `sensors` to `fit`.
 
         Args:
@@ -83,23 +80,6 @@ class Embedding:
             )
         if isinstance(readings, np.ndarray) and not np.isfinite(readings).all():
             raise ValueError("readings holds NaN or infinity. Leave those out, or use `fit`.")
-        states = functools.partial(_states, self.patches, *_at_sensors(self.patches, sensors))
+        states = functools.partial(locally_linear, self.patches, at_sensors(self.patches, sensors))
         rows, n = readings.reshape(-1, len(sensors)), len(self.selected)
         return in_fixed_batches(states, rows, readings.shape[:-1], self.patches, n)
-
-
-@quick_jit()
-def _at_sensors(patches: Patches, sensors: jax.Array) -> tuple[jax.Array, jax.Array]:
-    """(K, d) the readings P^T x_k, and (K, d, r) the transposes of (P^T U_k)^+."""
-    return patches.centers[:, sensors], jnp.linalg.pinv(as_stack(patches).columns(sensors))
-
-
-@quick_jit()
-def _states(patches: Patches, known: jax.Array, inverses: jax.Array, readings: Array) -> jax.Array:
-    k, along = place_on_patches(known, inverses, jnp.asarray(readings, known.dtype), ~patches.valid)
-    bases = patches.bases
-    if isinstance(bases, Spanned):
-        steps = matmul(einsum("br,brp->bp", along, jnp.asarray(bases.coefficients)[k]), bases.modes)
-    else:
-        steps = einsum("br,brn->bn", along, bases[k])
-    return patches.centers[k] + steps

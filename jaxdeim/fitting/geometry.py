@@ -6,10 +6,10 @@ import jax
 import numpy as np
 
 from jaxdeim.core.blocks import padded
-from jaxdeim.embedding.local import Local
 from jaxdeim.embedding.overlap import Branches, changes_orientation, find_branches, transverse_pairs
 from jaxdeim.fitting.linearise import Atlas
 from jaxdeim.linalg.neighbors import pairwise_squares
+from jaxdeim.recovery.local import Local
 
 
 class Geometry(NamedTuple):

@@ -15,7 +15,6 @@ from jaxtyping import PyTree
 from jaxdeim.core.checks import as_indices, working_dtype
 from jaxdeim.core.domain import Domain
 from jaxdeim.core.sharding import require_every_process, to_host
-from jaxdeim.embedding.local import Local
 from jaxdeim.io.containers import open_npz
 from jaxdeim.io.stored import Stored, refusing_damage
 from jaxdeim.io.writing import atomically
@@ -28,6 +27,7 @@ from jaxdeim.model.tracker import Tracker
 from jaxdeim.recovery.ensemble import MEMBERS, Filter
 from jaxdeim.recovery.kriging import Variogram
 from jaxdeim.recovery.learning import Settings
+from jaxdeim.recovery.local import Local
 from jaxdeim.recovery.next_state import NextState
 from jaxdeim.recovery.regression import Regression, Shrinkage
 

@@ -10,10 +10,10 @@ from jaxtyping import PyTree
 
 from jaxdeim.core.blocks import block_length, map_blocks, sizes
 from jaxdeim.core.compiling import quick_jit
-from jaxdeim.embedding.local import Local
 from jaxdeim.linalg.neighbors import nearest_among
 from jaxdeim.linalg.products import matmul, safe_sqrt
 from jaxdeim.model.format_1 import Blend, Kernel, Uncertainty
+from jaxdeim.recovery.local import Local
 from jaxdeim.recovery.missing import from_present
 from jaxdeim.recovery.regression import Regression, estimates, variances
 

@@ -15,7 +15,6 @@ from jaxdeim.core.domain import Domain
 from jaxdeim.core.placement import any_placement
 from jaxdeim.core.status import concrete, warn
 from jaxdeim.core.types import Array
-from jaxdeim.embedding.local import Local
 from jaxdeim.linalg.sampling import evenly
 from jaxdeim.model import faults, kernels, labels
 from jaxdeim.model.faults import Diagnosis
@@ -24,6 +23,7 @@ from jaxdeim.model.kernels import Recovery
 from jaxdeim.model.matching import in_grid_order
 from jaxdeim.model.readings import Description
 from jaxdeim.model.report import Report
+from jaxdeim.recovery.local import Local
 from jaxdeim.recovery.regression import Regression
 
 _DIAGNOSED = 8  # `reconstruct` looks for a faulty sensor in this many of the unusual readings.

@@ -64,7 +64,9 @@ def test_a_fold_that_the_tangents_smooth_over_is_repaired():
 
 
 def test_reconstruct_is_the_papers_formula():
-    found, new = jd.nldeim(PULSES, 1), pulse(np.random.default_rng(0).uniform(0, 1, 40))
+    """One sensor suffices for a pulse that moves so little, and then no reading leaves a patch."""
+    found = jd.nldeim(pulse(np.linspace(0.4, 0.5, 120)), 1)
+    new = pulse(np.random.default_rng(0).uniform(0.4, 0.5, 40))
     sensors, valid = found.sensors, np.asarray(found.patches.valid)
     centres, bases = (
         np.asarray(found.patches.centers)[valid],
@@ -72,15 +74,30 @@ def test_reconstruct_is_the_papers_formula():
     )
     expected = []
     for y in new[:, sensors]:
-        k = np.linalg.norm(centres[:, sensors] - y[None], axis=1).argmin()
-        along = np.linalg.lstsq(bases[k][:, sensors].T, y - centres[k, sensors])[0]
-        expected.append(centres[k] + along @ bases[k])
+        along = (y[None] - centres[:, sensors])[:, None] @ np.linalg.pinv(bases[:, :, sensors])
+        k = (along.ravel() ** 2 * abs(y[0] - centres[:, sensors[0]])).argmin()
+        expected.append(centres[k] + along[k, 0] @ bases[k])
     np.testing.assert_allclose(found.reconstruct(new[:, sensors]), expected, atol=1e-12)
     np.testing.assert_allclose(jax.jit(found.reconstruct)(new[3, sensors]), expected[3], atol=1e-12)
     assert found.reconstruct(new[:, sensors].reshape(5, 8, -1)).shape == (5, 8, 48)
     for readings, words in [(new, "on the last axis"), (new[:, sensors] * np.nan, "NaN")]:
         with pytest.raises(ValueError, match=words):
             found.reconstruct(readings)
+
+
+def test_a_direction_that_is_barely_seen_does_not_lead_to_a_distant_patch():
+    def surface(a, b):
+        zero = 0 * a
+        tangents = np.stack([np.c_[zero + 1, zero, zero], np.c_[zero, zero + 0.01, np.exp(b)]], 1)
+        return np.c_[a, 0.01 * b, np.exp(b)], tangents / np.linalg.norm(tangents, axis=2)[..., None]
+
+    (known, bases), (new, _) = map(surface, *np.random.default_rng(0).uniform(-1, 1, (2, 2, M)))
+    exact, sensors = jd.tangents.Patches(known, bases, np.ones(M, bool)), np.array([1, 1, 0], bool)
+    found = jd.Embedding(sensors, sensors, exact, None, 0).reconstruct(new[:, :2])
+    k = np.linalg.norm(new[:, None, :2] - known[None, :, :2], axis=2).argmin(1)
+    along = (new - known[k])[:, None, :2] @ np.linalg.inv(bases[k][:, :, :2])
+    by_readings = known[k] + (along @ bases[k])[:, 0]
+    assert np.linalg.norm(found - new) < np.linalg.norm(by_readings - new) / 3
 
 
 def test_the_unit_the_order_and_repeats_do_not_matter():

@@ -24,13 +24,6 @@ class Local:
         return max(self.bases[0].size, len(self.bases))
 
     def predict(self, readings: jax.Array) -> jax.Array:
-        k, along = place_on_patches(self.readings, self.inverses, readings)
+        k = nearest(self.readings, readings, 1)[0][:, 0]
+        along = einsum("bd,bdr->br", readings - self.readings[k], self.inverses[k])
         return self.centres[k] + einsum("br,brp->bp", along, self.bases[k])
-
-
-def place_on_patches(
-    known: jax.Array, inverses: jax.Array, readings: jax.Array, hidden: jax.Array | None = None
-) -> tuple[jax.Array, jax.Array]:
-    """(B,) the patches whose `known` readings are nearest, and (B, r) the coordinates on those."""
-    k = nearest(known, readings, 1, hidden=hidden)[0][:, 0]
-    return k, einsum("bd,bdr->br", readings - known[k], inverses[k])
