@@ -39,6 +39,9 @@ def main(quick=False):
         neighbours = KNeighborsRegressor(3, weights="distance").fit(train[:, sensors], train)
         answers[f"{name}, 3 neighbours"] = neighbours.predict(test[:, sensors])
     if not quick:
+        found = jd.nldeim(train, 2)
+        numbers["nldeim positions"] = np.round(found.sensors / 256, 3)
+        answers["nldeim, locally linear"] = found.reconstruct(test[:, found.sensors])
         for name, options in {
             "SimPQR": {"sensors": chosen["SimPQR"]},
             "fit": {"n_sensors": 2},

@@ -14,6 +14,9 @@ def main(seeds=10):
     for eps in (1e-4, 1e-5, 1e-6):
         counts = [len(jd.simpqr(sample.bases, eps=eps).sensors) for sample in samples]
         numbers[f"with three coordinates at eps {eps:g}"] = counts.count(3)
+    # At the eps that hides it, the step between the branches still finds the third coordinate.
+    counts = [len(jd.nldeim(sample.snapshots, 2, eps=1e-6).sensors) for sample in samples]
+    numbers["with three coordinates by nldeim"] = counts.count(3)
 
     sample = min(samples, key=lambda s: len(jd.simpqr(s.bases, eps=1e-6).sensors))
     canvas, axes = figure(2)

@@ -1,6 +1,7 @@
 """The spiral: two coordinates immerse it at every gamma, and a third separates its branches."""
 
 import jax
+import numpy as np
 
 import jaxdeim as jd
 from experiments.common import figure, record, save_figure
@@ -10,18 +11,18 @@ def main(m=1000):
     canvas, axes = figure(2)
     numbers = {}
     for ax, turns in zip(axes, (1, 2), strict=True):
-        x, bases, _ = jd.datasets.spiral(m=m, turns=turns)
-        sets = {
-            tuple(sorted(jd.simpqr(bases, gamma=g, eps=1e-4).sensors + 1))
-            for g in (1e-3, 0.1, 1, 10, 100)
-        }
-        sensors = jd.simpqr(bases, eps=1e-4).sensors
+        x = jd.datasets.spiral(m=m, turns=turns).snapshots
+        embeddings = [jd.nldeim(x, 2, gamma=g, eps=1e-4) for g in (1e-3, 0.1, 1, 10, 100)]
+        sensors = np.flatnonzero(embeddings[0].immersion)
         extra = {
             how: jd.branch_sensors(x, sensors, radius=0.1, method=how)
             for how in ("clusters", "pca")
         }
         numbers[f"{turns} turns"] = {
-            "immersing, from 1": sorted(sets),
+            "immersing, from 1": sorted(
+                {tuple(np.flatnonzero(e.immersion) + 1) for e in embeddings}
+            ),
+            "embedding, from 1": sorted({tuple(e.sensors + 1) for e in embeddings}),
             "branch coordinates, from 1": {how: found + 1 for how, found in extra.items()},
             "noise bound": jd.branch_noise(x, sensors, extra["clusters"], radius=0.1),
         }

@@ -11,16 +11,17 @@ from experiments.common import figure, record, save_figure
 
 def main(quick=False):
     surface = jd.datasets.surface_10d()
-    patches = jd.tangents.eigenmaps(surface.snapshots, 2)
+    found = jd.nldeim(surface.snapshots, 2, n_patches=len(surface.snapshots), eps=1e-6)
+    patches = found.patches
     pod = jd.pod(surface.snapshots)
-    path = list(itertools.islice(jd.gamma_path(patches.bases, eps=1e-6), 3 if quick else None))
+    path = list(itertools.islice(jd.gamma_path(patches, eps=1e-6), 3 if quick else None))
 
     def worst(sensors):
         return float(jd.amplification(surface.bases, sensors).max())
 
     along = [(len(f.sensors), worst(f.sensors)) for *_, f in path]
     counts = range(2, 4 if quick else 11)
-    exchanged = [worst(jd.select(patches.bases, d)) for d in counts]
+    exchanged = [worst(jd.select(patches, d)) for d in counts]
     linear = [worst(jd.qdeim(pod.modes[:d])) for d in counts]
 
     canvas, (spectrum, gains) = figure(2)
@@ -34,7 +35,7 @@ def main(quick=False):
     save_figure(canvas, "surface")
     cosine = np.linalg.svd(pod.modes[:2, [5, 7]], compute_uv=False).min()
     numbers = {
-        "SimPQR, from 1": sorted(path[0][2].sensors + 1),
+        "nldeim, from 1": sorted(found.sensors + 1),
         "Q-DEIM, from 1": sorted(np.asarray(jd.qdeim(pod.modes[:2])) + 1),
         "degrees from the leading modes to x6, x8": np.degrees(np.arccos(cosine)),
         "solutions on the path": len(path),

@@ -23,29 +23,34 @@ def main():
     bases, test_bases = patches.bases @ pod.modes, (unseen.bases @ pod.modes)[unseen.valid]
 
     model = jd.fit(states[::2], dim=2, n_sensors=2)
+    found = jd.nldeim(states[::2], 2, gamma=1e-3)
     chosen = {
         "POD-DEIM": jd.qdeim(pod.modes[:2]),
         "SimPQR": jd.simpqr(bases, gamma=1e-3, eps=1e-4).sensors,
+        "nldeim": found.sensors,
         "fit": model.sensors,
     }
     gains = {
         name: np.asarray(jd.amplification(test_bases, sensors)) for name, sensors in chosen.items()
     }
     modes = jd.simpqr(patches.bases, gamma=1e-3, eps=1e-4).sensors
-    error = np.linalg.norm(model.reconstruct(states[1::2, model.sensors]) - states[1::2])
+
+    def test_error(recovery):
+        missed = recovery.reconstruct(states[1::2, recovery.sensors]) - states[1::2]
+        return np.linalg.norm(missed) / np.linalg.norm(states[1::2] - states[::2].mean(0))
 
     canvas, (field, box, plane) = figure(3)
     field.pcolormesh(
         wake_flow.X, wake_flow.Y, flow["snapshots"][-1].T, cmap="RdBu_r", vmin=-2, vmax=2
     )
     for (name, sensors), marker, colour in zip(
-        chosen.items(), "so^", ["black", "lime", "gold"], strict=True
+        chosen.items(), "soD^", ["black", "lime", "cyan", "gold"], strict=True
     ):
         field.scatter(
             *places(sensors).T, marker=marker, color=colour, edgecolors="black", label=name
         )
     field.set(xlim=(-2, 12), aspect="equal", title="Vorticity and sensors")
-    field.legend(fontsize=7, ncols=3, loc="lower center")
+    field.legend(fontsize=7, ncols=4, loc="lower center")
     box.boxplot(list(gains.values()), tick_labels=list(gains))
     box.set(yscale="log", ylabel="amplification on test patches")
     plane.plot(*train[:, modes[:2]].T, color="crimson", linewidth=0.5)
@@ -64,7 +69,8 @@ def main():
             f"{name} amplification, median and worst": np.round([np.median(g), g.max()], 1)
             for name, g in gains.items()
         },
-        "fit's test error": error / np.linalg.norm(states[1::2] - states[::2].mean(0)),
+        "fit's test error": test_error(model),
+        "nldeim's test error": test_error(found),
         "POD modes chosen, from 1": sorted(modes + 1),
     }
     return record("wake", numbers)

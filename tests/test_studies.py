@@ -13,18 +13,21 @@ def output(tmp_path, monkeypatch):
 @pytest.mark.slow
 def test_surface(tmp_path):
     numbers = surface.main(quick=True)
-    assert (numbers["SimPQR, from 1"], numbers["Q-DEIM, from 1"]) == ([1, 10], [6, 8])
+    assert (numbers["nldeim, from 1"], numbers["Q-DEIM, from 1"]) == ([1, 10], [6, 8])
     assert {file.name for file in tmp_path.iterdir()} == {"surface.png", "surface.json"}
 
 
 def test_cylinder():
-    assert cylinder.main(seeds=3)["with three coordinates at eps 0.0001"] == 3
+    numbers = cylinder.main(seeds=3)
+    assert numbers["with three coordinates at eps 0.0001"] == 3
+    assert numbers["with three coordinates by nldeim"] == 3
 
 
 @pytest.mark.slow
 def test_spiral():
     for numbers in spiral.main().values():
         assert numbers["immersing, from 1"] == [(1, 2)]
+        assert numbers["embedding, from 1"] == [(1, 2, 3)]
         assert [found.tolist() for found in numbers["branch coordinates, from 1"].values()] == [
             [3],
             [3],

@@ -56,6 +56,48 @@ def streamed(folder):
         row(name, whole, seconds, seconds / whole, peak, np.array_equal(pivots, expected))
 
 
+def factor_spanned(K, n, p=32):
+    """Tangents of wave packets, in the POD modes of a few hundred of them."""
+    coarse = waves(K, 2, 1000).reshape(-1, 1000)
+    rows = np.linalg.svd(coarse[:200], full_matrices=False)[2]
+    coefficients = (coarse @ rows[:p].T).reshape(K, 2, p).astype("f4")
+    del coarse
+    fine = np.stack([np.interp(np.arange(n) / (n - 1), np.arange(1000) / 999, x) for x in rows[:p]])
+    modes = np.linalg.qr(fine.T)[0].T.astype("f4")
+    seconds, found = timed(lambda: jd.simpqr(jd.Spanned(coefficients, modes)))
+    columns = np.einsum("krp,pkc->krc", coefficients, modes[:, np.asarray(found.pivots)])
+    return seconds, len(found.sensors), float(abs(found.q @ found.r - columns).max() * n**0.5)
+
+
+def embed_wide(m, n):
+    rng, x = np.random.default_rng(0), jax.numpy.linspace(0, 1, n, dtype="f4")
+
+    @jax.jit
+    def pulses(drawn):
+        return jax.numpy.exp(-(((x - drawn[:, :1]) / drawn[:, 1:]) ** 2))
+
+    known, new = (
+        pulses(rng.uniform([0.3, 0.15], [0.7, 0.3], (k, 2)).astype("f4")) for k in (m, 50)
+    )
+    seconds, found = timed(lambda: jd.nldeim(known, 2))
+    missed = found.reconstruct(new[:, found.sensors]) - new
+    return (
+        seconds,
+        len(found.sensors),
+        float(np.linalg.norm(missed) / np.linalg.norm(new - new.mean(0))),
+    )
+
+
+def spanned(_):
+    header("float32", "GB if stored", "first call s", "sensors", "error", "peak GB")
+    K, n = 20_000, 200_000
+    figures, peak = run_isolated(factor_spanned, K, n)
+    row(f"simpqr of {(K, 2, n)} in 32 modes", 8 * K * n / 1e9, *figures, peak)
+    m, n = 2048, 100_000
+    figures, peak = run_isolated(embed_wide, m, n)
+    row(f"nldeim of {(m, n)}, {4 * m * n / 1e9:.2g} GB", 8 * m * n / 1e9, *figures, peak)
+
+
 def select(path):
     with contextlib.redirect_stdout(io.StringIO()):
         seconds, code = timed(lambda: command_line(["select", str(path)]))
@@ -116,7 +158,7 @@ def processes(folder):
 
 
 def main():
-    parts = {"streamed": streamed, "select": selection, "processes": processes}
+    parts = {"streamed": streamed, "spanned": spanned, "select": selection, "processes": processes}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--parts", nargs="+", choices=parts, default=list(parts))
     print(hardware())

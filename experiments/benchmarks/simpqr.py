@@ -1,4 +1,4 @@
-"""`simpqr` beside vectorised NumPy, one read of the array, and pivoted QR."""
+"""`simpqr` beside vectorised NumPy, one read of the array, and earlier releases."""
 
 import argparse
 import functools
@@ -7,13 +7,12 @@ import itertools
 import jax
 import jax.numpy as jnp
 import numpy as np
-import scipy.linalg
 
 import jaxdeim as jd
 from experiments.benchmarks.baselines import numpy_simpqr
 from experiments.benchmarks.isolated import run_isolated
 from experiments.benchmarks.released import released
-from experiments.common import best_time, best_times, geometric_mean, hardware, header, row, timed
+from experiments.common import best_time, geometric_mean, hardware, header, row, timed
 
 
 def orthonormal(rows):
@@ -115,28 +114,27 @@ def high_rank():
         row(make.__name__, dtype, seconds, peer / seconds, np.array_equal(found.pivots, pivots))
 
 
-def one_patch():
-    from pymor.algorithms.ei import qdeim
-    from pymor.core.logger import set_log_levels
-    from pymor.vectorarrays.numpy import NumpyVectorSpace
+def _warm_times(names):
+    times = []
+    for name in names:
+        bases = jnp.asarray((WORKLOADS | SMALLER)[name](), jnp.float32)
+        for gamma in GAMMAS:
+            run = functools.partial(jd.simpqr, bases, **settings(bases, gamma))
+            times.append(run() and best_time(run, 0.5))
+    return np.reshape(times, (len(names), len(GAMMAS)))
 
-    set_log_levels({"pymor": "ERROR"})
-    header("K = 1", "s", "SciPy's time over ours", "pyMOR's", "same pivots")
-    for shape, dtype in [
-        ((1, 8, 1_000_000), "f8"),
-        ((1, 50, 100_000), "f8"),
-        ((1, 50, 100_000), "f4"),
-    ]:
-        host = random_patches(*shape).astype(dtype)
-        bases, vectors = jnp.asarray(host), NumpyVectorSpace.from_numpy(host[0].T)
-        calls = (
-            lambda b=bases: jd.simpqr(b).pivots[0],
-            lambda h=host: scipy.linalg.qr(h[0], mode="r", pivoting=True, check_finite=False)[1],
-            lambda v=vectors: qdeim(v, pod=False)[0],
-        )
-        found = {tuple(np.asarray(call())[: shape[1]]) for call in calls}
-        ours, *peers = best_times(*calls, rounds=3)
-        row(f"{shape[1:]} {host.dtype}", ours, *(peer / ours for peer in peers), len(found) == 1)
+
+def against_release():
+    header("float32, time over 8c1a8e9's", *(gamma or "1/K" for gamma in GAMMAS))
+    names, ours, before = list(WORKLOADS), [], []
+    for _ in range(2):
+        ours.append(run_isolated(_warm_times, names)[0])
+        with released("8c1a8e9"):
+            before.append(run_isolated(_warm_times, names)[0])
+    ratios = np.min(ours, 0) / np.min(before, 0)
+    for name, cells in zip(names, ratios, strict=True):
+        row(name, *cells)
+    print(f"\ngeometric mean {geometric_mean(ratios):.3g}, most {ratios.max():.3g}")
 
 
 def growth():
@@ -168,7 +166,7 @@ def intervals():
 def main():
     parts = {
         part.__name__: part
-        for part in (speed, first_calls, high_rank, one_patch, growth, intervals)
+        for part in (speed, first_calls, high_rank, against_release, growth, intervals)
     }
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--parts", nargs="+", choices=parts, default=list(parts))

@@ -1,6 +1,7 @@
 """The linear selectors: DEIM, Q-DEIM and its oversampled form."""
 
 import functools
+import math
 
 import jax
 import jax.numpy as jnp
@@ -9,6 +10,7 @@ from jax.sharding import PartitionSpec
 from jaxtyping import Integer, Num, PyTree
 
 from jaxdeim.core import checks
+from jaxdeim.core.compiling import quick_jit
 from jaxdeim.core.placement import any_placement
 from jaxdeim.core.sharding import Layout, by_columns, layout_of, take_columns
 from jaxdeim.core.status import concrete
@@ -16,9 +18,9 @@ from jaxdeim.core.types import Array, Number
 from jaxdeim.factor.pivoted_qr import column_norms, pivot_columns
 from jaxdeim.factor.pod import Pod
 from jaxdeim.linalg.indexing import long_argmax, take
-from jaxdeim.linalg.products import abs2, adjoint, matmul, safe_divide, total, ulp
+from jaxdeim.linalg.products import abs2, adjoint, matmul, safe_divide, ulp
 
-_PANEL = 16  # DEIM forms the residuals of so many rows with one product.
+_PANEL = 16  # DEIM forms the residuals of about so many rows with one product.
 
 
 @any_placement("basis")
@@ -90,11 +92,11 @@ def _checked(sensors: jax.Array, basis: jax.Array) -> jax.Array:
     return sensors
 
 
-@jax.jit
+@quick_jit()
 def _deim(basis: jax.Array) -> jax.Array:
     """The pivots of Gaussian elimination. It acts on an (r, r) factor, and not on the basis."""
     r, (scale, norms) = len(basis), _scale_and_norms(basis)
-    length, row = min(_PANEL, r), jnp.arange(r, dtype=jnp.int32)
+    length, row = math.ceil(r / max(round(r / _PANEL), 1)), jnp.arange(r, dtype=jnp.int32)
 
     def one_panel(carry: PyTree, first: jax.Array) -> tuple[PyTree, None]:
         # The last panel overlaps the one before, so that all have one shape.
@@ -103,8 +105,8 @@ def _deim(basis: jax.Array) -> jax.Array:
 
         def eliminate(i: jax.Array, carry: PyTree) -> PyTree:
             factor, sensors, sizes, within = carry
-            residual = total(x * y for x, y in zip(take(within, i - start), panel, strict=True))
-            j = long_argmax(abs2(residual))
+            # XLA would fuse a sum that is written out into the search, which is four times slower.
+            j = long_argmax(abs2(matmul(take(within, i - start), panel)))
             column = matmul(factor, take_columns(basis, j[None])[:, 0])
             multipliers = jnp.where(row > i, safe_divide(column, take(column, i)), 0)[:, None]
             factor -= multipliers * take(factor, i)[None]
@@ -120,7 +122,7 @@ def _deim(basis: jax.Array) -> jax.Array:
     return jnp.where((sizes > _negligible(norms, r)).all(), sensors, -1)
 
 
-@functools.partial(jax.jit, static_argnums=(1, 2))
+@quick_jit(1, 2)
 def _qdeim(basis: jax.Array, count: int, layout: Layout | None) -> jax.Array:
     r, (scale, norms) = len(basis), _scale_and_norms(basis)
     sensors = leading_pivots(basis, norms, r, scale, layout)
