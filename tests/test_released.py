@@ -7,7 +7,7 @@ from pathlib import Path
 import jax
 import pytest
 
-RELEASES = "69ed551", "fa80d67"
+RELEASES = "69ed551", "fa80d67", "8c1a8e9"
 IN_THE_GATE = "69ed551:docs/rom.md"  # Its example depends most on which sensors `fit` chooses.
 
 

@@ -123,6 +123,18 @@ def test_a_shock_over_a_source(rom, runs, tmp_path):
     check_saving(rom, tmp_path / "rom.npz")
 
 
+def test_a_stored_rom_gives_the_answers_that_its_release_gave():
+    rom, stored = jd.load(STORED, f=river), np.load(STORED.with_name("river_answers.npz"))
+    answers = {
+        "states": rom.solve(START, TIMES, UNSEEN)[::8],
+        "probes": rom.solve(START, TIMES, UNSEEN, at=PROBES),
+        "decoded": rom.decode(rom.encode(stored["states"][5])),
+        "gradient": jax.grad(lambda args: rom.solve(START, TIMES, args, at=PROBES).sum())(UNSEEN),
+    }
+    for name, found in answers.items():
+        np.testing.assert_allclose(found, stored[name], rtol=1e-9, err_msg=name)
+
+
 def test_a_stored_rom_opens_and_lowers_for_accelerators():
     rom = jd.load(STORED, f=river)
     assert relative_error(rom.solve(START, TIMES, UNSEEN), simulate(UNSEEN)) < 0.02
