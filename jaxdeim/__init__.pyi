@@ -2,10 +2,11 @@ from . import datasets as datasets
 from . import plot as plot
 from . import rom as rom
 from . import tangents as tangents
-from .core.domain import Domain as Domain
 from .core.sharding import shard as shard
 from .core.spanned import Spanned as Spanned
 from .core.status import Status as Status
+from .data.domain import Domain as Domain
+from .data.snapshots import Snapshots as Snapshots
 from .embedding.branches import branch_noise as branch_noise
 from .embedding.branches import branch_sensors as branch_sensors
 from .embedding.pipeline import nldeim as nldeim
@@ -20,7 +21,6 @@ from .factor.simpqr import Factorization as Factorization
 from .factor.simpqr import simpqr as simpqr
 from .fitting.curve import error_curve as error_curve
 from .fitting.fit import fit as fit
-from .io.objects import Snapshots as Snapshots
 from .io.snapshots import read_snapshots as read_snapshots
 from .model.faults import Diagnosis as Diagnosis
 from .model.model import Model as Model

@@ -10,8 +10,8 @@ import numpy as np
 
 from jaxdeim.cli.options import read_input
 from jaxdeim.cli.results import sensor_lines, summary
+from jaxdeim.data.snapshots import Snapshots
 from jaxdeim.io.models import ROM_FORMAT, read_header, read_model
-from jaxdeim.io.objects import Snapshots
 from jaxdeim.model.model import Model
 from jaxdeim.model.report import aligned
 from jaxdeim.model.tracker import Tracker

@@ -14,11 +14,11 @@ import numpy as np
 
 from jaxdeim.core.checks import as_count
 from jaxdeim.core.columns import Columns
-from jaxdeim.core.domain import locate
-from jaxdeim.core.geography import axis_named
 from jaxdeim.core.streaming import host_memory
-from jaxdeim.io.objects import Snapshots
-from jaxdeim.io.on_grid import area_weights, on_grid
+from jaxdeim.data.domain import locate
+from jaxdeim.data.geography import axis_named
+from jaxdeim.data.on_grid import area_weights, on_grid
+from jaxdeim.data.snapshots import Snapshots
 from jaxdeim.io.snapshots import read_array, read_snapshots
 
 

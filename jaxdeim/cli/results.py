@@ -4,7 +4,7 @@ from pathlib import Path
 
 import numpy as np
 
-from jaxdeim.io.objects import Snapshots
+from jaxdeim.data.snapshots import Snapshots
 from jaxdeim.io.writing import as_text, atomically, csv_line
 from jaxdeim.model.model import Model
 from jaxdeim.model.report import NAME_WIDTH, aligned

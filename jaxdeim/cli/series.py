@@ -8,9 +8,9 @@ import numpy as np
 from jaxdeim import plot
 from jaxdeim.cli.destinations import PICTURES, check_outputs, check_suffix
 from jaxdeim.core.checks import as_indices
-from jaxdeim.core.domain import locate
 from jaxdeim.core.extras import require
 from jaxdeim.core.status import warn
+from jaxdeim.data.domain import locate
 from jaxdeim.io.models import load
 from jaxdeim.io.readings import Readings, read_readings
 from jaxdeim.io.states import STATE_SUFFIXES, write_states

@@ -9,6 +9,7 @@ from jaxtyping import Num
 from jaxdeim.core.placement import any_placement, on_device_of
 from jaxdeim.core.progress import progress
 from jaxdeim.core.types import Array
+from jaxdeim.data.snapshots import Data
 from jaxdeim.fitting.assembly import assemble
 from jaxdeim.fitting.compress import compress
 from jaxdeim.fitting.linearise import linearise
@@ -16,7 +17,6 @@ from jaxdeim.fitting.problem import Problem, check_problem
 from jaxdeim.fitting.regress import regress
 from jaxdeim.fitting.select import select
 from jaxdeim.fitting.split import split
-from jaxdeim.io.objects import Data
 from jaxdeim.model.model import Model
 from jaxdeim.model.report import ErrorCurve
 

@@ -6,6 +6,7 @@ from jaxtyping import Num, Real
 
 from jaxdeim.core.placement import any_placement, on_device_of
 from jaxdeim.core.types import Array, Groups, Indices, Labels, PerCoordinate, Places, Quotas
+from jaxdeim.data.snapshots import Data
 from jaxdeim.fitting.assembly import assemble
 from jaxdeim.fitting.compress import compress
 from jaxdeim.fitting.linearise import Estimator, linearise
@@ -13,7 +14,6 @@ from jaxdeim.fitting.problem import Problem, check_budget, check_problem
 from jaxdeim.fitting.regress import regress
 from jaxdeim.fitting.select import select
 from jaxdeim.fitting.split import split
-from jaxdeim.io.objects import Data
 from jaxdeim.model.model import Model
 
 

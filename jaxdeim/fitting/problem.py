@@ -7,17 +7,17 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxdeim.core import checks
-from jaxdeim.core.domain import Domain, locate
-from jaxdeim.core.geography import in_straight_lines
 from jaxdeim.core.status import warn
 from jaxdeim.core.types import Array, Indices, Labels, PerCoordinate, Places
+from jaxdeim.data.domain import Domain, locate
+from jaxdeim.data.geography import in_straight_lines
+from jaxdeim.data.on_grid import area_weights, on_grid
+from jaxdeim.data.snapshots import Data, Snapshots, as_snapshots
 from jaxdeim.factor.compression import sketch
 from jaxdeim.fitting.features import Features, as_array
 from jaxdeim.fitting.gaps import Filling, fill
 from jaxdeim.fitting.linearise import Estimator, PatchOptions
 from jaxdeim.fitting.screening import looks_transposed
-from jaxdeim.io.objects import Data, Snapshots, as_snapshots
-from jaxdeim.io.on_grid import area_weights, on_grid
 from jaxdeim.model.matching import in_order_of
 from jaxdeim.selection.rules import Rules, check_unmasked
 

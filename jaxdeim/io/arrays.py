@@ -9,14 +9,21 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxdeim.core.domain import Domain
 from jaxdeim.core.status import warn
 from jaxdeim.core.streaming import host_memory, require_memory
+from jaxdeim.data.domain import Domain
+from jaxdeim.data.snapshots import (
+    Snapshots,
+    clocklike,
+    domain_of,
+    ensemble_axis,
+    time_axis,
+    times_of,
+)
 from jaxdeim.io.companions import POINTS, TIMES, TRIANGLES, find, is_called, times_and_domain
 from jaxdeim.io.containers import open_mat, open_npy, open_npz
 from jaxdeim.io.hdf5 import open_hdf5
 from jaxdeim.io.netcdf import open_netcdf, open_zarr
-from jaxdeim.io.objects import Snapshots, clocklike, domain_of, ensemble_axis, time_axis, times_of
 from jaxdeim.io.request import Request, column_mask
 from jaxdeim.io.stored import FEWEST_STEPS, Stored, View, joined, refusing_unreadable, with_siblings
 

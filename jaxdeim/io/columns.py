@@ -6,8 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxdeim.data.snapshots import clocklike
 from jaxdeim.io.dates import as_dates
-from jaxdeim.io.objects import clocklike
 from jaxdeim.io.request import Request, column_mask
 from jaxdeim.io.table import Table
 

@@ -6,7 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from jaxdeim.core.domain import Domain, as_positions
+from jaxdeim.data.domain import Domain, as_positions
 from jaxdeim.io.stored import Stored
 
 TIMES = r"tt?|times?|tspan|t[-_]coord(inate)?s?"

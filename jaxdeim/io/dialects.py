@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxdeim.core.domain import Domain
+from jaxdeim.data.domain import Domain
 from jaxdeim.io.meshes import component_names
 from jaxdeim.io.tecplot import tecplot_rows
 

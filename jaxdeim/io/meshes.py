@@ -10,13 +10,13 @@ from xml.etree import ElementTree
 
 import numpy as np
 
-from jaxdeim.core.domain import Domain
 from jaxdeim.core.extras import require
 from jaxdeim.core.progress import progress
 from jaxdeim.core.streaming import host_memory, require_memory
+from jaxdeim.data.domain import Domain
+from jaxdeim.data.points import in_order_of
+from jaxdeim.data.snapshots import Snapshots, stack
 from jaxdeim.io.formats import time_of_folder
-from jaxdeim.io.objects import Snapshots, stack
-from jaxdeim.io.points import in_order_of
 from jaxdeim.io.stored import refusing_unreadable
 
 if TYPE_CHECKING:

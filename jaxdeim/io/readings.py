@@ -6,8 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxdeim.data.snapshots import time_axis, times_of
 from jaxdeim.io.columns import Column, columns_of, having, name_and_unit, times_in
-from jaxdeim.io.objects import time_axis, times_of
 from jaxdeim.io.request import Request
 from jaxdeim.io.snapshots import read_array
 from jaxdeim.io.table import Table

@@ -13,8 +13,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxdeim.core.status import warn
+from jaxdeim.data.snapshots import Snapshots
 from jaxdeim.io.formats import entry_point, time_of_folder
-from jaxdeim.io.objects import Snapshots
 from jaxdeim.io.stored import FEWEST_STEPS, Stored, View, joined, refusing_unreadable
 from jaxdeim.io.tables import HEADED
 

@@ -12,12 +12,12 @@ import numpy as np
 from jaxdeim.core.checks import as_count
 from jaxdeim.core.progress import progress
 from jaxdeim.core.streaming import host_memory, require_memory
+from jaxdeim.data.points import in_order_of
+from jaxdeim.data.snapshots import Snapshots, only_fields, stack
 from jaxdeim.io.arrays import from_arrays, load, open_arrays, pick
 from jaxdeim.io.columns import columns_of, having
 from jaxdeim.io.formats import entry_point, kind_of
 from jaxdeim.io.meshes import from_mesh
-from jaxdeim.io.objects import Snapshots, only_fields, stack
-from jaxdeim.io.points import in_order_of
 from jaxdeim.io.request import Request, column_mask
 from jaxdeim.io.series import join, list_series
 from jaxdeim.io.sheets import read_excel, read_parquet

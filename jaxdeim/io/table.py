@@ -4,7 +4,7 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from jaxdeim.core.domain import Domain
+from jaxdeim.data.domain import Domain
 
 if TYPE_CHECKING:
     from xarray import DataArray

@@ -5,9 +5,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from jaxdeim.core.domain import Domain
+from jaxdeim.data.domain import Domain
+from jaxdeim.data.snapshots import Snapshots, clocklike
 from jaxdeim.io.columns import Column, columns_of, having, key_codes, name_and_unit, times_in
-from jaxdeim.io.objects import Snapshots, clocklike
 from jaxdeim.io.request import Request, column_mask
 from jaxdeim.io.table import Table
 

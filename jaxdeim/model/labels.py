@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from jaxdeim.core.domain import Domain
 from jaxdeim.core.extras import require
+from jaxdeim.data.domain import Domain
 from jaxdeim.model.readings import Description
 
 

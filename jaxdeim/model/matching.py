@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from jaxdeim.core.domain import Domain
 from jaxdeim.core.status import warn
+from jaxdeim.data.domain import Domain
 
 _SHOWN = 8  # A message lists at most this many labels.
 _SAME_POSITION = 1e-5  # Positions within this share of an axis's length are the same.

@@ -11,10 +11,10 @@ from jaxtyping import Inexact, Integer, Num
 
 from jaxdeim.core import checks
 from jaxdeim.core.batches import in_fixed_batches
-from jaxdeim.core.domain import Domain
 from jaxdeim.core.placement import any_placement
 from jaxdeim.core.status import concrete, warn
 from jaxdeim.core.types import Array
+from jaxdeim.data.domain import Domain
 from jaxdeim.linalg.sampling import evenly
 from jaxdeim.model import faults, kernels, labels
 from jaxdeim.model.faults import Diagnosis

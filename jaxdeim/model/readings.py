@@ -8,9 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxdeim.core import checks
-from jaxdeim.core.domain import Domain
 from jaxdeim.core.status import concrete
 from jaxdeim.core.types import Array
+from jaxdeim.data.domain import Domain
 from jaxdeim.model.matching import in_order_of
 from jaxdeim.model.report import Report
 

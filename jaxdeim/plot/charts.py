@@ -11,7 +11,7 @@ from jaxdeim.core.columns import Columns
 from jaxdeim.core.extras import require
 from jaxdeim.core.sharding import to_host
 from jaxdeim.core.streaming import Sliceable, memory_budget, on_disk
-from jaxdeim.io.objects import Data, as_snapshots
+from jaxdeim.data.snapshots import Data, as_snapshots
 from jaxdeim.model.model import Model
 from jaxdeim.model.report import ErrorCurve
 from jaxdeim.plot.fields import LITERAL, canvases

@@ -7,7 +7,7 @@ from numpy.typing import ArrayLike
 
 from jaxdeim.core.extras import require
 from jaxdeim.core.sharding import to_host
-from jaxdeim.io.objects import Data
+from jaxdeim.data.snapshots import Data
 from jaxdeim.model.model import Model
 from jaxdeim.model.report import ErrorCurve
 from jaxdeim.plot.charts import as_states, error_curve, magnitudes, sensor_labels

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from jaxdeim.core.domain import Domain
+from jaxdeim.data.domain import Domain
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

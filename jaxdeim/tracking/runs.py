@@ -8,11 +8,11 @@ import numpy as np
 from jaxdeim.core.checks import as_runs
 from jaxdeim.core.status import warn
 from jaxdeim.core.types import Labels
+from jaxdeim.data.snapshots import Snapshots, as_snapshots, time_axis
 from jaxdeim.fitting.features import as_array
 from jaxdeim.fitting.problem import Problem
 from jaxdeim.fitting.runs import runs_from_times
 from jaxdeim.fitting.split import Split, split
-from jaxdeim.io.objects import Snapshots, as_snapshots, time_axis
 from jaxdeim.model.clock import as_numbers, times_of_series, usual_step, whole_steps
 
 _FEWEST_RUNS = 4  # Fewer training runs are cut into stretches, so that some can be left out.

@@ -11,6 +11,7 @@ from jaxdeim.core.placement import any_placement
 from jaxdeim.core.status import warn
 from jaxdeim.core.threads import one_blas_thread
 from jaxdeim.core.types import Array, PerCoordinate, Places
+from jaxdeim.data.snapshots import Data
 from jaxdeim.fitting.assembly import assemble, error_floor
 from jaxdeim.fitting.calibration import final_regression
 from jaxdeim.fitting.compress import compress
@@ -18,7 +19,6 @@ from jaxdeim.fitting.linearise import linearise
 from jaxdeim.fitting.problem import Problem, check_budget, check_problem
 from jaxdeim.fitting.shrinkage import ShrunkLearner
 from jaxdeim.fitting.split import Split
-from jaxdeim.io.objects import Data
 from jaxdeim.linalg.sampling import evenly
 from jaxdeim.model.dynamics import known_dynamics
 from jaxdeim.model.model import Model

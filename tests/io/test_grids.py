@@ -13,7 +13,7 @@ import zarr
 import jaxdeim as jd
 from jaxdeim.cli import options
 from jaxdeim.cli.arguments import parser
-from jaxdeim.core.geography import mesh_areas
+from jaxdeim.data.geography import mesh_areas
 from jaxdeim.fitting.problem import check_problem
 
 U = np.random.default_rng(0).normal(size=(12, 3, 4))

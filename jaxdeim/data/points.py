@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 import scipy
 
-from jaxdeim.io.objects import Snapshots
+from jaxdeim.data.snapshots import Snapshots
 
 _SAME = 1e-5  # Points within this share of the domain's size are one, since text keeps few digits.
 

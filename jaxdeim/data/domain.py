@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from jaxdeim.core.geography import offsets
+from jaxdeim.data.geography import offsets
 
 _COMPASS = {"lat": "NS", "latitude": "NS", "lon": "EW", "longitude": "EW"}
 

@@ -9,8 +9,8 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from jaxdeim.core.domain import Domain
 from jaxdeim.core.streaming import Sliceable
+from jaxdeim.data.domain import Domain
 
 if TYPE_CHECKING:
     from xarray import DataArray

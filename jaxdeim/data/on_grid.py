@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from jaxdeim.core import geography
-from jaxdeim.core.domain import Domain
-from jaxdeim.io.objects import domain_of
-from jaxdeim.io.points import matching_order
+from jaxdeim.data import geography
+from jaxdeim.data.domain import Domain
+from jaxdeim.data.points import matching_order
+from jaxdeim.data.snapshots import domain_of
 
 
 def area_weights(kind: str, domain: Domain, n: int) -> np.ndarray:

@@ -1,0 +1,1 @@
+"""Snapshots with their times, runs and positions, wherever they came from."""
