@@ -19,22 +19,22 @@ from .factor.pod import Pod as Pod
 from .factor.pod import pod as pod
 from .factor.simpqr import Factorization as Factorization
 from .factor.simpqr import simpqr as simpqr
-from .fitting.curve import error_curve as error_curve
-from .fitting.fit import fit as fit
 from .io.snapshots import read_snapshots as read_snapshots
-from .model.faults import Diagnosis as Diagnosis
-from .model.model import Model as Model
-from .model.report import ErrorCurve as ErrorCurve
-from .model.report import Report as Report
-from .model.report import TrackerReport as TrackerReport
-from .model.tracker import Estimate as Estimate
-from .model.tracker import Tracker as Tracker
-from .recovery.regression import Regression as Regression
-from .recovery.regression import regress as regress
 from .saving import load as load
 from .saving import save as save
-from .selection.budget import select as select
-from .selection.diagnostics import amplification as amplification
-from .tracking.track import track as track
+from .sensing.fitting.curve import error_curve as error_curve
+from .sensing.fitting.fit import fit as fit
+from .sensing.model.faults import Diagnosis as Diagnosis
+from .sensing.model.model import Model as Model
+from .sensing.model.report import ErrorCurve as ErrorCurve
+from .sensing.model.report import Report as Report
+from .sensing.model.report import TrackerReport as TrackerReport
+from .sensing.model.tracker import Estimate as Estimate
+from .sensing.model.tracker import Tracker as Tracker
+from .sensing.recovery.regression import Regression as Regression
+from .sensing.recovery.regression import regress as regress
+from .sensing.selection.budget import select as select
+from .sensing.selection.diagnostics import amplification as amplification
+from .sensing.tracking.track import track as track
 
 __version__: str

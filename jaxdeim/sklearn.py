@@ -7,8 +7,8 @@ from numpy.typing import ArrayLike
 
 from jaxdeim.core.extras import require
 from jaxdeim.core.types import PerCoordinate
-from jaxdeim.fitting.fit import fit
-from jaxdeim.model.matching import in_order_of
+from jaxdeim.sensing.fitting.fit import fit
+from jaxdeim.sensing.model.matching import in_order_of
 
 require("sklearn", "sklearn", "jaxdeim.sklearn")
 

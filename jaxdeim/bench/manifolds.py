@@ -12,8 +12,8 @@ from jaxdeim.bench.measuring import Check, Job, Peer
 from jaxdeim.datasets import surface_10d
 from jaxdeim.embedding.pipeline import Estimator, nldeim
 from jaxdeim.embedding.result import Embedding
-from jaxdeim.fitting.fit import fit
-from jaxdeim.model.model import Model
+from jaxdeim.sensing.fitting.fit import fit
+from jaxdeim.sensing.model.model import Model
 from jaxdeim.tangents import Patches
 
 _MOST_FOR_PEER = 1 << 16  # snapshots; the peer's cost grows as their square

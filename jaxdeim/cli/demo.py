@@ -8,7 +8,7 @@ from jaxdeim.datasets import burgers
 from jaxdeim.embedding.pipeline import nldeim
 from jaxdeim.factor.deim import qdeim
 from jaxdeim.factor.pod import pod
-from jaxdeim.fitting.fit import fit
+from jaxdeim.sensing.fitting.fit import fit
 
 
 def run(_: argparse.Namespace) -> None:

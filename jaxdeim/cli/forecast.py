@@ -6,8 +6,8 @@ from typing import cast
 import numpy as np
 
 from jaxdeim.cli.series import clock, draw, read_inputs, write_outputs
-from jaxdeim.model.clock import times_ahead
-from jaxdeim.model.tracker import Tracker
+from jaxdeim.sensing.model.clock import times_ahead
+from jaxdeim.sensing.model.tracker import Tracker
 
 
 def run(args: argparse.Namespace) -> None:

@@ -5,7 +5,7 @@ import argparse
 import numpy as np
 
 from jaxdeim.cli.series import clock, draw, read_inputs, write_outputs
-from jaxdeim.model.tracker import Tracker
+from jaxdeim.sensing.model.tracker import Tracker
 
 
 def run(args: argparse.Namespace) -> None:

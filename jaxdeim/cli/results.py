@@ -6,8 +6,8 @@ import numpy as np
 
 from jaxdeim.data.snapshots import Snapshots
 from jaxdeim.io.writing import as_text, atomically, csv_line
-from jaxdeim.model.model import Model
-from jaxdeim.model.report import NAME_WIDTH, aligned
+from jaxdeim.sensing.model.model import Model
+from jaxdeim.sensing.model.report import NAME_WIDTH, aligned
 
 
 def _numbers(model: Model, data: Snapshots) -> list[int]:

@@ -15,9 +15,9 @@ from jaxdeim.io.models import load
 from jaxdeim.io.readings import Readings, read_readings
 from jaxdeim.io.states import STATE_SUFFIXES, write_states
 from jaxdeim.io.writing import atomically
-from jaxdeim.model.model import Model
-from jaxdeim.model.tracker import Tracker
 from jaxdeim.plot.fields import LITERAL
+from jaxdeim.sensing.model.model import Model
+from jaxdeim.sensing.model.tracker import Tracker
 
 
 def read_inputs(args: argparse.Namespace) -> tuple[Model | Tracker, Model, Readings]:

@@ -18,18 +18,18 @@ from jaxdeim.data.domain import Domain
 from jaxdeim.io.containers import open_npz
 from jaxdeim.io.stored import Stored, refusing_damage
 from jaxdeim.io.writing import atomically
-from jaxdeim.model.dynamics import stepped_prior, with_dynamics
-from jaxdeim.model.format_1 import Blend, Kernel, Uncertainty
-from jaxdeim.model.model import Model, Spread
-from jaxdeim.model.readings import Description, Example
-from jaxdeim.model.report import Report, TrackerReport
-from jaxdeim.model.tracker import Tracker
-from jaxdeim.recovery.ensemble import MEMBERS, Filter
-from jaxdeim.recovery.kriging import Variogram
-from jaxdeim.recovery.learning import Settings
-from jaxdeim.recovery.local import Local
-from jaxdeim.recovery.next_state import NextState
-from jaxdeim.recovery.regression import Regression, Shrinkage
+from jaxdeim.sensing.model.dynamics import stepped_prior, with_dynamics
+from jaxdeim.sensing.model.format_1 import Blend, Kernel, Uncertainty
+from jaxdeim.sensing.model.model import Model, Spread
+from jaxdeim.sensing.model.readings import Description, Example
+from jaxdeim.sensing.model.report import Report, TrackerReport
+from jaxdeim.sensing.model.tracker import Tracker
+from jaxdeim.sensing.recovery.ensemble import MEMBERS, Filter
+from jaxdeim.sensing.recovery.kriging import Variogram
+from jaxdeim.sensing.recovery.learning import Settings
+from jaxdeim.sensing.recovery.local import Local
+from jaxdeim.sensing.recovery.next_state import NextState
+from jaxdeim.sensing.recovery.regression import Regression, Shrinkage
 
 FORMAT = "jaxdeim model"
 ROM_FORMAT = "jaxdeim rom"

@@ -13,7 +13,7 @@ from jaxdeim.io.snapshots import read_array
 from jaxdeim.io.table import Table
 from jaxdeim.io.tables import by_point, is_long
 from jaxdeim.io.writing import as_text
-from jaxdeim.model.readings import Description
+from jaxdeim.sensing.model.readings import Description
 
 
 class Readings(NamedTuple):

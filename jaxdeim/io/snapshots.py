@@ -24,7 +24,7 @@ from jaxdeim.io.sheets import read_excel, read_parquet
 from jaxdeim.io.table import Table
 from jaxdeim.io.tables import from_table
 from jaxdeim.io.text import NoRows, read_table
-from jaxdeim.model.readings import NEGLIGIBLE_IMAGINARY
+from jaxdeim.sensing.model.readings import NEGLIGIBLE_IMAGINARY
 
 _STREAM_ABOVE = 25_000_000  # An array of more values than this stays on disk.
 _MOST_OPEN = 256  # At most this many files are kept open.

@@ -13,8 +13,8 @@ import scipy.io
 
 from jaxdeim.core.extras import require
 from jaxdeim.io.writing import as_text, atomically, csv_line
-from jaxdeim.model.labels import as_dataset
-from jaxdeim.model.readings import Description
+from jaxdeim.sensing.model.labels import as_dataset
+from jaxdeim.sensing.model.readings import Description
 
 _SEPARATORS = {".csv": ",", ".tsv": "\t", ".txt": "\t", ".dat": "\t"}
 _LARGEST_MAT = 2**32 - 4096  # bytes in one array, with room for its header

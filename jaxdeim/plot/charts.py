@@ -12,9 +12,9 @@ from jaxdeim.core.extras import require
 from jaxdeim.core.sharding import to_host
 from jaxdeim.core.streaming import Sliceable, memory_budget, on_disk
 from jaxdeim.data.snapshots import Data, as_snapshots
-from jaxdeim.model.model import Model
-from jaxdeim.model.report import ErrorCurve
 from jaxdeim.plot.fields import LITERAL, canvases
+from jaxdeim.sensing.model.model import Model
+from jaxdeim.sensing.model.report import ErrorCurve
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

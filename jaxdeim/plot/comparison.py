@@ -8,10 +8,10 @@ from numpy.typing import ArrayLike
 from jaxdeim.core.extras import require
 from jaxdeim.core.sharding import to_host
 from jaxdeim.data.snapshots import Data
-from jaxdeim.model.model import Model
-from jaxdeim.model.report import ErrorCurve
 from jaxdeim.plot.charts import as_states, error_curve, magnitudes, sensor_labels
 from jaxdeim.plot.fields import LITERAL, Canvas, canvases
+from jaxdeim.sensing.model.model import Model
+from jaxdeim.sensing.model.report import ErrorCurve
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -6,9 +6,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from jaxdeim.core.checks import as_count
-from jaxdeim.model.tracker import Estimate
 from jaxdeim.plot.charts import axes_or_new
 from jaxdeim.plot.fields import LITERAL
+from jaxdeim.sensing.model.tracker import Estimate
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

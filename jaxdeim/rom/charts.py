@@ -9,14 +9,14 @@ import numpy as np
 from jaxtyping import PyTree
 
 from jaxdeim.factor.compression import rank_for
-from jaxdeim.fitting.compress import Basis, compress
-from jaxdeim.fitting.features import Features
-from jaxdeim.fitting.linearise import linearise
-from jaxdeim.fitting.problem import check_problem
-from jaxdeim.fitting.runs import runs_from_latents, runs_from_times
-from jaxdeim.fitting.split import split, stratified_sample
-from jaxdeim.recovery.regression import Regression, regress
 from jaxdeim.rom.decoders import Decoder, GivenDecoder, Modes, RegressedDecoder
+from jaxdeim.sensing.fitting.compress import Basis, compress
+from jaxdeim.sensing.fitting.features import Features
+from jaxdeim.sensing.fitting.linearise import linearise
+from jaxdeim.sensing.fitting.problem import check_problem
+from jaxdeim.sensing.fitting.run_labels import runs_from_latents, runs_from_times
+from jaxdeim.sensing.fitting.split import split, stratified_sample
+from jaxdeim.sensing.recovery.regression import Regression, regress
 
 _HELD_OUT = 0.2
 _FEWEST_RUNS = 5  # It takes this many runs to find coordinates for them.

@@ -24,8 +24,8 @@ from jaxdeim.rom.decoders import RegressedDecoder
 from jaxdeim.rom.elimination import least_squares
 from jaxdeim.rom.restriction import Restriction
 from jaxdeim.rom.sampled import Prior
-from jaxdeim.selection import search
-from jaxdeim.selection.rules import Pool
+from jaxdeim.sensing.selection import search
+from jaxdeim.sensing.selection.rules import Pool
 
 _PAIRS = 1024
 _SWEEPS = 3

@@ -12,9 +12,9 @@ from jaxtyping import Float, Integer, PyTree, Real
 from jaxdeim.core import checks
 from jaxdeim.core.status import Status, enforce, first_failure
 from jaxdeim.core.types import Array, Indices, Scalar, VectorField
-from jaxdeim.model.model import Model
 from jaxdeim.rom.elimination import changes_orientation, minimize
 from jaxdeim.rom.sampled import IndexedDecoder, Patch, Sampled, as_reduced
+from jaxdeim.sensing.model.model import Model
 
 Advance = Callable[[jax.Array, jax.Array, jax.Array], tuple[jax.Array, jax.Array]]
 

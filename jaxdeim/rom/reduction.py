@@ -28,7 +28,7 @@ from jaxdeim.rom.reduced import Equations, ReducedModel, ReducedReport
 from jaxdeim.rom.restriction import Restriction
 from jaxdeim.rom.sampled import Sampled
 from jaxdeim.rom.states import StateLayout
-from jaxdeim.selection.rules import Rules
+from jaxdeim.sensing.selection.rules import Rules
 
 _POOL = 512  # The search weighs about this many candidates for sensors.
 _MONITORED = 32  # So many more coordinates show whether a direction that the sensors miss matters.

@@ -17,8 +17,8 @@ from jaxdeim.core import batches, blocks, streaming
 from jaxdeim.core.columns import Columns
 from jaxdeim.factor.algorithm import best_column
 from jaxdeim.factor.streamed import Streamed
-from jaxdeim.fitting import gaps
 from jaxdeim.rom.atlas import bases, timing
+from jaxdeim.sensing.fitting import gaps
 from tests.references import literal_simpqr, patches, pulse
 from tests.rom.test_from_runs import ARGS, STORED, TIMES, river, simulate
 

@@ -14,7 +14,7 @@ import jaxdeim as jd
 from jaxdeim.cli import options
 from jaxdeim.cli.arguments import parser
 from jaxdeim.data.geography import mesh_areas
-from jaxdeim.fitting.problem import check_problem
+from jaxdeim.sensing.fitting.problem import check_problem
 
 U = np.random.default_rng(0).normal(size=(12, 3, 4))
 LAT, LON = np.array([60.0, 30, 0]), np.array([0.0, 90, 180, 270])

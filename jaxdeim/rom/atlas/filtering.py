@@ -12,11 +12,11 @@ from jax.flatten_util import ravel_pytree
 from jaxdeim.core.status import Status
 from jaxdeim.linalg.indexing import take
 from jaxdeim.linalg.products import einsum, matmul
-from jaxdeim.model.readings import Description
 from jaxdeim.rom.atlas.fingerprint import Fingerprint
 from jaxdeim.rom.atlas.marching import march
 from jaxdeim.rom.atlas.patches import Atlas, Equations, Tables
 from jaxdeim.rom.atlas.runs import select_args
+from jaxdeim.sensing.model.readings import Description
 
 _MOST_PARAMETERS = 32
 

@@ -12,13 +12,13 @@ from jaxdeim.core import checks
 from jaxdeim.core.placement import any_placement
 from jaxdeim.core.status import Status, concrete, enforce, enforce_each_time, first_failure
 from jaxdeim.core.types import Array, Indices, Scalar
-from jaxdeim.model.readings import Description
 from jaxdeim.rom.atlas.calibration import Calibration, calibrate
 from jaxdeim.rom.atlas.filtering import PatchStep, patch_step
 from jaxdeim.rom.atlas.fingerprint import Fingerprint
 from jaxdeim.rom.atlas.patches import Atlas
 from jaxdeim.rom.atlas.report import PatchReport
 from jaxdeim.rom.atlas.solving import decoded, encoded, solve_path
+from jaxdeim.sensing.model.readings import Description
 
 
 @jax.tree_util.register_dataclass

@@ -1,0 +1,1 @@
+"""The application: sensors for a state, and the maps from their readings back to it."""

@@ -1,0 +1,159 @@
+"""Step 1, split: which snapshots are held out, and which are left out together in validation."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxdeim.core.checks import as_indices, as_runs
+from jaxdeim.core.types import Indices, Labels
+from jaxdeim.linalg.sampling import evenly_spread
+from jaxdeim.sensing.fitting.repeats import find_repeats
+from jaxdeim.sensing.fitting.run_labels import runs_from_jumps
+
+_MOST_HELD_OUT = 2000  # At most this many units are held out.
+_FEWEST_TRAINING_ROWS = 6
+_STRETCHES = 5  # A series is cut into this many, unless it has at least as many runs.
+_REGIONS = 10  # Snapshots in no order are cut into this many.
+
+
+class Split(NamedTuple):
+    """The rows of the distinct snapshots, in rising order, and two ways to group the rows.
+
+    A unit is a set of rows that give each other away: a run that the user named, a group of
+    repeats, or else a single row. Estimating a row without its unit shows the error between known
+    snapshots. A block is larger: a run, a stretch of a series, or a region of the states.
+    Estimating a row without its block shows the error on data of a new kind.
+    """
+
+    train: np.ndarray
+    held: np.ndarray
+    units: np.ndarray  # (m,) labels
+    blocks: np.ndarray  # (m,) labels
+    kind: str  # what a block is: "run", "stretch" or "region"
+    runs_are_named: bool  # by the user, so that units and blocks are the same
+    held_is_listed: bool  # by the user, and not drawn at random
+    ends: np.ndarray  # rows where a series starts, stops or jumps; or the first and last named run
+    untested: np.ndarray = np.zeros(0, int)  # rows that serve only as training data
+
+    @property
+    def distinct(self) -> np.ndarray:
+        """Every row but those that repeat another."""
+        return np.union1d(self.train, self.held)
+
+    @property
+    def ordered(self) -> bool:
+        """Whether each snapshot follows on from the one before."""
+        return self.kind != "region"
+
+    @property
+    def may_drift(self) -> bool:
+        """Whether the blocks may be pieces of one series. Runs that start with a jump are not."""
+        return self.kind == "stretch" or self.runs_are_named
+
+    def validation_units(self) -> tuple[np.ndarray, np.ndarray]:
+        """A fine and a coarse labelling of the rows. Training leaves out each kind in turn."""
+        single_rows = np.arange(len(self.units), dtype=np.int32)
+        if len(np.unique(self.units[self.train])) < 3:  # Too few units would be left to learn on.
+            return single_rows, single_rows
+        if self.runs_are_named:
+            return self.units, self.units
+        return single_rows, self.blocks if self.kind == "run" else self.units
+
+    def interior(self, rows: np.ndarray) -> np.ndarray:
+        """Those `rows` that lie between others. A test at the end of a series would extrapolate."""
+        rows = np.setdiff1d(rows, self.untested)
+        inside = np.setdiff1d(rows, self.ends)
+        return inside if self.ordered and len(inside) else rows
+
+    def deep_in_blocks(self, rows: np.ndarray) -> np.ndarray:
+        """Those `rows` that have no close neighbour once their block is left out.
+
+        The ends of a stretch touch the stretches beside it, so only its middle half counts.
+        """
+        if self.kind != "stretch":
+            return rows
+        stretches = (rows[self.blocks[rows] == block] for block in np.unique(self.blocks[rows]))
+        return np.concatenate([x[len(x) // 4 : len(x) - len(x) // 4] for x in stretches])
+
+
+def split(
+    sketches: np.ndarray, holdout: float | Indices, trajectories: Labels | None, seed: int
+) -> Split:
+    """Split m snapshots, given (m, s) random projections that nearly keep their distances."""
+    m = len(sketches)
+    distinct, units = find_repeats(sketches)
+    if units is None:
+        units = np.zeros(m, np.int32)
+        units[distinct] = np.arange(len(distinct))
+    if trajectories is None:
+        blocks = np.zeros(m, np.int32)
+        blocks[distinct], kind, jumps = _blocks(sketches[distinct], units[distinct])
+        ends = distinct[np.r_[0, jumps, jumps + 1, -1]]
+    else:
+        units = blocks = as_runs(trajectories, m)
+        kind, ends = "run", distinct[np.isin(units[distinct], [0, units[distinct].max()])]
+    unsplit = Split(
+        train=distinct,
+        held=distinct[:0],
+        units=units,
+        blocks=blocks,
+        kind=kind,
+        runs_are_named=trajectories is not None,
+        held_is_listed=np.asarray(holdout).ndim > 0,
+        ends=ends,
+    )
+    is_held = _is_held_out(unsplit, holdout, seed)
+    if np.count_nonzero(~is_held) < _FEWEST_TRAINING_ROWS:
+        raise ValueError(
+            f"Too few snapshots: {len(distinct)} of the {m} are distinct and {is_held.sum()} are "
+            f"held out, but training needs {_FEWEST_TRAINING_ROWS}. Pass more; if each column is a "
+            "snapshot, transpose the array."
+        )
+    return unsplit._replace(train=distinct[~is_held], held=distinct[is_held])
+
+
+def _blocks(sketches: np.ndarray, units: np.ndarray) -> tuple[np.ndarray, str, np.ndarray]:
+    """Runs or stretches of snapshots that are in order, and regions of those that are not.
+
+    Returns each row's block, what kind of block that is, and the rows after which a series jumps.
+    """
+    runs = runs_from_jumps(sketches)
+    if runs is None:
+        return regions_of(sketches), "region", np.zeros(0, int)
+    jumps = np.flatnonzero(np.diff(runs))
+    if runs[-1] + 1 >= _STRETCHES:
+        return runs, "run", jumps
+    return units * _STRETCHES // (units.max() + 1), "stretch", jumps
+
+
+def regions_of(sketches: np.ndarray) -> np.ndarray:
+    """(m,) labels from 0: the Voronoi cells of a few evenly spread snapshots."""
+    nearest_centre = evenly_spread(sketches, count=_REGIONS).nearest_pick
+    return np.unique(nearest_centre, return_inverse=True)[1]
+
+
+def stratified_sample(units: np.ndarray, count: int, seed: int) -> np.ndarray:
+    """`count` of some `units`, one from each of as many equal stretches, so that no gap is long."""
+    edges = np.linspace(0, len(units), min(count, len(units), _MOST_HELD_OUT) + 1).astype(int)
+    return units[np.random.default_rng(seed).integers(edges[:-1], edges[1:])]
+
+
+def _is_held_out(unsplit: Split, holdout: Any, seed: int) -> np.ndarray:
+    """A mask over the distinct rows: those that the user listed, or a share of the whole units."""
+    rows, units = unsplit.train, unsplit.units
+    if unsplit.held_is_listed:
+        return np.isin(rows, as_indices(holdout, "holdout", len(units), empty=True))
+    if not 0 <= holdout <= 0.5:
+        raise ValueError(
+            f"holdout must be a share from 0 to 0.5, or a list of snapshots, but is {holdout}."
+        )
+    unit_count = len(np.unique(units[rows]))
+    count = round(holdout * unit_count)
+    if unsplit.runs_are_named and holdout > 0:
+        if unit_count == 1:
+            raise ValueError(
+                "trajectories names only one trajectory, so none can be held out. Leave it out."
+            )
+        count = max(count, 1)
+    eligible = np.unique(units[unsplit.interior(rows)])
+    return np.isin(units[rows], stratified_sample(eligible, count, seed))
