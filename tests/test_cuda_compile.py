@@ -19,7 +19,7 @@ from jaxdeim.core import blocks
 from jaxdeim.rom.atlas.assembly import equations_at
 from jaxdeim.rom.atlas.patches import Atlas
 from jaxdeim.rom.states import StateLayout, on_vectors
-from tests.rom.test_from_runs import STORED, TIMES, UNSEEN, river
+from tests.rom.atlas.test_from_runs import STORED, TIMES, UNSEEN, river
 
 HAS_PLUGIN = any("cuda" in plugin.name for plugin in entry_points(group="jax_plugins"))
 pytestmark = [

@@ -4,11 +4,11 @@ from jaxdeim.rom.atlas.building import from_runs
 from jaxdeim.rom.atlas.calibration import Calibration
 from jaxdeim.rom.atlas.model import PatchModel
 from jaxdeim.rom.atlas.report import PatchReport
-from jaxdeim.rom.projection import Galerkin, Lspg, Trajectory, galerkin, lspg
-from jaxdeim.rom.reduced import ReducedModel, ReducedReport
-from jaxdeim.rom.reduction import reduce
-from jaxdeim.rom.restriction import restrict
-from jaxdeim.rom.stencils import stencil
+from jaxdeim.rom.latent.reduced import ReducedModel, ReducedReport
+from jaxdeim.rom.latent.reduction import reduce
+from jaxdeim.rom.projection.models import Galerkin, Lspg, Trajectory, galerkin, lspg
+from jaxdeim.rom.projection.stencils import stencil
+from jaxdeim.rom.slicing.restriction import restrict
 
 __all__ = [
     "Calibration",

@@ -20,7 +20,7 @@ from jaxdeim.factor.streamed import Streamed
 from jaxdeim.rom.atlas import bases, timing
 from jaxdeim.sensing.fitting import gaps
 from tests.references import literal_simpqr, patches, pulse
-from tests.rom.test_from_runs import ARGS, STORED, TIMES, river, simulate
+from tests.rom.atlas.test_from_runs import ARGS, STORED, TIMES, river, simulate
 
 
 @pytest.fixture

@@ -15,7 +15,7 @@ from jaxdeim.rom.atlas.hyperreduction import fit_quadrature
 from jaxdeim.rom.atlas.patches import Atlas, Equations, Patches, Tables
 from jaxdeim.rom.atlas.runs import Runs
 from jaxdeim.rom.atlas.sketching import Sketch
-from jaxdeim.rom.restriction import Restriction
+from jaxdeim.rom.slicing.restriction import Restriction
 from jaxdeim.rom.states import Rate, StateLayout
 
 # A direction that varies by less than this share of the projection error is dropped.

@@ -13,7 +13,7 @@ from jaxdeim.core.status import Status, first_failure
 from jaxdeim.core.types import Number
 from jaxdeim.linalg.indexing import take
 from jaxdeim.linalg.products import einsum, matmul
-from jaxdeim.rom.restriction import Restriction
+from jaxdeim.rom.slicing.restriction import Restriction
 from jaxdeim.rom.states import Rate, StateLayout
 
 _DECODED_TOGETHER = 16  # So many states of one patch share one read of its basis.

@@ -12,7 +12,7 @@ from jaxtyping import PyTree
 
 from jaxdeim.linalg.indexing import take
 from jaxdeim.linalg.products import matmul, safe_sqrt
-from jaxdeim.rom.restriction import Entries
+from jaxdeim.rom.slicing.restriction import Entries
 from jaxdeim.sensing.recovery.regression import Regression, estimates
 
 Map = Callable[[jax.Array], jax.Array]

@@ -15,9 +15,9 @@ from jaxdeim.core.placement import any_placement
 from jaxdeim.core.status import Status, concrete, enforce, enforce_each_time, first_failure
 from jaxdeim.core.types import Array
 from jaxdeim.linalg.neighbors import squared_distances
-from jaxdeim.rom.decoders import Decoder, Modes
-from jaxdeim.rom.elimination import minimize
-from jaxdeim.rom.projection import Galerkin
+from jaxdeim.rom.latent.decoders import Decoder, Modes
+from jaxdeim.rom.projection.least_squares import minimize
+from jaxdeim.rom.projection.models import Galerkin
 from jaxdeim.rom.states import StateLayout
 
 SLACK = 0.03  # A state may go beyond the snapshots by this share of each coordinate's range.

@@ -6,7 +6,7 @@ import pytest
 import scipy.sparse
 
 import jaxdeim as jd
-from jaxdeim.rom.elimination import least_squares
+from jaxdeim.rom.projection.least_squares import least_squares
 from tests.references import central_difference, patches, pulse
 
 N = 48

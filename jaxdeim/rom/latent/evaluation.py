@@ -8,10 +8,10 @@ from jaxdeim.core.batches import map_blocks_on_host
 from jaxdeim.core.blocks import block_length, sizes
 from jaxdeim.linalg.neighbors import nearest
 from jaxdeim.linalg.sampling import evenly
-from jaxdeim.rom.charts import Chart
-from jaxdeim.rom.decoders import Decoder, Modes
-from jaxdeim.rom.defects import Defects
-from jaxdeim.rom.reduced import SLACK, ReducedModel, Region
+from jaxdeim.rom.latent.charts import Chart
+from jaxdeim.rom.latent.decoders import Decoder, Modes
+from jaxdeim.rom.latent.defects import Defects
+from jaxdeim.rom.latent.reduced import SLACK, ReducedModel, Region
 
 _TRIED_RUNS = 5
 _TRIED_TIMES = 32  # A run that is solved as a test is compared at this many times.

@@ -13,10 +13,10 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxdeim.core.types import Number
-from jaxdeim.rom import calls, contractions, dependence
-from jaxdeim.rom.dependence import Piece
-from jaxdeim.rom.entries import UNUSED, everything, gather, locate, look_up, pick, union
-from jaxdeim.rom.programs import Operation, Program
+from jaxdeim.rom.slicing import calls, contractions, dependence
+from jaxdeim.rom.slicing.dependence import Piece
+from jaxdeim.rom.slicing.entries import UNUSED, everything, gather, locate, look_up, pick, union
+from jaxdeim.rom.slicing.programs import Operation, Program
 
 Values = dict[int, Any]
 Fetch = Callable[[Number, Values], Any]

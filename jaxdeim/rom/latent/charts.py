@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import PyTree
 
 from jaxdeim.factor.compression import rank_for
-from jaxdeim.rom.decoders import Decoder, GivenDecoder, Modes, RegressedDecoder
+from jaxdeim.rom.latent.decoders import Decoder, GivenDecoder, Modes, RegressedDecoder
 from jaxdeim.sensing.fitting.compress import Basis, compress
 from jaxdeim.sensing.fitting.features import Features
 from jaxdeim.sensing.fitting.linearise import linearise

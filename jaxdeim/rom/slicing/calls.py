@@ -14,12 +14,12 @@ from jax.extend import core
 from jaxtyping import PyTree
 
 from jaxdeim.core.types import Number
-from jaxdeim.rom.dependence import Piece
-from jaxdeim.rom.entries import contains, gather, locate, union
-from jaxdeim.rom.programs import Operation, Program, equations_in
+from jaxdeim.rom.slicing.dependence import Piece
+from jaxdeim.rom.slicing.entries import contains, gather, locate, union
+from jaxdeim.rom.slicing.programs import Operation, Program, equations_in
 
 if TYPE_CHECKING:
-    from jaxdeim.rom.slicing import Slice
+    from jaxdeim.rom.slicing.slices import Slice
 
 _MOST_UNROLLED = 4096  # A loop of more operations would take minutes to compile.
 

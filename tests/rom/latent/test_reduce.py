@@ -8,7 +8,7 @@ import pytest
 
 import jaxdeim as jd
 from experiments.solvers import grid, relative_error, runge_kutta
-from jaxdeim.rom import reduction
+from jaxdeim.rom.latent import reduction
 from tests.references import central_difference
 
 N = 400

@@ -13,7 +13,7 @@ from jaxdeim.core import checks
 from jaxdeim.core.types import Array, Indices, Scalar, VectorField
 from jaxdeim.linalg.products import ulp
 from jaxdeim.linalg.subspace import orthonormalize
-from jaxdeim.rom.elimination import Elimination, least_squares
+from jaxdeim.rom.projection.least_squares import Elimination, least_squares
 
 IndexedDecoder = Callable[[jax.Array, jax.Array], jax.Array]  # the state at some indices, from z
 

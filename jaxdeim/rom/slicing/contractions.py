@@ -16,9 +16,9 @@ from jax.extend import core
 from jaxdeim.core.types import Number
 from jaxdeim.linalg.indexing import take
 from jaxdeim.linalg.products import matmul
-from jaxdeim.rom.dependence import Piece, Rule, moving, ravel, unravel
-from jaxdeim.rom.entries import NOTHING, UNUSED, locate, pick, union
-from jaxdeim.rom.programs import Operation
+from jaxdeim.rom.slicing.dependence import Piece, Rule, moving, ravel, unravel
+from jaxdeim.rom.slicing.entries import NOTHING, UNUSED, locate, pick, union
+from jaxdeim.rom.slicing.programs import Operation
 
 
 def _fibres(shape: tuple[int, ...], axes: Sequence[int], firsts: np.ndarray) -> np.ndarray:

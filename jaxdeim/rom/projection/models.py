@@ -12,8 +12,8 @@ from jaxtyping import Float, Integer, PyTree, Real
 from jaxdeim.core import checks
 from jaxdeim.core.status import Status, enforce, first_failure
 from jaxdeim.core.types import Array, Indices, Scalar, VectorField
-from jaxdeim.rom.elimination import changes_orientation, minimize
-from jaxdeim.rom.sampled import IndexedDecoder, Patch, Sampled, as_reduced
+from jaxdeim.rom.projection.least_squares import changes_orientation, minimize
+from jaxdeim.rom.projection.sampled import IndexedDecoder, Patch, Sampled, as_reduced
 from jaxdeim.sensing.model.model import Model
 
 Advance = Callable[[jax.Array, jax.Array, jax.Array], tuple[jax.Array, jax.Array]]

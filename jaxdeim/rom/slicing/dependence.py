@@ -15,8 +15,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxdeim.core.types import Number
-from jaxdeim.rom.entries import NOTHING, UNUSED, pick, side_by_side
-from jaxdeim.rom.programs import Operation
+from jaxdeim.rom.slicing.entries import NOTHING, UNUSED, pick, side_by_side
+from jaxdeim.rom.slicing.programs import Operation
 
 
 class Piece(NamedTuple):

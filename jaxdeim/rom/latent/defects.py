@@ -19,11 +19,11 @@ from jaxdeim.core.types import Array
 from jaxdeim.linalg.indexing import take
 from jaxdeim.linalg.neighbors import nearest_among
 from jaxdeim.linalg.products import einsum, matmul, small_matmul, total, ulp
-from jaxdeim.rom.charts import Chart
-from jaxdeim.rom.decoders import RegressedDecoder
-from jaxdeim.rom.elimination import least_squares
-from jaxdeim.rom.restriction import Restriction
-from jaxdeim.rom.sampled import Prior
+from jaxdeim.rom.latent.charts import Chart
+from jaxdeim.rom.latent.decoders import RegressedDecoder
+from jaxdeim.rom.projection.least_squares import least_squares
+from jaxdeim.rom.projection.sampled import Prior
+from jaxdeim.rom.slicing.restriction import Restriction
 from jaxdeim.sensing.selection import search
 from jaxdeim.sensing.selection.rules import Pool
 

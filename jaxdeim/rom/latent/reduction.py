@@ -13,20 +13,20 @@ from jaxdeim.core.placement import any_placement
 from jaxdeim.core.status import warn
 from jaxdeim.core.types import Array, VectorField
 from jaxdeim.linalg.products import matmul
-from jaxdeim.rom.charts import Chart, chart_on_latents, find_chart
-from jaxdeim.rom.decoders import Decoder
-from jaxdeim.rom.defects import measure_defects
-from jaxdeim.rom.evaluation import (
+from jaxdeim.rom.latent.charts import Chart, chart_on_latents, find_chart
+from jaxdeim.rom.latent.decoders import Decoder
+from jaxdeim.rom.latent.defects import measure_defects
+from jaxdeim.rom.latent.evaluation import (
     decoder_error_and_region,
     held_out_runs,
     run_errors,
     set_aside_for_tuning,
     singularity_warnings,
 )
-from jaxdeim.rom.projection import Galerkin
-from jaxdeim.rom.reduced import Equations, ReducedModel, ReducedReport
-from jaxdeim.rom.restriction import Restriction
-from jaxdeim.rom.sampled import Sampled
+from jaxdeim.rom.latent.reduced import Equations, ReducedModel, ReducedReport
+from jaxdeim.rom.projection.models import Galerkin
+from jaxdeim.rom.projection.sampled import Sampled
+from jaxdeim.rom.slicing.restriction import Restriction
 from jaxdeim.rom.states import StateLayout
 from jaxdeim.sensing.selection.rules import Rules
 

@@ -13,9 +13,9 @@ from jaxtyping import Integer, PyTree
 from jaxdeim.core import checks
 from jaxdeim.core.status import warn
 from jaxdeim.core.types import Array, Indices, Number, Scalar, VectorField
-from jaxdeim.rom.entries import UNUSED, contains, gather, locate, side_by_side, union
-from jaxdeim.rom.programs import Program
-from jaxdeim.rom.slicing import Slice
+from jaxdeim.rom.slicing.entries import UNUSED, contains, gather, locate, side_by_side, union
+from jaxdeim.rom.slicing.programs import Program
+from jaxdeim.rom.slicing.slices import Slice
 
 
 def restrict(

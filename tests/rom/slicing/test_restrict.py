@@ -14,7 +14,7 @@ from jax.experimental import sparse
 from jax.flatten_util import ravel_pytree
 
 import jaxdeim as jd
-from jaxdeim.rom.restriction import Restriction
+from jaxdeim.rom.slicing.restriction import Restriction
 
 N = 96
 RNG = np.random.default_rng(0)

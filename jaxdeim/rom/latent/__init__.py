@@ -1,0 +1,1 @@
+"""`reduce`: a ROM in a few nonlinear coordinates. Start with `reduction`."""

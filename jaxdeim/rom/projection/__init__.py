@@ -1,0 +1,1 @@
+"""`galerkin` and `lspg`: equations projected on a decoder that the user brings."""

@@ -1,0 +1,1 @@
+"""`restrict`: a solver cut down to some entries of its result. Start with `restriction`."""
