@@ -12,7 +12,7 @@ OLD_EMITTERS = $(shell flag=--xla_cpu_use_fusion_emitters=false; \
 STUDIES := surface cylinder spiral burgers wake tune_tangents neural_decoder \
 	inverse_problem
 BENCHMARKS := nldeim simpqr deim waits tangents league extrapolation fit tracking failures scaling patches rom
-QUICK := tests/io tests/linalg tests/sensing/selection/test_secants.py tests/factor/test_deim.py \
+QUICK := tests/io tests/storage tests/linalg tests/sensing/selection/test_secants.py tests/factor/test_deim.py \
 	tests/factor/test_path.py tests/test_package.py
 
 .PHONY: demo docs pictures test test-quick test-slow test-exact test-single test-accelerator test-accelerator-sizes test-cuda-compile lint experiments benchmarks test-newest test-oldest

@@ -20,8 +20,6 @@ from .factor.pod import pod as pod
 from .factor.simpqr import Factorization as Factorization
 from .factor.simpqr import simpqr as simpqr
 from .io.snapshots import read_snapshots as read_snapshots
-from .saving import load as load
-from .saving import save as save
 from .sensing.fitting.curve import error_curve as error_curve
 from .sensing.fitting.fit import fit as fit
 from .sensing.model.faults import Diagnosis as Diagnosis
@@ -36,5 +34,7 @@ from .sensing.recovery.regression import regress as regress
 from .sensing.selection.budget import select as select
 from .sensing.selection.diagnostics import amplification as amplification
 from .sensing.tracking.track import track as track
+from .storage.saving import load as load
+from .storage.saving import save as save
 
 __version__: str

@@ -18,14 +18,15 @@ from experiments.common import for_an_accelerator
 def model():
     with jax.enable_x64(False):
         return [
-            jd.load(Path(__file__).parent / "io/format_1" / f"{k}.npz") for k in ("kernel", "blend")
+            jd.load(Path(__file__).parent / "storage/format_1" / f"{k}.npz")
+            for k in ("kernel", "blend")
         ]
 
 
 @functools.cache
 def current():
     with jax.enable_x64(False), jax.ensure_compile_time_eval():
-        return jd.load(Path(__file__).parent / "io/format_2/pulse.npz")
+        return jd.load(Path(__file__).parent / "storage/format_2/pulse.npz")
 
 
 def failures(x):

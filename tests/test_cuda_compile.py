@@ -151,7 +151,7 @@ def test_tangents_of_wide_snapshots_make_few_copies(estimator, gigabytes):
 
 @pytest.mark.parametrize("method", ["reconstruct", "std"])
 def test_a_model_of_a_large_state(method, gigabytes):
-    model, n, batch = jd.load(Path(__file__).parent / "io/format_2/pulse.npz"), 100_000_000, 64
+    model, n, batch = jd.load(Path(__file__).parent / "storage/format_2/pulse.npz"), 100_000_000, 64
     large = dataclasses.replace(
         model,
         description=dataclasses.replace(model.description, shape=(n,)),

@@ -5,10 +5,10 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from jaxdeim.core.extras import require
+from jaxdeim.io.folders import list_series
 from jaxdeim.io.formats import entry_point
-from jaxdeim.io.models import read_header
-from jaxdeim.io.series import list_series
 from jaxdeim.io.writing import check_destination
+from jaxdeim.storage.models import read_header
 
 PICTURES = ".png", ".pdf", ".svg", ".jpg"
 

@@ -5,7 +5,7 @@ from typing import cast
 
 import numpy as np
 
-from jaxdeim.cli.series import clock, draw, read_inputs, write_outputs
+from jaxdeim.cli.estimates import clock, draw, read_inputs, write_outputs
 from jaxdeim.sensing.model.clock import times_ahead
 from jaxdeim.sensing.model.tracker import Tracker
 

@@ -11,10 +11,10 @@ import numpy as np
 from jaxdeim.cli.options import read_input
 from jaxdeim.cli.results import sensor_lines, summary
 from jaxdeim.data.snapshots import Snapshots
-from jaxdeim.io.models import ROM_FORMAT, read_header, read_model
 from jaxdeim.sensing.model.model import Model
 from jaxdeim.sensing.model.report import aligned
 from jaxdeim.sensing.model.tracker import Tracker
+from jaxdeim.storage.models import ROM_FORMAT, read_header, read_model
 
 
 def run(args: argparse.Namespace) -> None:

@@ -4,7 +4,7 @@ import argparse
 
 import numpy as np
 
-from jaxdeim.cli.series import clock, draw, read_inputs, write_outputs
+from jaxdeim.cli.estimates import clock, draw, read_inputs, write_outputs
 from jaxdeim.sensing.model.tracker import Tracker
 
 

@@ -7,12 +7,12 @@ from jaxdeim import plot
 from jaxdeim.cli import results
 from jaxdeim.cli.destinations import check_results
 from jaxdeim.cli.options import fit_options, naming_the_input, read_input
-from jaxdeim.io.models import save
 from jaxdeim.io.writing import atomically
 from jaxdeim.sensing.fitting.curve import curve_of
 from jaxdeim.sensing.fitting.fit import five_steps
 from jaxdeim.sensing.fitting.problem import check_budget, check_problem
 from jaxdeim.sensing.model.report import aligned
+from jaxdeim.storage.models import save
 
 
 def run(args: argparse.Namespace) -> None:

@@ -3,7 +3,7 @@
 import argparse
 from typing import cast
 
-from jaxdeim.cli.series import clock, draw, read_inputs, write_outputs
+from jaxdeim.cli.estimates import clock, draw, read_inputs, write_outputs
 from jaxdeim.sensing.model.tracker import Tracker
 
 

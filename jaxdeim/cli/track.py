@@ -7,8 +7,8 @@ import json
 from jaxdeim.cli import results
 from jaxdeim.cli.destinations import check_results
 from jaxdeim.cli.options import fit_options, naming_the_input, read_input
-from jaxdeim.io.models import save
 from jaxdeim.sensing.tracking.track import track
+from jaxdeim.storage.models import save
 
 
 def run(args: argparse.Namespace) -> None:

@@ -1,1 +1,1 @@
-"""Snapshot files, saved models and result files."""
+"""Files of snapshots, readings and results."""

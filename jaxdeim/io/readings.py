@@ -7,11 +7,11 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxdeim.data.snapshots import time_axis, times_of
-from jaxdeim.io.columns import Column, columns_of, having, name_and_unit, times_in
 from jaxdeim.io.request import Request
 from jaxdeim.io.snapshots import read_array
-from jaxdeim.io.table import Table
-from jaxdeim.io.tables import by_point, is_long
+from jaxdeim.io.text.columns import Column, columns_of, having, name_and_unit, times_in
+from jaxdeim.io.text.layouts import by_point, is_long
+from jaxdeim.io.text.table import Table
 from jaxdeim.io.writing import as_text
 from jaxdeim.sensing.model.readings import Description
 

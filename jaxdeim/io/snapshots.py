@@ -14,16 +14,16 @@ from jaxdeim.core.progress import progress
 from jaxdeim.core.streaming import host_memory, require_memory
 from jaxdeim.data.points import in_order_of
 from jaxdeim.data.snapshots import Snapshots, only_fields, stack
-from jaxdeim.io.arrays import from_arrays, load, open_arrays, pick
-from jaxdeim.io.columns import columns_of, having
+from jaxdeim.io.arrays.choosing import from_arrays, load, open_arrays, pick
+from jaxdeim.io.folders import join, list_series
 from jaxdeim.io.formats import entry_point, kind_of
 from jaxdeim.io.meshes import from_mesh
 from jaxdeim.io.request import Request, column_mask
-from jaxdeim.io.series import join, list_series
-from jaxdeim.io.sheets import read_excel, read_parquet
-from jaxdeim.io.table import Table
-from jaxdeim.io.tables import from_table
-from jaxdeim.io.text import NoRows, read_table
+from jaxdeim.io.text.columns import columns_of, having
+from jaxdeim.io.text.layouts import from_table
+from jaxdeim.io.text.parsing import NoRows, read_table
+from jaxdeim.io.text.sheets import read_excel, read_parquet
+from jaxdeim.io.text.table import Table
 from jaxdeim.sensing.model.readings import NEGLIGIBLE_IMAGINARY
 
 _STREAM_ABOVE = 25_000_000  # An array of more values than this stays on disk.

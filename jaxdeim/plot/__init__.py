@@ -2,6 +2,6 @@
 
 from jaxdeim.plot.charts import amplification, error_curve, readings, sensors
 from jaxdeim.plot.comparison import summary
-from jaxdeim.plot.series import band
+from jaxdeim.plot.over_time import band
 
 __all__ = ["amplification", "band", "error_curve", "readings", "sensors", "summary"]

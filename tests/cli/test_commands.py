@@ -145,7 +145,7 @@ def test_help_does_not_load_jax():
 
 @pytest.mark.skipif(sys.platform != "linux", reason="only there does XDG_CACHE_HOME move the cache")
 def test_compiled_programs_are_kept_unless_that_is_turned_off(tmp_path):
-    model = Path(__file__).parents[1] / "io/format_1/kernel.npz"
+    model = Path(__file__).parents[1] / "storage/format_1/kernel.npz"
     np.save(tmp_path / "y.npy", np.full((1, 2), 0.5))
     command = [sys.executable, "-m", "jaxdeim", "reconstruct", model, "y.npy", "--out", "x.npy"]
     env = {key: value for key, value in os.environ.items() if not key.startswith("JAX_")}

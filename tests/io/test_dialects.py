@@ -9,7 +9,7 @@ import pytest
 import pyvista
 
 import jaxdeim as jd
-from jaxdeim.io.dates import as_dates
+from jaxdeim.io.text.dates import as_dates
 
 TIMES, X, Y = np.arange(10) / 4, np.array([0.1, 0.4, 0.5, 0.9]), np.array([2.0, 1, 2, 3])
 U, V = (np.round(f(TIMES[:, None] + 3 * X[None]), 5) for f in (np.sin, np.cos))

@@ -61,7 +61,7 @@ def test_a_file_keeps_its_mode_and_a_link_is_followed(tmp_path):
 
 
 def test_inspect_shows_a_saved_model(capsys):
-    model = jd.load(path := Path(__file__).with_name("format_2") / "pulse.npz")
+    model = jd.load(path := Path(__file__).parents[1] / "storage/format_2/pulse.npz")
     assert main(["inspect", str(path)]) == 0
     assert str(model.report) in capsys.readouterr().out
     assert main(["inspect", str(path), "--json"]) == 0

@@ -25,7 +25,7 @@ def test_the_state_shown_was_rebuilt_without_itself():
 
 
 def test_a_model_of_the_first_format_is_drawn():
-    model = jd.load(Path(__file__).parents[1] / "io/format_1/kernel.npz")
+    model = jd.load(Path(__file__).parents[1] / "storage/format_1/kernel.npz")
     states = np.random.default_rng(0).random((9, *model.shape))
     assert len(jd.plot.summary(model, states).axes) >= 3
 

@@ -20,7 +20,7 @@ N, TIMES = 160, np.linspace(0, 1, 81)
 X, START = (np.arange(N) + 0.5) / N, np.full(N, 0.5)
 ARGS = np.array([[1.4, 0.2, 0.3], [1.5, 0.6, 0.3], [1.7, 0.3, 0.3], [1.9, 0.5, 0.3], [2, 0.2, 0.3]])
 UNSEEN, PROBES = np.array([1.6, 0.4, 0.3]), np.array([20, 70, 130])
-STORED = Path(__file__).parents[1] / "format_1/river.npz"
+STORED = Path(__file__).parents[2] / "storage/rom_format_1/river.npz"
 
 
 def river(t, u, args):

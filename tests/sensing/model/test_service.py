@@ -14,7 +14,7 @@ import jaxdeim as jd
 from jaxdeim.sensing.model.matching import in_order_of
 from tests.references import pulse
 
-STORED = Path(__file__).parents[2] / "io/format_2"
+STORED = Path(__file__).parents[2] / "storage/format_2"
 
 
 def answers(tracker, series, cloudy):

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from jaxdeim.core.extras import require
-from jaxdeim.io.containers import MAT_NUMBERS, gathered
+from jaxdeim.io.arrays.containers import MAT_NUMBERS, gathered
 from jaxdeim.io.stored import Index, Stored, unwritten_chunks
 
 if TYPE_CHECKING:

@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxdeim.data.domain import Domain
 from jaxdeim.io.meshes import component_names
-from jaxdeim.io.tecplot import tecplot_rows
+from jaxdeim.io.text.tecplot import tecplot_rows
 
 _PROBE = re.compile(r"#\s*Probe\s+\d+\s+\(([^)]*)\)")
 _COMSOL_NAME = re.compile(r"\S+(?: \(\S*\))?(?: @ (?:\d+: )?\S+=\S+(?:(?<=[,;]) \S+=\S+)*)?")

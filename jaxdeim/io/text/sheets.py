@@ -6,8 +6,8 @@ import numpy as np
 
 from jaxdeim.core.extras import require
 from jaxdeim.io.stored import refusing_unreadable
-from jaxdeim.io.table import Table
-from jaxdeim.io.text import parse_table
+from jaxdeim.io.text.parsing import parse_table
+from jaxdeim.io.text.table import Table
 
 
 def read_excel(path: Path, sheet: str | None, header_rows: int | None = None) -> Table:

@@ -7,9 +7,9 @@ import numpy as np
 
 from jaxdeim.data.domain import Domain
 from jaxdeim.data.snapshots import Snapshots, clocklike
-from jaxdeim.io.columns import Column, columns_of, having, key_codes, name_and_unit, times_in
 from jaxdeim.io.request import Request, column_mask
-from jaxdeim.io.table import Table
+from jaxdeim.io.text.columns import Column, columns_of, having, key_codes, name_and_unit, times_in
+from jaxdeim.io.text.table import Table
 
 HEADED = "as one snapshot, though its columns have names."
 _WHAT = {

@@ -16,8 +16,7 @@ from jaxtyping import PyTree
 from jaxdeim.core.checks import working_dtype
 from jaxdeim.core.status import warn
 from jaxdeim.core.types import VectorField
-from jaxdeim.io.containers import open_npz
-from jaxdeim.io.models import ROM_FORMAT, check_version, write_archive
+from jaxdeim.io.arrays.containers import open_npz
 from jaxdeim.io.stored import refusing_damage
 from jaxdeim.rom.atlas.assembly import equations_at, on_stencils
 from jaxdeim.rom.atlas.fingerprint import Fingerprint
@@ -27,6 +26,7 @@ from jaxdeim.rom.atlas.report import PatchReport
 from jaxdeim.rom.atlas.runs import select_args
 from jaxdeim.rom.atlas.steppers import STEPPERS
 from jaxdeim.rom.states import StateLayout, on_vectors
+from jaxdeim.storage.models import ROM_FORMAT, check_version, write_archive
 
 VERSION = 1
 

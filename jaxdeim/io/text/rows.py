@@ -5,8 +5,8 @@ import re
 from collections.abc import Iterator
 from typing import NamedTuple
 
-from jaxdeim.io.dates import is_date
-from jaxdeim.io.numbers import is_number
+from jaxdeim.io.text.dates import is_date
+from jaxdeim.io.text.numbers import is_number
 
 _SEPARATORS = ("\t", ";", "|")  # Unlike a comma or a space, these occur in no number.
 _HASH = r"#(?!N/A|DIV/0!|VALUE!|REF!|NUM!|NULL!|NAME\?)"  # but not that of a spreadsheet's errors

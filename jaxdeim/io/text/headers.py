@@ -6,10 +6,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxdeim.io.columns import role_by_name
-from jaxdeim.io.dates import looks_like_a_time
-from jaxdeim.io.numbers import is_missing, is_number, to_array
-from jaxdeim.io.rows import Row
+from jaxdeim.io.text.columns import role_by_name
+from jaxdeim.io.text.dates import looks_like_a_time
+from jaxdeim.io.text.numbers import is_missing, is_number, to_array
+from jaxdeim.io.text.rows import Row
 
 _SYMBOL = (
     r"[GMkhcmuµμn]?(?:m|s|g|K|Pa|bar|N|J|W|V|A|Hz|mol|l|L|Ohm|Ω|S|T)|°[CFK]?|deg(?:rees?)?.?[CF]?"

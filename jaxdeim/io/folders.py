@@ -16,7 +16,7 @@ from jaxdeim.core.status import warn
 from jaxdeim.data.snapshots import Snapshots
 from jaxdeim.io.formats import entry_point, time_of_folder
 from jaxdeim.io.stored import FEWEST_STEPS, Stored, View, joined, refusing_unreadable
-from jaxdeim.io.tables import HEADED
+from jaxdeim.io.text.layouts import HEADED
 
 _MOST_NOTES = 12
 

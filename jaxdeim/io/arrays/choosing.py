@@ -20,10 +20,10 @@ from jaxdeim.data.snapshots import (
     time_axis,
     times_of,
 )
-from jaxdeim.io.companions import POINTS, TIMES, TRIANGLES, find, is_called, times_and_domain
-from jaxdeim.io.containers import open_mat, open_npy, open_npz
-from jaxdeim.io.hdf5 import open_hdf5
-from jaxdeim.io.netcdf import open_netcdf, open_zarr
+from jaxdeim.io.arrays.companions import POINTS, TIMES, TRIANGLES, find, is_called, times_and_domain
+from jaxdeim.io.arrays.containers import open_mat, open_npy, open_npz
+from jaxdeim.io.arrays.hdf5 import open_hdf5
+from jaxdeim.io.arrays.netcdf import open_netcdf, open_zarr
 from jaxdeim.io.request import Request, column_mask
 from jaxdeim.io.stored import FEWEST_STEPS, Stored, View, joined, refusing_unreadable, with_siblings
 

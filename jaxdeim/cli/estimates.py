@@ -11,13 +11,13 @@ from jaxdeim.core.checks import as_indices
 from jaxdeim.core.extras import require
 from jaxdeim.core.status import warn
 from jaxdeim.data.domain import locate
-from jaxdeim.io.models import load
 from jaxdeim.io.readings import Readings, read_readings
 from jaxdeim.io.states import STATE_SUFFIXES, write_states
 from jaxdeim.io.writing import atomically
 from jaxdeim.plot.fields import LITERAL
 from jaxdeim.sensing.model.model import Model
 from jaxdeim.sensing.model.tracker import Tracker
+from jaxdeim.storage.models import load
 
 
 def read_inputs(args: argparse.Namespace) -> tuple[Model | Tracker, Model, Readings]:

@@ -5,12 +5,12 @@ from pathlib import Path
 
 import numpy as np
 
-from jaxdeim.io.decoding import decode
-from jaxdeim.io.dialects import rewrite
-from jaxdeim.io.headers import find_header, first_data_row, only_counts_columns, table_width
-from jaxdeim.io.numbers import is_missing, is_number, to_array
-from jaxdeim.io.rows import Row, split_rows
-from jaxdeim.io.table import Table
+from jaxdeim.io.text.decoding import decode
+from jaxdeim.io.text.dialects import rewrite
+from jaxdeim.io.text.headers import find_header, first_data_row, only_counts_columns, table_width
+from jaxdeim.io.text.numbers import is_missing, is_number, to_array
+from jaxdeim.io.text.rows import Row, split_rows
+from jaxdeim.io.text.table import Table
 
 _TOTAL = re.compile(r"((grand |sub)?totals?|sum|mean|average|avg|min|max|std):?", re.I)
 

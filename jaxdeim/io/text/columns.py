@@ -7,9 +7,9 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxdeim.data.snapshots import clocklike
-from jaxdeim.io.dates import as_dates
 from jaxdeim.io.request import Request, column_mask
-from jaxdeim.io.table import Table
+from jaxdeim.io.text.dates import as_dates
+from jaxdeim.io.text.table import Table
 
 _WITH_UNIT = re.compile(
     r"(.*?)(?:\s*\(((?:[^()]|\([^()]*\))*)\)|\s*\[([^\[\]]*)\]"

@@ -6,7 +6,7 @@ from typing import Any
 
 from jaxtyping import PyTree
 
-from jaxdeim.io import models
+from jaxdeim.storage import models
 
 
 def save(model: PyTree, path: str | os.PathLike[str]) -> None:
@@ -29,7 +29,7 @@ def save(model: PyTree, path: str | os.PathLike[str]) -> None:
     """
     if not type(model).__module__.startswith("jaxdeim.rom."):
         return models.save(model, path)
-    from jaxdeim.rom.atlas.storage import save_rom  # The solvers take a second to import.
+    from jaxdeim.storage.roms import save_rom  # The solvers take a second to import.
 
     return save_rom(model, Path(path))
 
@@ -60,6 +60,6 @@ def load(
     header = None if f is None else models.read_header(Path(path))
     if f is None or header is None or header["format"] != models.ROM_FORMAT:
         return models.load(path, f)
-    from jaxdeim.rom.atlas.storage import load_rom
+    from jaxdeim.storage.roms import load_rom
 
     return load_rom(Path(path), header, f, like)

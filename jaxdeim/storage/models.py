@@ -15,7 +15,7 @@ from jaxtyping import PyTree
 from jaxdeim.core.checks import as_indices, working_dtype
 from jaxdeim.core.sharding import require_every_process, to_host
 from jaxdeim.data.domain import Domain
-from jaxdeim.io.containers import open_npz
+from jaxdeim.io.arrays.containers import open_npz
 from jaxdeim.io.stored import Stored, refusing_damage
 from jaxdeim.io.writing import atomically
 from jaxdeim.sensing.model.dynamics import stepped_prior, with_dynamics

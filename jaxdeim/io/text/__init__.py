@@ -1,0 +1,1 @@
+"""Tables: text, sheets and Parquet. `parsing` makes one, and `layouts` finds its snapshots."""

@@ -1,0 +1,1 @@
+"""Every saved format. docs/files.md describes them."""
