@@ -3,29 +3,35 @@
 import argparse
 import ast
 import dataclasses
+import functools
+import graphlib
 import importlib
 import inspect
 import re
 from pathlib import Path
 
+import pytest
+
 import jaxdeim as jd
 from jaxdeim.cli.arguments import parser
 
 ROOT = Path(__file__).parents[1]
-FLOORS = [
-    ["core"],
-    ["linalg", "datasets"],
-    ["factor", "tangents"],
-    ["embedding", "selection", "recovery"],
-    ["model"],
-    ["io"],
-    ["fitting", "plot"],
-    ["tracking"],
-    ["rom", "sklearn"],
-    ["bench"],
-    ["cli", "saving"],
-    ["__init__", "__main__"],
-]
+# For each folder, its members from the lowest up. One imports only from floors below its own.
+FLOORS = {
+    "": [
+        ["core"],
+        ["linalg", "datasets", "data"],
+        ["factor", "tangents"],
+        ["embedding"],
+        ["sensing"],
+        ["rom", "io", "plot", "sklearn"],
+        ["storage", "bench"],
+        ["cli"],
+        ["__main__"],
+    ],
+    "sensing": [["selection", "recovery"], ["model"], ["fitting"], ["tracking"]],
+    "rom": [["states", "slicing"], ["projection"], ["atlas", "latent"], ["__init__"]],
+}
 
 
 def signature(function):
@@ -70,17 +76,39 @@ def test_public_names_and_signatures_are_pinned():
     assert list(public_api()) == (ROOT / "tests/public_api.txt").read_text().splitlines()
 
 
-def test_imports_only_go_down():
-    floor = {name: level for level, names in enumerate(FLOORS) for name in names}
-    for path in (ROOT / "jaxdeim").rglob("*.py"):
-        own = Path(path.relative_to(ROOT / "jaxdeim").parts[0]).stem
+@functools.cache
+def imports():
+    """For each module, the package's modules that it imports. Those inside functions count too."""
+    paths = {
+        x.relative_to(ROOT / "jaxdeim").with_suffix("").parts: x
+        for x in ROOT.glob("jaxdeim/**/*.py")
+    }
+    graph = {module: set() for module in paths}
+    for module, path in paths.items():
         for node in ast.walk(ast.parse(path.read_text())):
             if isinstance(node, ast.Import | ast.ImportFrom):
                 assert not getattr(node, "level", 0), f"{path} has a relative import"
                 prefix = f"{node.module}." if isinstance(node, ast.ImportFrom) else ""
                 for root, *rest in ((prefix + alias.name).split(".") for alias in node.names):
-                    if root == "jaxdeim" and rest[0] not in (own, "__version__"):
-                        assert floor[rest[0]] < floor[own], f"{path} imports {rest[0]}"
+                    guesses = rest, [*rest, "__init__"], rest[:-1], [*rest[:-1], "__init__"]
+                    if root == "jaxdeim" and rest != ["__version__"]:
+                        graph[module].add(next(x for x in map(tuple, guesses) if x in paths))
+    return graph
+
+
+@pytest.mark.parametrize("folder", FLOORS)
+def test_imports_only_go_down(folder):
+    floor = {name: level for level, names in enumerate(FLOORS[folder]) for name in names}
+    depth = 1 if folder else 0
+    for module, imported in imports().items():
+        for other in imported:
+            are_inside = not folder or module[0] == other[0] == folder
+            if are_inside and module[depth] != other[depth]:
+                assert floor[other[depth]] < floor[module[depth]], f"{module} imports {other}"
+
+
+def test_no_imports_form_a_circle():
+    assert len(list(graphlib.TopologicalSorter(imports()).static_order())) == len(imports())
 
 
 def test_experiments_use_only_the_public_names():

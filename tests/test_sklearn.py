@@ -45,7 +45,7 @@ def test_the_estimator_checks(monkeypatch):
         "regress._VALIDATED_ROWS": 8,
         "calibration._CALIBRATED_ROWS": 8,
     }.items():
-        monkeypatch.setattr(f"jaxdeim.fitting.{name}", value)
+        monkeypatch.setattr(f"jaxdeim.sensing.fitting.{name}", value)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # their data is no manifold
         check_estimator(SensorSelector(2, dim=1, options={"holdout": 0}))

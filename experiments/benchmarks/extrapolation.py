@@ -74,7 +74,9 @@ def _reported_over_true(name):
     warnings.simplefilter("ignore")
     states, ratios = public_data.load(name), []
     train, test = states[::2], states[1:-1:2]
-    no_power_law = mock.patch("jaxdeim.fitting.spacing.extrapolation_factor", return_value=1.0)
+    no_power_law = mock.patch(
+        "jaxdeim.sensing.fitting.spacing.extrapolation_factor", return_value=1.0
+    )
     for context in (contextlib.nullcontext(), no_power_law):
         with context:
             model = jd.fit(train, n_sensors=3)

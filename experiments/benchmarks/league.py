@@ -37,7 +37,9 @@ def problem(name, seed):
 
 def without_simpqr():
     """Within this block, the search has no pivots of SimPQR's to start from or to weigh."""
-    return mock.patch("jaxdeim.fitting.select.simpqr_sensors", return_value=np.zeros(0, int))
+    return mock.patch(
+        "jaxdeim.sensing.fitting.select.simpqr_sensors", return_value=np.zeros(0, int)
+    )
 
 
 def play(entrant, name, level, seed):

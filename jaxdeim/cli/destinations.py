@@ -8,7 +8,7 @@ from jaxdeim.core.extras import require
 from jaxdeim.io.folders import list_series
 from jaxdeim.io.formats import entry_point
 from jaxdeim.io.writing import check_destination
-from jaxdeim.storage.models import read_header
+from jaxdeim.storage.archive import read_header
 
 PICTURES = ".png", ".pdf", ".svg", ".jpg"
 

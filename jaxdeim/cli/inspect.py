@@ -14,7 +14,8 @@ from jaxdeim.data.snapshots import Snapshots
 from jaxdeim.sensing.model.model import Model
 from jaxdeim.sensing.model.report import aligned
 from jaxdeim.sensing.model.tracker import Tracker
-from jaxdeim.storage.models import ROM_FORMAT, read_header, read_model
+from jaxdeim.storage.archive import ROM_FORMAT, read_header
+from jaxdeim.storage.models import read_model
 
 
 def run(args: argparse.Namespace) -> None:

@@ -15,6 +15,7 @@ from jaxdeim.data.domain import Domain
 if TYPE_CHECKING:
     from xarray import DataArray
 
+NEGLIGIBLE_IMAGINARY = 1e-5  # Imaginary parts below this share of the real ones are round-off.
 _MEMBERS = r"reali[sz]ations?|(ens(emble)?_?)?members?(_id)?|ens(emble)?|number"
 
 

@@ -13,7 +13,7 @@ from jaxdeim.core.checks import as_count
 from jaxdeim.core.progress import progress
 from jaxdeim.core.streaming import host_memory, require_memory
 from jaxdeim.data.points import in_order_of
-from jaxdeim.data.snapshots import Snapshots, only_fields, stack
+from jaxdeim.data.snapshots import NEGLIGIBLE_IMAGINARY, Snapshots, only_fields, stack
 from jaxdeim.io.arrays.choosing import from_arrays, load, open_arrays, pick
 from jaxdeim.io.folders import join, list_series
 from jaxdeim.io.formats import entry_point, kind_of
@@ -24,7 +24,6 @@ from jaxdeim.io.text.layouts import from_table
 from jaxdeim.io.text.parsing import NoRows, read_table
 from jaxdeim.io.text.sheets import read_excel, read_parquet
 from jaxdeim.io.text.table import Table
-from jaxdeim.sensing.model.readings import NEGLIGIBLE_IMAGINARY
 
 _STREAM_ABOVE = 25_000_000  # An array of more values than this stays on disk.
 _MOST_OPEN = 256  # At most this many files are kept open.

@@ -1,7 +1,6 @@
-"""The model file: a zip of .npy arrays with a JSON header. docs/files.md describes it."""
+"""The file of a model or a tracker. docs/files.md describes it."""
 
 import dataclasses
-import json
 import os
 import zipfile
 from pathlib import Path
@@ -17,7 +16,6 @@ from jaxdeim.core.sharding import require_every_process, to_host
 from jaxdeim.data.domain import Domain
 from jaxdeim.io.arrays.containers import open_npz
 from jaxdeim.io.stored import Stored, refusing_damage
-from jaxdeim.io.writing import atomically
 from jaxdeim.sensing.model.dynamics import stepped_prior, with_dynamics
 from jaxdeim.sensing.model.format_1 import Blend, Kernel, Uncertainty
 from jaxdeim.sensing.model.model import Model, Spread
@@ -30,9 +28,15 @@ from jaxdeim.sensing.recovery.learning import Settings
 from jaxdeim.sensing.recovery.local import Local
 from jaxdeim.sensing.recovery.next_state import NextState
 from jaxdeim.sensing.recovery.regression import Regression, Shrinkage
+from jaxdeim.storage.archive import (
+    MODEL_FORMAT,
+    ROM_FORMAT,
+    Header,
+    check_version,
+    read_header,
+    write_archive,
+)
 
-FORMAT = "jaxdeim model"
-ROM_FORMAT = "jaxdeim rom"
 VERSION = 3
 
 
@@ -105,11 +109,6 @@ def save(model: Model | Tracker, path: str | os.PathLike[str]) -> None:
     """Write a model or a tracker."""
     tracker = model if isinstance(model, Tracker) else None
     model = model.model if isinstance(model, Tracker) else model
-    if not isinstance(model, Model):
-        raise TypeError(
-            "save takes a model and then a path, but its first argument is a "
-            f"{type(model).__name__}."
-        )
     require_every_process(model.modes, "save")
     about = model.description
     report = dataclasses.asdict(about.report)
@@ -132,7 +131,7 @@ def save(model: Model | Tracker, path: str | os.PathLike[str]) -> None:
     if tracker is not None and tracker._filter is not None:
         arrays |= _filter_arrays(tracker._filter)
     header = {
-        "format": FORMAT,
+        "format": MODEL_FORMAT,
         "version": VERSION,
         "dim": about.dim,
         "shape": about.shape,
@@ -153,12 +152,6 @@ def _filter_arrays(ensemble: Filter) -> dict[str, np.ndarray]:
     if isinstance(ensemble.dynamics, NextState):
         return arrays | _flat("next_state", _NEXT_STATE, ensemble.dynamics)
     return arrays | {"filter.stepped_prior": stepped_prior(ensemble)}
-
-
-def write_archive(path: Path, header: dict[str, Any], arrays: dict[str, Any]) -> None:
-    """Write the zip, whole or not at all."""
-    with atomically(path) as draft, draft.open("wb") as stream:
-        np.savez(stream, header=np.frombuffer(json.dumps(header).encode(), np.uint8), **arrays)
 
 
 def load(path: str | os.PathLike[str], dynamics: Any = None) -> Model | Tracker:
@@ -202,29 +195,7 @@ def read_model(path: Path) -> tuple[Model | Tracker, np.ndarray | None]:
     return loaded, expected
 
 
-def check_version(path: Path, header: dict[str, Any], newest: int) -> None:
-    """Refuse a file from a later release."""
-    version = header.get("version")
-    if isinstance(version, int) and version > newest:
-        raise ValueError(
-            f"{path.name} has format version {version}, newer than this release's {newest}. "
-            "Upgrade jaxdeim."
-        )
-
-
-def read_header(path: Path) -> dict[str, Any] | None:
-    """The header of a model file, or None if the file is something else."""
-    with path.open("rb") as stream:
-        try:
-            with refusing_damage(path), zipfile.ZipFile(stream) as archive:
-                header = json.loads(open_npz(archive)["header"].read(()).tobytes())
-        except ValueError:
-            return None
-    ours = isinstance(header, dict) and header.get("format") in (FORMAT, ROM_FORMAT)
-    return header if ours else None
-
-
-def _build(header: dict[str, Any], stored: dict[str, Stored]) -> Model | Tracker:
+def _build(header: Header, stored: dict[str, Stored]) -> Model | Tracker:
     shape, parts = tuple(map(int, header["shape"])), 2 if header["complex"] else 1
     count = stored["sensors"].shape[0]
     lengths = {

@@ -26,7 +26,7 @@ from jaxdeim.rom.atlas.report import PatchReport
 from jaxdeim.rom.atlas.runs import select_args
 from jaxdeim.rom.atlas.steppers import STEPPERS
 from jaxdeim.rom.states import StateLayout, on_vectors
-from jaxdeim.storage.models import ROM_FORMAT, check_version, write_archive
+from jaxdeim.storage.archive import ROM_FORMAT, Header, check_version, write_archive
 
 VERSION = 1
 
@@ -59,7 +59,10 @@ _INDEXED_AXIS = {"sensors": "n", "points": "n"} | dict.fromkeys(
 def save_rom(rom: PatchModel, path: Path) -> None:
     """Write the file, whole or not at all."""
     if not isinstance(rom, PatchModel):
-        raise TypeError(f"A {type(rom).__name__} cannot be saved. A ROM from `from_runs` can.")
+        raise TypeError(
+            f"A {type(rom).__name__} cannot be saved. save takes a model and then a path, and the "
+            "model must come from `fit`, `track` or `rom.from_runs`."
+        )
     (equations, patches, tables), samples = rom._atlas, rom._fingerprint
     layout, args = equations.layout, jax.tree.leaves(samples.args)
     arrays = {name: getattr(patches, name) for name in _PATCHES}
@@ -82,7 +85,7 @@ def save_rom(rom: PatchModel, path: Path) -> None:
 
 
 def load_rom(
-    path: Path, header: dict[str, Any], f: VectorField, like: tuple[PyTree, PyTree] | None
+    path: Path, header: Header, f: VectorField, like: tuple[PyTree, PyTree] | None
 ) -> PatchModel:
     """Read the file, check f against its samples, and restrict f to its points."""
     check_version(path, header, VERSION)

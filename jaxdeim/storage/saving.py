@@ -6,7 +6,10 @@ from typing import Any
 
 from jaxtyping import PyTree
 
+from jaxdeim.sensing.model.model import Model
+from jaxdeim.sensing.model.tracker import Tracker
 from jaxdeim.storage import models
+from jaxdeim.storage.archive import ROM_FORMAT, read_header
 
 
 def save(model: PyTree, path: str | os.PathLike[str]) -> None:
@@ -27,7 +30,7 @@ def save(model: PyTree, path: str | os.PathLike[str]) -> None:
     Examples:
         >>> jd.save(model, "model.npz")
     """
-    if not type(model).__module__.startswith("jaxdeim.rom."):
+    if isinstance(model, Model | Tracker):
         return models.save(model, path)
     from jaxdeim.storage.roms import save_rom  # The solvers take a second to import.
 
@@ -57,8 +60,8 @@ def load(
         >>> jd.load("model.npz").shape
         (48,)
     """
-    header = None if f is None else models.read_header(Path(path))
-    if f is None or header is None or header["format"] != models.ROM_FORMAT:
+    header = None if f is None else read_header(Path(path))
+    if f is None or header is None or header["format"] != ROM_FORMAT:
         return models.load(path, f)
     from jaxdeim.storage.roms import load_rom
 

@@ -8,14 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PyTree
 
+from jaxdeim.data.run_labels import runs_from_latents, runs_from_times
 from jaxdeim.factor.compression import rank_for
-from jaxdeim.rom.latent.decoders import Decoder, GivenDecoder, Modes, RegressedDecoder
-from jaxdeim.sensing.fitting.compress import Basis, compress
-from jaxdeim.sensing.fitting.features import Features
-from jaxdeim.sensing.fitting.linearise import linearise
-from jaxdeim.sensing.fitting.problem import check_problem
-from jaxdeim.sensing.fitting.run_labels import runs_from_latents, runs_from_times
-from jaxdeim.sensing.fitting.split import split, stratified_sample
+from jaxdeim.rom.latent.decoders import Decoder, GivenDecoder, RegressedDecoder
+from jaxdeim.sensing.fitting.split import stratified_sample
+from jaxdeim.sensing.fitting.survey import Modes, modes_of, survey
 from jaxdeim.sensing.recovery.regression import Regression, regress
 
 _HELD_OUT = 0.2
@@ -50,8 +47,8 @@ def chart_on_latents(
 ) -> Chart:
     """With the user's coordinates, and perhaps their decoder."""
     runs, times = runs_from_latents(latents) if times is None else (runs_from_times(times), times)
-    held, features = _held_out(latents, runs, seed), Features(states, None, None)
-    pod = _modes(features, compress(features, np.flatnonzero(~held)))
+    held = _held_out(latents, runs, seed)
+    pod = modes_of(states, np.flatnonzero(~held))
     if decoder is None:
         return Chart(latents, runs, times, held, *_regressed(latents, runs, held, pod, 0, seed))
     given = GivenDecoder(decoder, jax.ShapeDtypeStruct(latents.shape[1:], latents.dtype))
@@ -66,14 +63,8 @@ def find_chart(states: np.ndarray, times: np.ndarray | None, most: int | None, s
     """
     runs = None if times is None else runs_from_times(times)
     labels = runs if runs is not None and runs.any() else None
-    problem = check_problem(states, trajectories=labels, seed=seed)
-    rows = split(problem.sketches, problem.holdout, labels, seed)
-    basis = compress(problem.features, rows.train)
-    dim = linearise(basis.coordinates, problem.sketches, rows.train, problem.patches).dim
-    pod = _modes(problem.features, basis)
-    if runs is None and rows.kind == "run":  # A repeated snapshot joins the run that follows it.
-        following = np.searchsorted(rows.distinct, np.arange(len(states)))
-        runs = rows.blocks[rows.distinct[following.clip(0, len(rows.distinct) - 1)]]
+    pod, dim, found_runs = survey(states, labels, seed)
+    runs = found_runs if runs is None else runs
 
     if runs is None or runs.max() + 1 < _FEWEST_RUNS:
         leading = min(2 * dim + 1, len(pod.modes), most or len(pod.modes))
@@ -114,16 +105,6 @@ def _held_out(latents: np.ndarray, runs: np.ndarray | None, seed: int) -> np.nda
 
 def _tested(held: np.ndarray) -> np.ndarray:
     return np.sort(np.random.default_rng(0).permutation(np.flatnonzero(held))[:_TESTED])
-
-
-def _modes(features: Features, basis: Basis) -> Modes:
-    if features.screening.masked.any() or features.parts > 1:
-        raise ValueError(
-            "A ROM needs real snapshots without NaN. Put real and imaginary parts side by side, "
-            "and give unused cells the value that f expects there."
-        )
-    mean = (features.origin + features.unit * basis.mean).astype(features.dtype)
-    return Modes(jnp.asarray(mean), basis.modes, jnp.asarray(basis.coordinates * features.unit))
 
 
 def _regressed(

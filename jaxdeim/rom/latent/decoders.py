@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -13,20 +12,10 @@ from jaxtyping import PyTree
 from jaxdeim.linalg.indexing import take
 from jaxdeim.linalg.products import matmul, safe_sqrt
 from jaxdeim.rom.slicing.restriction import Entries
+from jaxdeim.sensing.fitting.survey import Modes
 from jaxdeim.sensing.recovery.regression import Regression, estimates
 
 Map = Callable[[jax.Array], jax.Array]
-
-
-class Modes(NamedTuple):
-    """The snapshots are close to `mean + coordinates @ modes`."""
-
-    mean: jax.Array  # (n,)
-    modes: jax.Array  # (p, n) orthonormal
-    coordinates: jax.Array  # (m, p)
-
-    def project(self, state: jax.Array) -> jax.Array:
-        return matmul(self.modes, state - self.mean)
 
 
 @jax.tree_util.register_dataclass

@@ -5,7 +5,7 @@ They are branches, loops of known length, and functions with a derivative rule o
 
 import functools
 from collections.abc import Callable, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any, Protocol
 
 import jax
 import jax.numpy as jnp
@@ -18,13 +18,23 @@ from jaxdeim.rom.slicing.dependence import Piece
 from jaxdeim.rom.slicing.entries import contains, gather, locate, union
 from jaxdeim.rom.slicing.programs import Operation, Program, equations_in
 
-if TYPE_CHECKING:
-    from jaxdeim.rom.slicing.slices import Slice
-
 _MOST_UNROLLED = 4096  # A loop of more operations would take minutes to compile.
 
 
-def piece_of(outer: "Slice", op: Operation, wanted: list[np.ndarray]) -> Piece | None:
+class Sliced(Protocol):
+    """What these rules need of `slices.Slice`, which applies them."""
+
+    reads: list[np.ndarray]
+    with_derivatives: bool
+
+    def __call__(self, choice: Number, *inputs: jax.Array) -> list[jax.Array]: ...
+
+    def nested(
+        self, program: Program, wanted: Sequence[np.ndarray], derivatives: bool
+    ) -> "Sliced": ...
+
+
+def piece_of(outer: Sliced, op: Operation, wanted: list[np.ndarray]) -> Piece | None:
     """None if the operation is of none of these kinds, or must be run whole."""
     if op.name.startswith(("custom_jvp_call", "custom_vjp_call")):
         return _custom_derivative(outer, op, wanted)
@@ -50,7 +60,7 @@ def _program(
     return Program(filled, examples, op.line, may_not_run=True)
 
 
-def _branches(outer: "Slice", op: Operation, wanted: list[np.ndarray]) -> Piece:
+def _branches(outer: Sliced, op: Operation, wanted: list[np.ndarray]) -> Piece:
     """`lax.cond` and `lax.switch` read what any of their branches does."""
     traced = [i for i in _traced_operands(op) if i]
     bodies = (core.jaxpr_as_fun(branch) for branch in op.params["branches"])
@@ -58,7 +68,7 @@ def _branches(outer: "Slice", op: Operation, wanted: list[np.ndarray]) -> Piece:
     slices = [outer.nested(program, wanted, True) for program in programs]
     reads = _joined(op, [pair for s in slices for pair in zip(traced, s.reads, strict=True)])
 
-    def branch(inner: "Slice", choice: Number, *operands: jax.Array) -> list[jax.Array]:
+    def branch(inner: Sliced, choice: Number, *operands: jax.Array) -> list[jax.Array]:
         return inner(choice, *_parts(choice, operands, reads, traced, inner.reads))
 
     def compute(choice: Number, *operands: jax.Array) -> list[jax.Array]:
@@ -68,7 +78,7 @@ def _branches(outer: "Slice", op: Operation, wanted: list[np.ndarray]) -> Piece:
     return Piece([None, *reads[1:]], compute)
 
 
-def _loop(outer: "Slice", op: Operation, wanted: list[np.ndarray]) -> Piece | None:
+def _loop(outer: Sliced, op: Operation, wanted: list[np.ndarray]) -> Piece | None:
     """A `scan`, or a `fori_loop` of known length, is unrolled. Each pass needs fewer entries."""
     length, body = op.params["length"], op.params["jaxpr"]
     if not 0 < length * sum(1 for _ in equations_in(body)) <= _MOST_UNROLLED:
@@ -95,7 +105,7 @@ def _loop(outer: "Slice", op: Operation, wanted: list[np.ndarray]) -> Piece | No
     return Piece(reads, lambda choice, *operands: inner(choice, *(operands[i] for i in traced)))
 
 
-def _custom_derivative(outer: "Slice", op: Operation, wanted: list[np.ndarray]) -> Piece | None:
+def _custom_derivative(outer: Sliced, op: Operation, wanted: list[np.ndarray]) -> Piece | None:
     """A function with a derivative rule of its own keeps that rule."""
     traced = _traced_operands(op)
     varied = [i for i in traced if i >= op.params["num_consts"] and _inexact(op.operands[i])]
@@ -104,7 +114,7 @@ def _custom_derivative(outer: "Slice", op: Operation, wanted: list[np.ndarray]) 
     primal = outer.nested(_program(lambda operands: body(*operands), op, traced), wanted, True)
 
     @functools.cache
-    def derivative() -> "Slice":  # A rule may call its own function, so this waits to be needed.
+    def derivative() -> Sliced:  # A rule may call its own function, so this waits to be needed.
         push = functools.partial(_pushforward, op, varied, smooth)
         program = _program(push, op, traced, *(op.operands[i] for i in varied))
         return outer.nested(program, [wanted[i] for i in smooth], False)

@@ -11,7 +11,7 @@ from jaxdeim.core.sharding import to_host
 from jaxdeim.core.status import Status, warn
 from jaxdeim.core.threads import map_columns
 from jaxdeim.core.types import Array
-from jaxdeim.sensing.model.readings import NEGLIGIBLE_IMAGINARY
+from jaxdeim.data.snapshots import NEGLIGIBLE_IMAGINARY
 
 _ROUND_OFF = 2e-15  # A coordinate that varies by less than this share of its size is constant.
 # Loggers and solvers customarily write these in the place of a missing value.

@@ -6,9 +6,9 @@ import numpy as np
 
 from jaxdeim.core.checks import as_indices, as_runs
 from jaxdeim.core.types import Indices, Labels
+from jaxdeim.data.run_labels import runs_from_jumps
 from jaxdeim.linalg.sampling import evenly_spread
 from jaxdeim.sensing.fitting.repeats import find_repeats
-from jaxdeim.sensing.fitting.run_labels import runs_from_jumps
 
 _MOST_HELD_OUT = 2000  # At most this many units are held out.
 _FEWEST_TRAINING_ROWS = 6

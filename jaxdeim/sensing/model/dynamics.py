@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Protocol, runtime_checkable
 
 import jax
 import jax.numpy as jnp
@@ -11,7 +11,24 @@ import numpy as np
 from jaxdeim.linalg.products import matmul
 from jaxdeim.sensing.model.model import Model
 from jaxdeim.sensing.model.readings import Description
-from jaxdeim.sensing.recovery.ensemble import MEMBERS, Filter
+from jaxdeim.sensing.recovery.ensemble import MEMBERS, Dynamics, Filter
+
+
+@runtime_checkable
+class ReducedDynamics(Protocol):
+    """A model, such as a ROM, that can step a tracker's members without forming their states."""
+
+    def _in_coordinates(
+        self,
+        about: Description,
+        mean: jax.Array,
+        scale: jax.Array,
+        modes: jax.Array,
+        interval: float | None,
+    ) -> Dynamics: ...
+
+
+GivenDynamics = Callable[[jax.Array], jax.Array] | ReducedDynamics
 
 
 @jax.tree_util.register_dataclass
@@ -24,6 +41,7 @@ class FullStep:
     mean: jax.Array  # (n,) as in `Model`
     scale: jax.Array  # (n,)
     modes: jax.Array  # (k, n)
+    parameter_count = 0
 
     def __call__(self, members: jax.Array, count: object = None) -> jax.Array:
         about, mean, scale = self.description, self.mean[None], self.scale[None]
@@ -34,10 +52,12 @@ class FullStep:
         return matmul(jnp.where(jnp.isnan(mean), 0, features).astype(members.dtype), self.modes.T)
 
 
-def known_dynamics(dynamics: Any, model: Model, rank: int, interval: float | None) -> Any:
+def known_dynamics(
+    dynamics: GivenDynamics, model: Model, rank: int, interval: float | None
+) -> Dynamics:
     """The filter's form of a function or a ROM, in the model's leading `rank` coordinates."""
     modes = model.modes[:rank]
-    if hasattr(dynamics, "_in_coordinates"):
+    if isinstance(dynamics, ReducedDynamics):
         return dynamics._in_coordinates(model.description, model.mean, model.scale, modes, interval)
     if not callable(dynamics):
         raise ValueError(
@@ -69,7 +89,7 @@ def stepped_prior(ensemble: Filter) -> np.ndarray:
 
 
 @jax.jit
-def step_each(dynamics: Any, members: jax.Array, counts: jax.Array) -> jax.Array:
+def step_each(dynamics: Dynamics, members: jax.Array, counts: jax.Array) -> jax.Array:
     """One step of each member, which has its own count of the steps that lie behind it."""
 
     def one(pair: tuple[jax.Array, jax.Array]) -> jax.Array:
@@ -79,12 +99,16 @@ def step_each(dynamics: Any, members: jax.Array, counts: jax.Array) -> jax.Array
 
 
 def with_dynamics(
-    ensemble: Filter, dynamics: Any, model: Model, interval: float | None, expected: np.ndarray
+    ensemble: Filter,
+    dynamics: GivenDynamics,
+    model: Model,
+    interval: float | None,
+    expected: np.ndarray,
 ) -> Filter:
     """A saved filter with its dynamics again, which must give the `expected` step of its prior."""
     known, prior = known_dynamics(dynamics, model, ensemble.rank, interval), ensemble.prior
     ensemble = ensemble._replace(dynamics=known)
-    if ensemble.rank + parameter_count(known) == prior.shape[1]:
+    if ensemble.rank + known.parameter_count == prior.shape[1]:
         found = stepped_prior(ensemble)
         both = np.isfinite(found) & np.isfinite(expected)
         miss, change = (np.linalg.norm((x - expected)[both]) for x in (found, np.asarray(prior)))
@@ -95,8 +119,3 @@ def with_dynamics(
         "f is not the dynamics that this tracker was built with: its steps differ from the stored "
         "ones. Pass the same function or ROM, or train the tracker again."
     )
-
-
-def parameter_count(dynamics: Any) -> int:
-    """How many unknown parameters follow the POD coordinates in a member of the ensemble."""
-    return getattr(dynamics, "parameter_count", 0)

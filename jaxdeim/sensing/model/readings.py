@@ -11,10 +11,9 @@ from jaxdeim.core import checks
 from jaxdeim.core.status import concrete
 from jaxdeim.core.types import Array
 from jaxdeim.data.domain import Domain
+from jaxdeim.data.snapshots import NEGLIGIBLE_IMAGINARY
 from jaxdeim.sensing.model.matching import in_order_of
 from jaxdeim.sensing.model.report import Report
-
-NEGLIGIBLE_IMAGINARY = 1e-5  # Imaginary parts below this share of the real ones are round-off.
 
 
 class Example(NamedTuple):

@@ -5,7 +5,7 @@ An observation has the e readings, followed by a regression's estimate of the k 
 estimate counts for little, but it brings the ensemble back when it has lost the state.
 """
 
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
@@ -26,10 +26,20 @@ _SMOOTHER_RIDGE = 0.05  # The smoother adds this share of the mean variance to t
 _LAST_COUNT = 2**24 - 1
 
 
+class Dynamics(Protocol):
+    """A pytree that maps (members, s) and the count of steps so far to the next members."""
+
+    @property
+    def parameter_count(self) -> int:
+        """How many unknown parameters follow the POD coordinates in a member."""
+
+    def __call__(self, members: jax.Array, count: jax.Array) -> jax.Array: ...
+
+
 class Filter(NamedTuple):
     """The model that the filter assumes. s is the length of a member."""
 
-    dynamics: Any  # a pytree that maps (members, s) and the count of steps to the next members
+    dynamics: Any  # `Dynamics`, or None until the user's own are given to a saved filter
     prior: Array  # (members, s) the ensemble before any reading
     bounds: Array  # (2, s) within which the dynamics can be trusted
     process_noise: Array  # (s, s) a root of the covariance of the dynamics' error in one step

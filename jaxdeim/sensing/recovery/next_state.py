@@ -30,6 +30,10 @@ class NextState(NamedTuple):
     slope: Array  # (k, k)
     intercept: Array  # (k,)
 
+    @property
+    def parameter_count(self) -> int:
+        return 0
+
     def __call__(self, states: Array, count: object = None) -> jax.Array:
         norms = (states**2).sum(1)[:, None] + (self.centres**2).sum(1)[None]
         kernel = jnp.exp((2 * matmul(states, self.centres.T) - norms) / self.width)

@@ -8,10 +8,10 @@ import numpy as np
 from jaxdeim.core.checks import as_runs
 from jaxdeim.core.status import warn
 from jaxdeim.core.types import Labels
+from jaxdeim.data.run_labels import runs_from_times
 from jaxdeim.data.snapshots import Snapshots, as_snapshots, time_axis
 from jaxdeim.sensing.fitting.features import as_array
 from jaxdeim.sensing.fitting.problem import Problem
-from jaxdeim.sensing.fitting.run_labels import runs_from_times
 from jaxdeim.sensing.fitting.split import Split, split
 from jaxdeim.sensing.model.clock import as_numbers, times_of_series, usual_step, whole_steps
 

@@ -13,7 +13,7 @@ from jaxdeim.core.progress import progress
 from jaxdeim.factor.compression import rank_for
 from jaxdeim.linalg.sampling import evenly
 from jaxdeim.sensing.fitting.compress import Basis
-from jaxdeim.sensing.model.dynamics import parameter_count, step_each
+from jaxdeim.sensing.model.dynamics import step_each
 from jaxdeim.sensing.recovery.ensemble import MEMBERS, Filter
 from jaxdeim.sensing.recovery.next_state import (
     PENALTIES,
@@ -123,7 +123,7 @@ def step_errors(
 ) -> np.ndarray:
     """(q, k) errors of one step from some rows. Those on which the dynamics fail are left out."""
     steps, k = evenly(steps, min(len(steps), _STEPS_CHECKED)), states.shape[1]
-    members = padded(states[steps], len(steps), k + parameter_count(dynamics))
+    members = padded(states[steps], len(steps), k + dynamics.parameter_count)
     following = step_each(dynamics, members, age[steps].astype(states.dtype))
     errors = np.asarray(following, float)[:, :k] - states[steps + 1]
     finite = np.isfinite(errors).all(1)
@@ -175,7 +175,7 @@ def build_filter(errors: ErrorModel, dynamics: Any, rows: np.ndarray, tuning: Tu
     """The filter whose prior and bounds are those of some rows. Its spread is not calibrated."""
     basis, k, dtype = errors.basis, len(errors.step_covariance), errors.basis.coordinates.dtype
     states, rng = basis.coordinates[rows, :k].astype(float), np.random.default_rng(0)
-    a = parameter_count(dynamics)
+    a = dynamics.parameter_count
     # The parameters have variance 1 among the ROM's runs.
     prior = np.c_[np.resize(rng.permutation(states), (MEMBERS, k)), rng.normal(size=(MEMBERS, a))]
     variances = np.r_[np.mean(states**2, 0) + 1e-12 * np.mean(states**2), np.ones(a)]

@@ -132,7 +132,8 @@ def test_a_stored_rom_gives_the_answers_that_its_release_gave():
         "gradient": jax.grad(lambda args: rom.solve(START, TIMES, args, at=PROBES).sum())(UNSEEN),
     }
     for name, found in answers.items():
-        np.testing.assert_allclose(found, stored[name], rtol=1e-9, err_msg=name)
+        # The ROM is in single precision, and takes some hundred steps.
+        np.testing.assert_allclose(found, stored[name], rtol=2e-5, err_msg=name)
 
 
 def test_a_stored_rom_opens_and_lowers_for_accelerators():

@@ -28,7 +28,7 @@ def exact(readings):
 
 def test_the_moments_are_kalmans_up_to_sampling(monkeypatch):
     # Adaptive inflation departs from those equations on purpose.
-    monkeypatch.setattr("jaxdeim.recovery.ensemble._WIDEST", 1)
+    monkeypatch.setattr("jaxdeim.sensing.recovery.ensemble._WIDEST", 1)
     rng, states = np.random.default_rng(0), [np.array([1.0, 0])]
     for _ in range(149):
         states.append(states[-1] @ A + Q * rng.normal(size=2))
