@@ -30,7 +30,7 @@ class Sizes:
     distances: int  # pairwise distances
     rows: int  # the largest temporary of a function that is mapped over rows
     queries: int  # the number of queries of a regression
-    branches: bool  # whether a branch is so cheap that it can be used to keep two kernels apart
+    branching_is_cheap: bool  # so that a branch can be used to keep two kernels apart
 
 
 # CPU steps fit the last-level cache and are just large enough for XLA to use several threads.
@@ -48,7 +48,7 @@ CPU = Sizes(
     distances=1 << 22,
     rows=1 << 20,
     queries=32,
-    branches=True,
+    branching_is_cheap=True,
 )
 # Reasoned, not measured: each loop test waits for the host, so steps are few and wide.
 ACCELERATOR = Sizes(
@@ -65,7 +65,7 @@ ACCELERATOR = Sizes(
     distances=1 << 26,
     rows=1 << 25,
     queries=512,
-    branches=False,
+    branching_is_cheap=False,
 )
 
 

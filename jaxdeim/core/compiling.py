@@ -96,7 +96,7 @@ def _accepted_options() -> dict[str, Any]:
     return {}
 
 
-def apart(
+def unfused(
     function: Callable[[], jax.Array], index: jax.Array, spare: jax.Array | None = None
 ) -> jax.Array:
     """`function()`, stored by a kernel of its own, in the place of a `spare` array if there is one.
@@ -104,7 +104,7 @@ def apart(
     XLA's CPU fusions can repeat work or fail to vectorise, and it drops barriers before it fuses.
     It cannot fuse across a branch on a traced `index`, though that is never negative.
     """
-    if not sizes().branches:
+    if not sizes().branching_is_cheap:
         return function()
     like = jax.eval_shape(function) if spare is None else spare
     return jax.lax.cond(

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import PyTree
 
-from jaxdeim.core.compiling import apart
+from jaxdeim.core.compiling import unfused
 from jaxdeim.core.types import Number
 from jaxdeim.linalg.graph import Laplacian
 from jaxdeim.linalg.indexing import take
@@ -103,7 +103,7 @@ def _filter(
         odd, even = carry
         odd = shifted.apply(even) * jnp.where(i == 0, 0.5, 1).astype(x.dtype) - odd
         # XLA would fuse the two products into a slow one.
-        return odd, apart(lambda: shifted.apply(odd) - even, i, even)
+        return odd, unfused(lambda: shifted.apply(odd) - even, i, even)
 
     return lax.fori_loop(jnp.int32(0), pairs, two_degrees, (jnp.zeros_like(x), x))[1]
 

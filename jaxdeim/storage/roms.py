@@ -21,7 +21,7 @@ from jaxdeim.io.stored import refusing_damage
 from jaxdeim.rom.atlas.assembly import equations_at, on_stencils
 from jaxdeim.rom.atlas.fingerprint import Fingerprint
 from jaxdeim.rom.atlas.model import PatchModel
-from jaxdeim.rom.atlas.patches import Atlas, Patches, Tables
+from jaxdeim.rom.atlas.patches import AffinePatches, Atlas, Tables
 from jaxdeim.rom.atlas.report import PatchReport
 from jaxdeim.rom.atlas.runs import select_args
 from jaxdeim.rom.atlas.steppers import STEPPERS
@@ -105,7 +105,7 @@ def load_rom(
     def on_device(name: str) -> jax.Array:
         return jnp.asarray(arrays[name], jnp.int32 if name in _INDEXED_AXIS else layout.real)
 
-    patches, discrete = Patches(*map(on_device, _PATCHES)), report.stepper == "discrete"
+    patches, discrete = AffinePatches(*map(on_device, _PATCHES)), report.stepper == "discrete"
     rate = on_vectors(f, layout, np.asarray(patches.scale), discrete)
     points, sample_patches, times, values = (arrays[name] for name in _SAMPLES)
     fingerprint = Fingerprint(sample_patches, times, args, values)

@@ -9,7 +9,7 @@ from jax import lax
 from jaxtyping import PyTree
 
 from jaxdeim.core.blocks import block_length, sizes
-from jaxdeim.core.compiling import apart
+from jaxdeim.core.compiling import unfused
 from jaxdeim.factor.algorithm import Objective, at_least, candidate_sets, to_ratio
 from jaxdeim.factor.pruned.choice import Choice, Residuals
 from jaxdeim.factor.queues import Queue, fold_queue, set_live
@@ -38,7 +38,7 @@ def improve(
 
     def block(carry: PyTree, indices: jax.Array, live: jax.Array) -> PyTree:
         rows, eps, largest = (take(x, indices) for x in state)
-        part = apart(lambda: stack.part(indices, start, width), start)
+        part = unfused(lambda: stack.part(indices, start, width), start)
         theta = _ratios(Residuals(rows, jnp.where(live, eps, jnp.inf), largest), part)
         # Without a barrier XLA may compute the ratios twice, and round them differently.
         theta = lax.optimization_barrier(theta)

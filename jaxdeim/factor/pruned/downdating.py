@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from jaxdeim.core.blocks import block_length, sizes
-from jaxdeim.core.compiling import apart
+from jaxdeim.core.compiling import unfused
 from jaxdeim.factor.pivoted_qr import LARGEST_FALL
 from jaxdeim.factor.pruned.choice import Residuals
 from jaxdeim.factor.queues import Queue, fold_queue, set_live
@@ -55,7 +55,7 @@ def downdated(
             along = total(row[:, i, None] * take(stack.values, indices, i) for i in range(r))
             return jnp.where(others, before**2 - abs2(along), 0)
 
-        c = apart(subtracted, indices[0])
+        c = unfused(subtracted, indices[0])
         round_off = r * ulp(c) * formed_at[:, None]
         # Round-off must not pass for a usable residual, nor blur the ratios.
         ambiguous = others & (c < round_off) & (round_off > eps)

@@ -17,7 +17,7 @@ from jax import lax
 from jaxtyping import PyTree
 
 from jaxdeim.core.blocks import resized, sizes
-from jaxdeim.core.compiling import apart
+from jaxdeim.core.compiling import unfused
 from jaxdeim.core.sharding import max_across
 from jaxdeim.core.types import Number
 from jaxdeim.factor.pruned import levels
@@ -117,7 +117,7 @@ def update(
     quantised = last.quantised
     if quantised is not None:
         start = jnp.int32(-1), largest, usable, quantised
-        if sizes().branches:  # On a CPU the other form takes up to 1.7 times as long.
+        if sizes().branching_is_cheap:  # On a CPU the other form takes up to 1.7 times as long.
             end = stack.loop(lambda carry: (carry[0] <= 1) & (span > 0), requantised, start)
         else:  # Written out twice, it compiles for longer but has no loop test to wait for.
             end = stack.when(span > 0, lambda carry: requantised(requantised(carry)), start)
@@ -178,7 +178,9 @@ def _squares(
 ) -> tuple[jax.Array, ...]:
     """Every C_k; and a block's squared residuals, with its eps and one over its C_k."""
     rows, eps, _ = known
-    squares = apart(lambda: squared_column_norms(take(rows, indices), read()), indices[0], carry[1])
+    squares = unfused(
+        lambda: squared_column_norms(take(rows, indices), read()), indices[0], carry[1]
+    )
     eps = jnp.where(live, take(eps, indices), jnp.inf)
     largest = max_across(_row_maxima(squares), axes)
     largest = jnp.where(largest > eps, largest, 0)
@@ -208,4 +210,4 @@ def _quantise_block(
         level = levels.level_of(squares * scale, known[2])
         return jnp.where(squares > eps, level, levels.UNUSABLE).astype(jnp.uint8)
 
-    return all_largest, squares, set_live(carry[2], indices, live, apart(quantised, indices[0]))
+    return all_largest, squares, set_live(carry[2], indices, live, unfused(quantised, indices[0]))

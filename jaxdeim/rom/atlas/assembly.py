@@ -12,7 +12,7 @@ from jaxdeim.linalg.sampling import evenly
 from jaxdeim.rom.atlas.bases import LocalBases, local_bases
 from jaxdeim.rom.atlas.cover import Cover, choose_cover
 from jaxdeim.rom.atlas.hyperreduction import fit_quadrature
-from jaxdeim.rom.atlas.patches import Atlas, Equations, Patches, Tables
+from jaxdeim.rom.atlas.patches import AffinePatches, Atlas, Equations, Tables
 from jaxdeim.rom.atlas.runs import Runs
 from jaxdeim.rom.atlas.sketching import Sketch
 from jaxdeim.rom.slicing.restriction import Restriction
@@ -94,7 +94,7 @@ def on_stencils(
 
 def _with_landmarks(
     local: LocalBases, runs: Runs, sketch: np.ndarray, cover: Cover, sensors: np.ndarray
-) -> Patches:
+) -> AffinePatches:
     """The patches, with the snapshots by which `encode` chooses among them."""
     firsts = np.flatnonzero(np.diff(runs.run_of_row, prepend=-1))
     each = _LANDMARKS // len(cover.members)
@@ -106,7 +106,7 @@ def _with_landmarks(
     for k, (centre, basis) in enumerate(zip(centres, bases, strict=True)):
         landmarks[owners == k] = centre + local.coordinates(k, sketch[rows[owners == k]]) @ basis
     arrays = runs.scale, local.centres, local.bases, sensors, landmarks, owners.astype(np.int32)
-    return Patches(*map(jnp.asarray, arrays))
+    return AffinePatches(*map(jnp.asarray, arrays))
 
 
 def _spectral_radii(

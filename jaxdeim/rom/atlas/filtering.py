@@ -35,7 +35,7 @@ class PatchStep:
     parameter_count: int = field(metadata={"static": True})
     tables: Tables
     to_sensors: jax.Array  # (k + 1, D)
-    landmarks: jax.Array  # (L, D) as in `Patches`
+    landmarks: jax.Array  # (L, D) as in `AffinePatches`
     landmark_owners: jax.Array  # (L,)
     to_patches: jax.Array  # (K, k + 1, r)
     from_patches: jax.Array  # (K, r + 1, k)

@@ -11,7 +11,7 @@ from jaxtyping import PyTree
 
 from jaxdeim.linalg.products import ulp
 from jaxdeim.linalg.sampling import evenly
-from jaxdeim.rom.atlas.patches import Patches
+from jaxdeim.rom.atlas.patches import AffinePatches
 from jaxdeim.rom.atlas.runs import Runs, select_args
 from jaxdeim.rom.states import Rate
 
@@ -28,7 +28,7 @@ class Fingerprint:
     values: np.ndarray  # (samples, n)
 
     @staticmethod
-    def of(rate: Rate, patches: Patches, runs: Runs) -> "Fingerprint":
+    def of(rate: Rate, patches: AffinePatches, runs: Runs) -> "Fingerprint":
         """For a ROM that has just been built."""
         rows, k = (
             evenly(np.arange(count), _SAMPLES)
@@ -37,7 +37,7 @@ class Fingerprint:
         times, args = np.concatenate(runs.times)[rows], runs.args_of(runs.run_of_row[rows])
         return Fingerprint(k, times, args, _values(rate, patches, k, times, args))
 
-    def check_function(self, rate: Rate, patches: Patches, discrete: bool) -> None:
+    def check_function(self, rate: Rate, patches: AffinePatches, discrete: bool) -> None:
         """Raise unless this f gives the stored values, up to the round-off of another machine."""
         values = _values(rate, patches, self.patches, self.times, self.args)
         size, difference = (
@@ -68,7 +68,7 @@ def _shapes(args: PyTree) -> list[Any]:
 
 
 def _values(
-    rate: Rate, patches: Patches, k: np.ndarray, times: np.ndarray, args: PyTree
+    rate: Rate, patches: AffinePatches, k: np.ndarray, times: np.ndarray, args: PyTree
 ) -> np.ndarray:
     compiled, t = equinox.filter_jit(rate), jnp.asarray(times, patches.centres.dtype)
     each = (compiled(t[i], patches.centres[k[i]], select_args(args, i)) for i in range(len(k)))

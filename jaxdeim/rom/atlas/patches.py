@@ -19,7 +19,7 @@ from jaxdeim.rom.states import Rate, StateLayout
 _DECODED_TOGETHER = 16  # So many states of one patch share one read of its basis.
 
 
-class Patches(NamedTuple):
+class AffinePatches(NamedTuple):
     """Patch k holds the state vectors `scale * (centres[k] + z @ bases[k])`."""
 
     scale: jax.Array  # (n,)
@@ -123,5 +123,5 @@ class Atlas(NamedTuple):
     """All that is needed to encode, step and decode."""
 
     equations: Equations
-    patches: Patches
+    patches: AffinePatches
     tables: Tables

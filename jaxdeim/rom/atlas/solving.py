@@ -13,7 +13,7 @@ from jaxdeim.core.status import Status
 from jaxdeim.core.types import Array
 from jaxdeim.linalg.indexing import take
 from jaxdeim.rom.atlas.marching import Path, march
-from jaxdeim.rom.atlas.patches import Atlas, Patches
+from jaxdeim.rom.atlas.patches import AffinePatches, Atlas
 from jaxdeim.rom.states import StateLayout
 
 # f is checked at these shares of the run. No simple period is at rest at both.
@@ -90,7 +90,7 @@ def encoded(atlas: Atlas, leaves: list[jax.Array]) -> tuple[jax.Array, ...]:
 
 @functools.partial(jax.jit, static_argnums=0)
 def decoded(
-    layout: StateLayout, patches: Patches, k: jax.Array, z: jax.Array, at: jax.Array | None
+    layout: StateLayout, patches: AffinePatches, k: jax.Array, z: jax.Array, at: jax.Array | None
 ) -> PyTree:
     """(...) and (..., r) -> states with those leading axes, or their coordinates `at`."""
     entries = None if at is None else layout.entries(at)

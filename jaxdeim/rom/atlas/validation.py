@@ -8,7 +8,7 @@ from scipy.spatial.distance import cdist
 from jaxdeim.core.progress import progress
 from jaxdeim.linalg.products import ulp
 from jaxdeim.linalg.sampling import evenly
-from jaxdeim.rom.atlas.patches import Atlas, Patches
+from jaxdeim.rom.atlas.patches import AffinePatches, Atlas
 from jaxdeim.rom.atlas.runs import Runs
 from jaxdeim.rom.atlas.solving import solve_path
 
@@ -47,7 +47,7 @@ def solve_runs(atlas: Atlas, runs: Runs) -> tuple[np.ndarray, np.ndarray]:
 
 @jax.jit
 def _squared_norms(
-    patches: Patches, k: jax.Array, z: jax.Array, first: jax.Array, block: jax.Array
+    patches: AffinePatches, k: jax.Array, z: jax.Array, first: jax.Array, block: jax.Array
 ) -> jax.Array:
     """(2, m) of the error and of the truth, in the columns from `first` on."""
     entries = first + jnp.arange(block.shape[1])

@@ -68,16 +68,16 @@ def find_chart(states: np.ndarray, times: np.ndarray | None, most: int | None, s
 
     if runs is None or runs.max() + 1 < _FEWEST_RUNS:
         leading = min(2 * dim + 1, len(pod.modes), most or len(pod.modes))
-        latents, units = np.asarray(pod.coordinates[:, :leading]), None
+        latents, groups = np.asarray(pod.coordinates[:, :leading]), None
         note = f"z is {leading} POD coordinates."
     else:
-        leading, latents, units = 0, _along_runs(pod, runs, times, dim), runs
+        leading, latents, groups = 0, _along_runs(pod, runs, times, dim), runs
         note = (
             f"z is {latents.shape[1] - 1} coordinates for the {runs.max() + 1} runs, and the "
             "position along each."
         )
-    held = _held_out(latents, units, seed)
-    decoders = _regressed(latents, units, held, pod, leading, seed)
+    held = _held_out(latents, groups, seed)
+    decoders = _regressed(latents, groups, held, pod, leading, seed)
     return Chart(latents, runs, times, held, *decoders, (note,))
 
 
@@ -94,13 +94,13 @@ def _along_runs(pod: Modes, runs: np.ndarray, times: np.ndarray | None, dim: int
 
 def _held_out(latents: np.ndarray, runs: np.ndarray | None, seed: int) -> np.ndarray:
     """A mask of some runs, or else snapshots. One at the edge would test extrapolation."""
-    units = runs if runs is not None and runs.max() >= 2 else np.arange(len(latents))
-    firsts = latents[np.unique(units, return_index=True)[1]]
+    groups = runs if runs is not None and runs.max() >= 2 else np.arange(len(latents))
+    firsts = latents[np.unique(groups, return_index=True)[1]]
     varying = firsts[:, np.ptp(firsts, axis=0) > 0]
     is_interior = ((varying > varying.min(0)) & (varying < varying.max(0))).all(1)
     eligible = np.flatnonzero(is_interior) if is_interior.any() else np.arange(len(firsts))
     count = max(round(_HELD_OUT * len(eligible)), 1)
-    return np.isin(units, stratified_sample(eligible, count, seed))
+    return np.isin(groups, stratified_sample(eligible, count, seed))
 
 
 def _tested(held: np.ndarray) -> np.ndarray:

@@ -112,20 +112,20 @@ def _pairs(chart: Chart) -> np.ndarray:
     rows = np.random.default_rng(0).permutation(m)[:_PAIRS]
     has_runs = chart.runs is not None and chart.runs.any()
     by_run = has_runs and not getattr(chart.decoder, "leading", 0)
-    units = chart.runs if by_run else np.arange(m)
+    groups = chart.runs if by_run else np.arange(m)
     scaled = chart.latents / np.ptp(chart.latents, axis=0)[None]
-    near = np.asarray(_two_nearest(scaled, rows, units))
+    near = np.asarray(_two_nearest(scaled, rows, groups))
     return np.c_[rows, near[np.arange(len(rows)), np.arange(len(rows)) % 2]]
 
 
 @jax.jit
-def _two_nearest(points: jax.Array, rows: jax.Array, units: jax.Array) -> jax.Array:
-    """Each of another unit, so that a run's neighbours on both sides are found."""
+def _two_nearest(points: jax.Array, rows: jax.Array, groups: jax.Array) -> jax.Array:
+    """Each of another group, so that a run's neighbours on both sides are found."""
 
     def block(rows: jax.Array) -> jax.Array:
-        others = take(units, rows)[:, None] != units[None]
+        others = take(groups, rows)[:, None] != groups[None]
         first = nearest_among(points, take(points, rows), 1, others)[0]
-        others &= take(units, first) != units[None]
+        others &= take(groups, first) != groups[None]
         second, exists = nearest_among(points, take(points, rows), 1, others)
         return jnp.hstack([first, jnp.where(exists, second, first)])
 

@@ -11,7 +11,7 @@ from jaxdeim.sensing.fitting.calibration import final_regression
 from jaxdeim.sensing.fitting.compress import Basis, truncation_error
 from jaxdeim.sensing.fitting.features import Features
 from jaxdeim.sensing.fitting.geometry import examine, local_recovery
-from jaxdeim.sensing.fitting.linearise import Atlas
+from jaxdeim.sensing.fitting.linearise import Linearisation
 from jaxdeim.sensing.fitting.notes import notes_on
 from jaxdeim.sensing.fitting.problem import Problem
 from jaxdeim.sensing.fitting.select import qdeim_features
@@ -29,7 +29,7 @@ def assemble(
     problem: Problem,
     split: Split,
     basis: Basis,
-    atlas: Atlas,
+    linearised: Linearisation,
     sensors: np.ndarray,
     shrunk: ShrunkLearner,
 ) -> Model:
@@ -38,7 +38,7 @@ def assemble(
     readings, modes, noise = features.read(sensors), basis.modes_at(own), problem.noise[own]
 
     # The report starts with the checks on the geometry. It has errors only if rows were held out.
-    geometry = examine(atlas, basis.coordinates, readings, modes, noise)
+    geometry = examine(linearised, basis.coordinates, readings, modes, noise)
     of_readings, of_states = (features.unit * x for x in geometry.closest_distances)
     geometry = geometry._replace(closest_distances=(of_readings, of_states))
     report = Report(
@@ -57,10 +57,10 @@ def assemble(
         report = _with_errors(report, measured, problem, split, sensors, shrunk)
         row = measured.median_row
         example = Example(row, readings[row], measured.median_estimate)
-    notes = *atlas.notes, *notes_on(problem, split, basis, sensors, report)
+    notes = *linearised.notes, *notes_on(problem, split, basis, sensors, report)
     description = Description(
         sensors=sensors.astype(np.int64),
-        dim=atlas.dim,
+        dim=linearised.dim,
         shape=features.grid,
         is_complex=features.parts == 2,
         names=problem.labelling.names,
@@ -78,7 +78,7 @@ def assemble(
     mean, scale = on_device(features.origin + features.scale * basis.mean, features.scale)
     margins += _NOISE_MARGIN * noise
     spread = Spread(*on_device(basis.variance, basis.lost, margins, noise))
-    local = local_recovery(atlas, basis.coordinates, readings, modes)
+    local = local_recovery(linearised, basis.coordinates, readings, modes)
     return Model(description, mean, scale, basis.modes, recovery, local, spread)
 
 

@@ -53,17 +53,19 @@ def curve_of(problem: Problem, counts: Sequence[int] | None, *known: Model) -> E
     if not len(rows.held):
         raise ValueError("An error curve needs held-out snapshots. Raise holdout.")
     basis = compress(problem.features, rows.train)
-    atlas = linearise(basis.coordinates, problem.sketches, rows.train, problem.patches)
+    linearised = linearise(basis.coordinates, problem.sketches, rows.train, problem.patches)
 
     rules, parts = problem.rules, problem.features.parts
     reports = {len(np.unique(rules.probe_of_coordinate[x.sensors])): x.report for x in known}
     if counts is None:
-        fewest, most = rules.count_range(atlas.dim, parts)
+        fewest, most = rules.count_range(linearised.dim, parts)
         counts = sorted({*np.minimum(fewest + np.array([0, 1, 2, 4, 7]), most).tolist(), *reports})
     for count in counts:
         rules.check_count(count, problem.patches.dim or 1, parts)
     for count in progress([count for count in counts if count not in reports], "error curve"):
-        sensors, regression = regress(problem, rows, basis, select(problem, basis, atlas, count))
-        reports[count] = assemble(problem, rows, basis, atlas, sensors, regression).report
+        sensors, regression = regress(
+            problem, rows, basis, select(problem, basis, linearised, count)
+        )
+        reports[count] = assemble(problem, rows, basis, linearised, sensors, regression).report
     errors = [(reports[count].heldout_error, reports[count].linear_error) for count in counts]
     return ErrorCurve(np.array(counts), *np.transpose(errors))

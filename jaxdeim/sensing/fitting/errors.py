@@ -40,20 +40,20 @@ def tested_rows(split: Split) -> np.ndarray:
 def measure(recovery: ShrunkLearner, split: Split) -> Errors:
     """The errors of the final recovery.
 
-    That will have every snapshot, so a held-out row is estimated from all but its own unit. Rows
+    That will have every snapshot, so a held-out row is estimated from all but its own group. Rows
     that the user listed are estimated from the training rows alone.
     """
     basis, held = recovery.basis, tested_rows(split)
     if split.held_is_listed:
         recovery, rows = recovery.with_training_rows(split.train), held
-        between, factor = recovery.leave_out(held, split.units), 1.0
+        between, factor = recovery.leave_out(held, split.groups), 1.0
     else:
         # A few rows can miss the rare states that decide the error, so training rows are tested
         # too. They have steered the choices, so they may only raise the figure.
         recovery = recovery.with_training_rows(split.distinct)
         more = np.random.default_rng(0).permutation(split.interior(split.train))
         rows = np.r_[held, more[: max(_MOST_TESTS - len(held), _MOST_TESTS // 4)]]
-        between, factor = residuals_between(recovery, rows, split.units, split.ordered)
+        between, factor = residuals_between(recovery, rows, split.groups, split.ordered)
     squared_norms = basis.squared_norms(basis.coordinates[rows])
 
     def relative(residuals: np.ndarray) -> float:
@@ -113,7 +113,7 @@ def growth_without(learner: Learner, split: Split, working: np.ndarray) -> np.nd
     parameters = learner.parameters._replace(kernel=Hyperparameters.initial(d, inputs.dtype).kernel)
 
     def error_of(learner: Learner) -> np.float64:
-        return rms(learner.leave_out(rows, split.units)[0].errors)
+        return rms(learner.leave_out(rows, split.groups)[0].errors)
 
     def with_only(present: np.ndarray) -> Learner:
         filling = jax.jit(substitution)(covariance, padded(present, d))

@@ -24,13 +24,13 @@ def five_steps(problem: Problem, n_sensors: int | None, max_amplification: float
     # 2. Take the POD of the rest, so that the later steps work on few coordinates.
     basis = compress(problem.features, rows.train)
     # 3. Estimate the dimension of the manifold, and its tangent patches.
-    atlas = linearise(basis.coordinates, problem.sketches, rows.train, problem.patches)
+    linearised = linearise(basis.coordinates, problem.sketches, rows.train, problem.patches)
     # 4. Factor the patches by SimPQR, and improve its pivots into a few sets of sensors.
-    sets = select(problem, basis, atlas, n_sensors, max_amplification)
+    sets = select(problem, basis, linearised, n_sensors, max_amplification)
     # 5. Learn the map from readings to states, and keep the set for which it errs least.
     sensors, regression = regress(problem, rows, basis, sets)
     # Test that map on the held-out snapshots, and write the report.
-    return assemble(problem, rows, basis, atlas, sensors, regression)
+    return assemble(problem, rows, basis, linearised, sensors, regression)
 
 
 @any_placement("snapshots")

@@ -40,15 +40,15 @@ class Learner(NamedTuple):
     def leave_out(
         self,
         rows: np.ndarray,
-        units: np.ndarray,
+        groups: np.ndarray,
         radii: np.ndarray | float = 0.0,
         draws: np.ndarray | None = None,
     ) -> tuple[Validation, np.ndarray]:
-        """Estimate each of some rows from the training rows of the other units.
+        """Estimate each of some rows from the training rows of the other groups.
 
         Args:
             rows: (q,) the rows to test.
-            units: (m,) a label for every row.
+            groups: (m,) a label for every row.
             radii: the states within this distance of a tested one are left out too.
             draws: the noise on the rows' readings, in standard deviations, if not the usual.
 
@@ -58,21 +58,21 @@ class Learner(NamedTuple):
         count, dtype = len(rows), self.sketches.dtype
         draws = self.draws(count) if draws is None else draws
         draws = padded(draws.astype(dtype), count, len(self.parameters.gains))
-        learner, units = jax.device_put((self, padded(units, len(self.sketches))))
+        learner, groups = jax.device_put((self, padded(groups, len(self.sketches))))
         tests = rows, np.broadcast_to(radii, count).astype(dtype), draws
-        one_block = functools.partial(_leave_out, learner, units)
+        one_block = functools.partial(_leave_out, learner, groups)
         return map_blocks_on_host(one_block, tests, sizes().queries)
 
 
 @quick_jit()
 def _leave_out(
-    learner: Learner, units: jax.Array, tests: tuple[jax.Array, jax.Array, jax.Array]
+    learner: Learner, groups: jax.Array, tests: tuple[jax.Array, jax.Array, jax.Array]
 ) -> tuple[Validation, jax.Array]:
     (parameters, examples, sketches), (rows, radii, draws) = learner, tests
     squares = squared_distances(take(sketches, rows), sketches)
-    in_other_units = examples.known[None] & (take(units, rows)[:, None] != units[None])
-    beyond_radius = in_other_units & (squares >= radii[:, None] ** 2)
+    in_other_groups = examples.known[None] & (take(groups, rows)[:, None] != groups[None])
+    beyond_radius = in_other_groups & (squares >= radii[:, None] ** 2)
     # A radius that would leave no neighbour at all is ignored.
-    allowed = jnp.where(beyond_radius.any(1, keepdims=True), beyond_radius, in_other_units)
+    allowed = jnp.where(beyond_radius.any(1, keepdims=True), beyond_radius, in_other_groups)
     distances = jnp.sqrt(jnp.where(allowed, squares, jnp.inf).min(1))
     return validate(parameters, examples, rows, draws, allowed), distances

@@ -34,7 +34,7 @@ class PatchOptions(NamedTuple):
     varying_features: int  # Data that has as many dimensions as this lies on no manifold.
 
 
-class Atlas(NamedTuple):
+class Linearisation(NamedTuple):
     """M training states in farthest-point order, and the paper's tangent bases U_k at them."""
 
     train: np.ndarray  # the rows of all the training snapshots
@@ -54,8 +54,8 @@ class Atlas(NamedTuple):
 @one_blas_thread
 def linearise(
     coordinates: np.ndarray, sketches: np.ndarray, train: np.ndarray, options: PatchOptions
-) -> Atlas:
-    """The atlas on the `train` rows of (m, p) POD coordinates. The (m, s) sketches thin them."""
+) -> Linearisation:
+    """Patches on the `train` rows of (m, p) POD coordinates. The (m, s) sketches thin them."""
     p, dim, wanted_patches = coordinates.shape[1], options.dim, options.n_patches or 0
     if dim is not None:
         dim = as_count(dim, "dim", 1, p, f"the snapshots span {p} directions")
@@ -87,7 +87,7 @@ def linearise(
         patches = Patches(*jax.device_put((states, bases, valid)))
         kept = place(patches, n_patches=options.n_patches, tolerance=options.tolerance)
         placed = np.isin(np.arange(len(rows)), kept)
-    return Atlas(train, rows, states, bases, valid, placed, is_manifold, notes)
+    return Linearisation(train, rows, states, bases, valid, placed, is_manifold, notes)
 
 
 def _dimension(

@@ -23,7 +23,7 @@ def notes_on(
             f"Only {len(split.held)} snapshots were held out, so the errors are rough, and are "
             "given as no less than those of ridge regression. Add snapshots."
         )
-    groups = len(np.unique(split.units[split.distinct]))
+    groups = len(np.unique(split.groups[split.distinct]))
     if not split.runs_are_named and groups < len(split.distinct):
         notes.append(
             f"The snapshots form {groups} tight groups, which were held out whole. The errors are "

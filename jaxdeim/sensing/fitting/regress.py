@@ -127,7 +127,7 @@ class _Trainer:
         self._sketches = jax.device_put(padded(problem.sketches, length))
         self._is_training = np.isin(np.arange(length), split.train)
 
-        fine, coarse = split.validation_units()
+        fine, coarse = split.validation_groups()
         self._labellings = np.stack([padded(fine, length), padded(coarse, length)])
         has_groups = len(np.unique(coarse[split.train])) < len(split.train)
         self._labellings_differ = has_groups and not split.runs_are_named
@@ -155,7 +155,9 @@ class _Trainer:
         """The error in cross-validation on `count` rows. With noise, a row may serve twice."""
         rows = np.resize(self.rows, count) if self._noise.any() else self.rows[:count]
         labellings = self._labellings if self._labellings_differ else self._labellings[:1]
-        errors = np.array([learner.leave_out(rows, units)[0].errors for units in labellings], float)
+        errors = np.array(
+            [learner.leave_out(rows, groups)[0].errors for groups in labellings], float
+        )
         # The mean would miss rare confusions, and the RMS would see little else. So the errors are
         # raised to a power between 1 and 2. The geometric mean then joins the labellings.
         error = np.exp(np.log((errors**1.5).mean(1) + 1e-300).mean() / 1.5)
@@ -173,6 +175,8 @@ class _Trainer:
     def _trained(
         self, learner: Learner, rows: np.ndarray, draws: np.ndarray, steps: int
     ) -> Learner:
-        units = self._labellings[..., None]
-        parameters = learning.learn(learner.parameters, learner.examples, units, rows, draws, steps)
+        groups = self._labellings[..., None]
+        parameters = learning.learn(
+            learner.parameters, learner.examples, groups, rows, draws, steps
+        )
         return learner._replace(parameters=parameters)

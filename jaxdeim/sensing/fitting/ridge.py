@@ -32,22 +32,22 @@ def cross_validate(
     examples: Examples,
     targets: np.ndarray,
     rows: np.ndarray,
-    units: np.ndarray,
+    groups: np.ndarray,
     reading_errors: np.ndarray,
     penalties: Sequence[float],
 ) -> np.ndarray:
     """(penalties, q, p) residuals of q rows whose readings have these (q, d) errors.
 
-    The units are dealt into a few folds, and a row is estimated without the tested units of its
+    The groups are dealt into a few folds, and a row is estimated without the tested groups of its
     fold.
     """
     inputs, noise = np.asarray(examples.inputs), np.asarray(examples.noise)
-    known, folds = fitted_rows(examples), units % _FOLDS
+    known, folds = fitted_rows(examples), groups % _FOLDS
     residuals = np.zeros((len(penalties), len(rows), targets.shape[1]))
     for fold in np.unique(folds[rows]):
         in_fold = folds[rows] == fold
         tested = rows[in_fold]
-        others = known[~np.isin(units[known], units[tested])]
+        others = known[~np.isin(groups[known], groups[tested])]
         others = others if len(others) else known
         slope = slopes(inputs[others], targets[others], noise, penalties)
         queries = inputs[tested] + reading_errors[in_fold] - inputs[others].mean(0, float)

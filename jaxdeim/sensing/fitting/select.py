@@ -26,7 +26,7 @@ from jaxdeim.factor.simpqr import as_settings, most_used_first
 from jaxdeim.factor.stacks import Dense, Product
 from jaxdeim.sensing.fitting.compress import Basis
 from jaxdeim.sensing.fitting.geometry import branches, noise_weights, sample_patches
-from jaxdeim.sensing.fitting.linearise import Atlas
+from jaxdeim.sensing.fitting.linearise import Linearisation
 from jaxdeim.sensing.fitting.problem import Problem
 from jaxdeim.sensing.selection.budget import shared_pivots
 from jaxdeim.sensing.selection.rules import Pool
@@ -50,7 +50,7 @@ class SensorSet(NamedTuple):
 def select(
     problem: Problem,
     basis: Basis,
-    atlas: Atlas,
+    linearised: Linearisation,
     count: int | None,
     max_amplification: float | None = None,
     history: np.ndarray | None = None,
@@ -64,34 +64,40 @@ def select(
         return [SensorSet(problem.sensors)]
     rules, parts = problem.rules, problem.features.parts
     if count is None:
-        fewest, most = rules.count_range(atlas.dim if history is None else 1, parts)
+        fewest, most = rules.count_range(linearised.dim if history is None else 1, parts)
     else:  # A dimension that was only estimated is no reason to refuse a count.
         fewest = most = rules.check_count(count, problem.patches.dim or 1, parts)
 
     # The search starts twice: from SimPQR's pivots, filled up with Q-DEIM's, and from Q-DEIM's.
-    by_simpqr = simpqr_sensors(problem, basis, atlas)
+    by_simpqr = simpqr_sensors(problem, basis, linearised)
     by_qdeim = qdeim_features(basis.modes, fewest * parts) // parts
     by_either = np.r_[by_simpqr, by_qdeim]
-    pool = rules.pool(by_either, _signal_variance(problem, basis, atlas), max(_POOL_SIZE, fewest))
+    pool = rules.pool(
+        by_either, _signal_variance(problem, basis, linearised), max(_POOL_SIZE, fewest)
+    )
     starts = [pool.probes(by_either)[: max(len(by_simpqr), fewest)], pool.probes(by_qdeim)]
     most = min(most, len(pool))
 
     # A limit on the amplification sets the least count, and gives a third start that meets it.
     worst = None
     if max_amplification is not None:
-        worst = _worst_amplification(atlas, basis.modes_at(problem.features.of(pool.columns)), pool)
+        worst = _worst_amplification(
+            linearised, basis.modes_at(problem.features.of(pool.columns)), pool
+        )
         starts.insert(0, within_limits(worst, starts, (fewest, most), max_amplification))
         fewest = len(starts[0])
 
-    table = _probe_readings(problem, basis, atlas, pool, history)
-    search = _Search(atlas, table, pool, starts, rules.spare, worst, max_amplification or np.inf)
+    table = _probe_readings(problem, basis, linearised, pool, history)
+    search = _Search(
+        linearised, table, pool, starts, rules.spare, worst, max_amplification or np.inf
+    )
     if count is not None:
         sets = search.sets_of(count)
     elif worst is None and np.isfinite(rules.max_cost):  # A few dear probes may beat many cheap.
         counts = np.geomspace(fewest, max(fewest, min(most, _MOST_FOR_A_COST)), 4).round()
         sets = [probes for count in np.unique(counts) for probes in search.sets_of(int(count))]
     else:
-        most = min(most, max(2 * atlas.dim + 1 + _MOST_EXTRA, fewest))
+        most = min(most, max(2 * linearised.dim + 1 + _MOST_EXTRA, fewest))
         sets = search.smallest_embedding(range(fewest, most + 1))
     if search.refusals and not sets:
         raise search.refusals[0]
@@ -102,7 +108,7 @@ def select(
 class _Search:
     """The exchange search, for any number of probes. A set is a list of the pool's probes."""
 
-    atlas: Atlas
+    linearised: Linearisation
     table: ProbeReadings
     pool: Pool
     starts: list[list[int]]
@@ -141,13 +147,15 @@ class _Search:
     def _embeds(self, probes: list[int]) -> bool:
         """Whether no two distant states are confused, even after a probe fails if one is spare."""
         for working in map(list, itertools.combinations(probes, len(probes) - self.spare)):
-            readings = self.table.readings[:, working].reshape(len(self.atlas.rows), -1)
-            if branches(self.atlas, readings, self.table.noise[working].ravel()).confused.any():
+            readings = self.table.readings[:, working].reshape(len(self.linearised.rows), -1)
+            if branches(
+                self.linearised, readings, self.table.noise[working].ravel()
+            ).confused.any():
                 return False
         return True
 
 
-def simpqr_sensors(problem: Problem, basis: Basis, atlas: Atlas) -> np.ndarray:
+def simpqr_sensors(problem: Problem, basis: Basis, linearised: Linearisation) -> np.ndarray:
     """SimPQR's pivots among the allowed coordinates, those that serve the most patches first."""
     rules, parts, modes = problem.rules, problem.features.parts, basis.modes
     is_allowed = rules.allowed[rules.probe_of_coordinate].repeat(parts)
@@ -155,7 +163,9 @@ def simpqr_sensors(problem: Problem, basis: Basis, atlas: Atlas) -> np.ndarray:
 
     # The (K, r, n) patches are `bases @ modes`. Patches and columns of zeros change nothing, and
     # let one compiled program serve many data sets.
-    bases = padded(atlas.bases * atlas.placed[:, None, None], bucket(len(atlas.rows), 256))
+    bases = padded(
+        linearised.bases * linearised.placed[:, None, None], bucket(len(linearised.rows), 256)
+    )
     K, _, width = bases.shape
     is_sharded = layout_of(modes) is not None
     n = modes.shape[1] if is_sharded else bucket(modes.shape[1], 256)
@@ -196,31 +206,37 @@ def _qdeim_of_leading(
     return leading_pivots(leading, column_norms(leading), count, jnp.ones((), modes.dtype), layout)
 
 
-def _signal_variance(problem: Problem, basis: Basis, atlas: Atlas) -> np.ndarray:
+def _signal_variance(problem: Problem, basis: Basis, linearised: Linearisation) -> np.ndarray:
     """(n,) how much each coordinate varies in training, relative to the noise of its reading."""
-    variance = basis.mean_squares(basis.coordinates[atlas.train])
+    variance = basis.mean_squares(basis.coordinates[linearised.train])
     return (variance * noise_weights(problem.noise) ** 2).reshape(-1, problem.features.parts).sum(1)
 
 
-def _worst_amplification(atlas: Atlas, modes: np.ndarray, pool: Pool) -> WorstAmplification:
+def _worst_amplification(
+    linearised: Linearisation, modes: np.ndarray, pool: Pool
+) -> WorstAmplification:
     """The objective that `max_amplification` bounds, given the modes at the pool's features."""
-    tangents = np.moveaxis(sample_patches(atlas, modes), 2, 0)
-    K = bucket(len(atlas.rows), 256)
-    is_padding = ~padded(atlas.placed, K)[:, None].repeat(atlas.dim, 1)
+    tangents = np.moveaxis(sample_patches(linearised, modes), 2, 0)
+    K = bucket(len(linearised.rows), 256)
+    is_padding = ~padded(linearised.placed, K)[:, None].repeat(linearised.dim, 1)
     by_probe = pool.by_probe(padded(tangents, len(tangents), K))
     return WorstAmplification(jax.device_put(by_probe), is_padding, pool)
 
 
 def _probe_readings(
-    problem: Problem, basis: Basis, atlas: Atlas, pool: Pool, history: np.ndarray | None
+    problem: Problem,
+    basis: Basis,
+    linearised: Linearisation,
+    pool: Pool,
+    history: np.ndarray | None,
 ) -> ProbeReadings:
-    """The atlas's states, and what each probe of the pool reads of them."""
+    """The sampled states, and what each probe of the pool reads of them."""
     features = problem.features
-    rows = atlas.rows[:, None] if history is None else history[atlas.rows]
+    rows = linearised.rows[:, None] if history is None else history[linearised.rows]
     readings = features.read(pool.columns, rows.ravel()).reshape(*rows.shape, -1)
     readings = pool.by_probe(readings.T.reshape(-1, len(rows)))
     noise = pool.by_probe(problem.noise[features.of(pool.columns)].repeat(rows.shape[1]))
     # One empty probe stands for adding none. Only compiled programs need the rest of the padding.
     probes = slice(len(pool) + 1)
     by_state = np.ascontiguousarray(np.moveaxis(readings[probes], 2, 0))
-    return ProbeReadings(basis.summary[atlas.rows], by_state, noise[probes])
+    return ProbeReadings(basis.summary[linearised.rows], by_state, noise[probes])

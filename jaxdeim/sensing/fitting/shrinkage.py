@@ -58,7 +58,7 @@ class ShrunkLearner(NamedTuple):
     def leave_out(
         self,
         rows: np.ndarray,
-        units: np.ndarray,
+        groups: np.ndarray,
         radii: np.ndarray | float = 0.0,
         draws: np.ndarray | None = None,
     ) -> Residuals:
@@ -68,14 +68,14 @@ class ShrunkLearner(NamedTuple):
         reading_errors = np.asarray(examples.noise) * padded(draws, len(rows), len(examples.noise))
 
         # Validation saw only a summary of the states. Its weights now apply to the whole of them.
-        found, gaps = self.learner.leave_out(rows, units, radii, draws)
+        found, gaps = self.learner.leave_out(rows, groups, radii, draws)
         detrended, slope = detrend(examples.inputs, coordinates, examples.noise, examples.known)
         of_kriging = _kriging_residuals(np.asarray(detrended), rows, found)
         if slope is not None:
             of_kriging += reading_errors @ np.asarray(slope)
 
         (of_ridge,) = ridge.cross_validate(
-            examples, coordinates, rows, units, reading_errors, [self.penalty]
+            examples, coordinates, rows, groups, reading_errors, [self.penalty]
         )
         residuals = Residuals(of_kriging, of_ridge, found, gaps)
         if self.knots is None:
@@ -98,8 +98,8 @@ class ShrunkLearner(NamedTuple):
 @one_blas_thread
 def shrink(learner: Learner, split: Split, basis: Basis) -> ShrunkLearner:
     """Choose the ridge penalty and the knots, on the training rows alone."""
-    rng, units = np.random.default_rng(0), split.validation_units()[0]
-    blocks = split.blocks if len(np.unique(split.blocks[split.train])) > 1 else units
+    rng, groups = np.random.default_rng(0), split.validation_groups()[0]
+    blocks = split.blocks if len(np.unique(split.blocks[split.train])) > 1 else groups
     inside = split.interior(split.train)
     near_rows = rng.permutation(inside)[:_VALIDATED_ROWS]
     far_rows = rng.permutation(split.deep_in_blocks(inside))[:_VALIDATED_ROWS]
@@ -113,11 +113,11 @@ def shrink(learner: Learner, split: Split, basis: Basis) -> ShrunkLearner:
 
     unshrunk = ShrunkLearner(learner, basis, penalty)
     unseen = unshrunk.leave_out(far_rows, blocks)
-    between = unseen if np.array_equal(units, blocks) else unshrunk.leave_out(near_rows, units)
+    between = unseen if np.array_equal(groups, blocks) else unshrunk.leave_out(near_rows, groups)
 
     # Beyond the variances that were tested, kriging can run away. In a series that nearly repeats,
     # both tests have only close neighbours, so a third one leaves out whole regions.
-    regions = np.zeros_like(units)
+    regions = np.zeros_like(groups)
     regions[split.train] = regions_of(np.asarray(learner.sketches)[split.train])
     in_new_regions = np.log(learner.leave_out(far_rows, regions)[0].variances, dtype=float)
     highest_tested = max(

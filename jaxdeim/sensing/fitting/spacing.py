@@ -22,32 +22,32 @@ _IN_ORDER = 0.75  # Units form a sweep if this share of them lie nearest to the 
 
 
 def residuals_between(
-    recovery: ShrunkLearner, rows: np.ndarray, units: np.ndarray, in_order: bool | None
+    recovery: ShrunkLearner, rows: np.ndarray, groups: np.ndarray, in_order: bool | None
 ) -> tuple[Residuals, float]:
-    """Residuals of rows without their units, and a factor from their error to that of new states.
+    """Residuals of rows without their groups, and a factor from their error to that of new states.
 
-    If `in_order` is None, the distances between the units decide whether they are in order.
+    If `in_order` is None, the distances between the groups decide whether they are in order.
     """
-    midpoint_gaps, is_adjacent = _midpoints(recovery.learner, units, rows)
+    midpoint_gaps, is_adjacent = _midpoints(recovery.learner, groups, rows)
     if not (np.mean(is_adjacent) > _IN_ORDER if in_order is None else in_order):
-        return recovery.leave_out(rows, units), 1.0
+        return recovery.leave_out(rows, groups), 1.0
     radii = midpoint_gaps / 2  # Within these lie the near-repeats.
-    measured = recovery.leave_out(rows, units, radii)
-    return measured, extrapolation_factor(recovery, rows, units, measured, midpoint_gaps)
+    measured = recovery.leave_out(rows, groups, radii)
+    return measured, extrapolation_factor(recovery, rows, groups, measured, midpoint_gaps)
 
 
 def extrapolation_factor(
     recovery: ShrunkLearner,
     rows: np.ndarray,
-    units: np.ndarray,
+    groups: np.ndarray,
     measured: Residuals,
     midpoint_gaps: np.ndarray,
 ) -> float:
     """The error at the midpoints over the `measured` one, if it is a power of the distance."""
     near, no_noise = measured, np.zeros((len(rows), 1))
     if np.asarray(recovery.learner.examples.noise).any():
-        near = recovery.leave_out(rows, units, midpoint_gaps / 2, no_noise)
-    far = recovery.leave_out(rows, units, _WIDER * near.gaps, no_noise)
+        near = recovery.leave_out(rows, groups, midpoint_gaps / 2, no_noise)
+    far = recovery.leave_out(rows, groups, _WIDER * near.gaps, no_noise)
     measured_squares, near_squares, far_squares = (
         recovery.basis.squared_norms(x.shrunk) for x in (measured, near, far)
     )
@@ -68,24 +68,24 @@ def extrapolation_factor(
 
 
 def _midpoints(
-    learner: Learner, units: np.ndarray, rows: np.ndarray
+    learner: Learner, groups: np.ndarray, rows: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """For each row, how far the data lies from the point halfway to the next unit.
+    """For each row, how far the data lies from the point halfway to the next group.
 
-    Also whether the unit nearest to the row is the next one or the one before.
+    Also whether the group nearest to the row is the next one or the one before.
     """
     sketches, known = np.asarray(learner.sketches), np.flatnonzero(learner.examples.known)
     points = sketches[known]
 
     def one_block(block: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        units_ahead = units[known] - units[block, None]
-        to_others = np.where(units_ahead != 0, pairwise_squares(sketches[block], points), np.inf)
-        to_next_unit, nearest = np.where(units_ahead == 1, to_others, np.inf), to_others.argmin(1)
-        # The last unit has no next one, and takes its nearest.
-        partners = np.where(to_next_unit.min(1) < np.inf, to_next_unit.argmin(1), nearest)
+        groups_ahead = groups[known] - groups[block, None]
+        to_others = np.where(groups_ahead != 0, pairwise_squares(sketches[block], points), np.inf)
+        to_next_group, nearest = np.where(groups_ahead == 1, to_others, np.inf), to_others.argmin(1)
+        # The last group has no next one, and takes its nearest.
+        partners = np.where(to_next_group.min(1) < np.inf, to_next_group.argmin(1), nearest)
         midpoints = (sketches[block] + points[partners]) / 2
         gaps = np.sqrt(pairwise_squares(midpoints, points).min(1))
-        return gaps.astype(sketches.dtype), abs(units[known[nearest]] - units[block]) == 1
+        return gaps.astype(sketches.dtype), abs(groups[known[nearest]] - groups[block]) == 1
 
     length = block_length(sizes().distances, len(known), len(rows))
     return map_blocks_on_host(one_block, rows, length)

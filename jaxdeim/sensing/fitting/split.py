@@ -10,7 +10,7 @@ from jaxdeim.data.run_labels import runs_from_jumps
 from jaxdeim.linalg.sampling import evenly_spread
 from jaxdeim.sensing.fitting.repeats import find_repeats
 
-_MOST_HELD_OUT = 2000  # At most this many units are held out.
+_MOST_HELD_OUT = 2000  # At most this many groups are held out.
 _FEWEST_TRAINING_ROWS = 6
 _STRETCHES = 5  # A series is cut into this many, unless it has at least as many runs.
 _REGIONS = 10  # Snapshots in no order are cut into this many.
@@ -19,18 +19,18 @@ _REGIONS = 10  # Snapshots in no order are cut into this many.
 class Split(NamedTuple):
     """The rows of the distinct snapshots, in rising order, and two ways to group the rows.
 
-    A unit is a set of rows that give each other away: a run that the user named, a group of
-    repeats, or else a single row. Estimating a row without its unit shows the error between known
+    A group is a set of rows that give each other away: a run that the user named, some
+    repeats, or else a single row. Estimating a row without its group shows the error between known
     snapshots. A block is larger: a run, a stretch of a series, or a region of the states.
     Estimating a row without its block shows the error on data of a new kind.
     """
 
     train: np.ndarray
     held: np.ndarray
-    units: np.ndarray  # (m,) labels
+    groups: np.ndarray  # (m,) labels
     blocks: np.ndarray  # (m,) labels
     kind: str  # what a block is: "run", "stretch" or "region"
-    runs_are_named: bool  # by the user, so that units and blocks are the same
+    runs_are_named: bool  # by the user, so that groups and blocks are the same
     held_is_listed: bool  # by the user, and not drawn at random
     ends: np.ndarray  # rows where a series starts, stops or jumps; or the first and last named run
     untested: np.ndarray = np.zeros(0, int)  # rows that serve only as training data
@@ -50,14 +50,14 @@ class Split(NamedTuple):
         """Whether the blocks may be pieces of one series. Runs that start with a jump are not."""
         return self.kind == "stretch" or self.runs_are_named
 
-    def validation_units(self) -> tuple[np.ndarray, np.ndarray]:
+    def validation_groups(self) -> tuple[np.ndarray, np.ndarray]:
         """A fine and a coarse labelling of the rows. Training leaves out each kind in turn."""
-        single_rows = np.arange(len(self.units), dtype=np.int32)
-        if len(np.unique(self.units[self.train])) < 3:  # Too few units would be left to learn on.
+        single_rows = np.arange(len(self.groups), dtype=np.int32)
+        if len(np.unique(self.groups[self.train])) < 3:  # Too few groups would be left to learn on.
             return single_rows, single_rows
         if self.runs_are_named:
-            return self.units, self.units
-        return single_rows, self.blocks if self.kind == "run" else self.units
+            return self.groups, self.groups
+        return single_rows, self.blocks if self.kind == "run" else self.groups
 
     def interior(self, rows: np.ndarray) -> np.ndarray:
         """Those `rows` that lie between others. A test at the end of a series would extrapolate."""
@@ -81,21 +81,21 @@ def split(
 ) -> Split:
     """Split m snapshots, given (m, s) random projections that nearly keep their distances."""
     m = len(sketches)
-    distinct, units = find_repeats(sketches)
-    if units is None:
-        units = np.zeros(m, np.int32)
-        units[distinct] = np.arange(len(distinct))
+    distinct, groups = find_repeats(sketches)
+    if groups is None:
+        groups = np.zeros(m, np.int32)
+        groups[distinct] = np.arange(len(distinct))
     if trajectories is None:
         blocks = np.zeros(m, np.int32)
-        blocks[distinct], kind, jumps = _blocks(sketches[distinct], units[distinct])
+        blocks[distinct], kind, jumps = _blocks(sketches[distinct], groups[distinct])
         ends = distinct[np.r_[0, jumps, jumps + 1, -1]]
     else:
-        units = blocks = as_runs(trajectories, m)
-        kind, ends = "run", distinct[np.isin(units[distinct], [0, units[distinct].max()])]
+        groups = blocks = as_runs(trajectories, m)
+        kind, ends = "run", distinct[np.isin(groups[distinct], [0, groups[distinct].max()])]
     unsplit = Split(
         train=distinct,
         held=distinct[:0],
-        units=units,
+        groups=groups,
         blocks=blocks,
         kind=kind,
         runs_are_named=trajectories is not None,
@@ -112,7 +112,7 @@ def split(
     return unsplit._replace(train=distinct[~is_held], held=distinct[is_held])
 
 
-def _blocks(sketches: np.ndarray, units: np.ndarray) -> tuple[np.ndarray, str, np.ndarray]:
+def _blocks(sketches: np.ndarray, groups: np.ndarray) -> tuple[np.ndarray, str, np.ndarray]:
     """Runs or stretches of snapshots that are in order, and regions of those that are not.
 
     Returns each row's block, what kind of block that is, and the rows after which a series jumps.
@@ -123,7 +123,7 @@ def _blocks(sketches: np.ndarray, units: np.ndarray) -> tuple[np.ndarray, str, n
     jumps = np.flatnonzero(np.diff(runs))
     if runs[-1] + 1 >= _STRETCHES:
         return runs, "run", jumps
-    return units * _STRETCHES // (units.max() + 1), "stretch", jumps
+    return groups * _STRETCHES // (groups.max() + 1), "stretch", jumps
 
 
 def regions_of(sketches: np.ndarray) -> np.ndarray:
@@ -132,28 +132,28 @@ def regions_of(sketches: np.ndarray) -> np.ndarray:
     return np.unique(nearest_centre, return_inverse=True)[1]
 
 
-def stratified_sample(units: np.ndarray, count: int, seed: int) -> np.ndarray:
-    """`count` of some `units`, one from each of as many equal stretches, so that no gap is long."""
-    edges = np.linspace(0, len(units), min(count, len(units), _MOST_HELD_OUT) + 1).astype(int)
-    return units[np.random.default_rng(seed).integers(edges[:-1], edges[1:])]
+def stratified_sample(groups: np.ndarray, count: int, seed: int) -> np.ndarray:
+    """`count` of some `groups`, one from each of as many equal stretches, so no gap is long."""
+    edges = np.linspace(0, len(groups), min(count, len(groups), _MOST_HELD_OUT) + 1).astype(int)
+    return groups[np.random.default_rng(seed).integers(edges[:-1], edges[1:])]
 
 
 def _is_held_out(unsplit: Split, holdout: Any, seed: int) -> np.ndarray:
-    """A mask over the distinct rows: those that the user listed, or a share of the whole units."""
-    rows, units = unsplit.train, unsplit.units
+    """A mask over the distinct rows: those that the user listed, or a share of the whole groups."""
+    rows, groups = unsplit.train, unsplit.groups
     if unsplit.held_is_listed:
-        return np.isin(rows, as_indices(holdout, "holdout", len(units), empty=True))
+        return np.isin(rows, as_indices(holdout, "holdout", len(groups), empty=True))
     if not 0 <= holdout <= 0.5:
         raise ValueError(
             f"holdout must be a share from 0 to 0.5, or a list of snapshots, but is {holdout}."
         )
-    unit_count = len(np.unique(units[rows]))
-    count = round(holdout * unit_count)
+    group_count = len(np.unique(groups[rows]))
+    count = round(holdout * group_count)
     if unsplit.runs_are_named and holdout > 0:
-        if unit_count == 1:
+        if group_count == 1:
             raise ValueError(
                 "trajectories names only one trajectory, so none can be held out. Leave it out."
             )
         count = max(count, 1)
-    eligible = np.unique(units[unsplit.interior(rows)])
-    return np.isin(units[rows], stratified_sample(eligible, count, seed))
+    eligible = np.unique(groups[unsplit.interior(rows)])
+    return np.isin(groups[rows], stratified_sample(eligible, count, seed))

@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxdeim.linalg.products import matmul
 from jaxdeim.sensing.fitting.compress import Basis, compress
 from jaxdeim.sensing.fitting.features import Features
 from jaxdeim.sensing.fitting.linearise import linearise
@@ -17,8 +18,11 @@ class Modes(NamedTuple):
     """The snapshots are about `mean + coordinates @ modes`, in the user's units."""
 
     mean: jax.Array  # (n,)
-    modes: jax.Array  # (p, n)
+    modes: jax.Array  # (p, n) orthonormal
     coordinates: jax.Array  # (m, p)
+
+    def project(self, state: jax.Array) -> jax.Array:
+        return matmul(self.modes, state - self.mean)
 
 
 class Survey(NamedTuple):

@@ -49,12 +49,19 @@ class Hyperparameters(NamedTuple):
     whitening: Array  # a logit: how far the metric goes toward equal variance along every axis
     gains: Array  # (d,) the logarithm of each input's weight in a squared distance
     mixing: Array  # (e, e) a general linear map among the leading principal axes, less the identity
-    kernel: Array  # (10,) the fields of a `Variogram`, end to end
+    kernel: Array  # (10,) the fields of a `Variogram` end to end, before `variogram` scales some
 
     @staticmethod
     def initial(d: int, dtype: DTypeLike) -> "Hyperparameters":
         """Nearly whitened inputs, and a smooth variogram. Saved models use it to skip a sensor."""
-        kernel = np.array([0, 0, -3, -0.7, 2, 1, -3.5, -2.5, 2.3, 0], dtype)
+        start = Variogram(
+            sills=np.array([0, 0, -3]),
+            sharpness=np.array([-0.7, 2]),
+            locality=np.array(1),
+            nuggets=np.array([-3.5, -2.5, 2.3]),
+            noise_slope=np.array(0),
+        )
+        kernel = np.hstack(start).astype(dtype)
         mixing = np.zeros((min(d, LOCAL_INPUTS),) * 2, dtype)
         return Hyperparameters(np.ones((), dtype), np.zeros(d, dtype), mixing, kernel)
 
@@ -153,17 +160,17 @@ def _in_metric(
 def learn(
     parameters: Hyperparameters,
     examples: Examples,
-    units: jax.Array,
+    groups: jax.Array,
     rows: Array,
     draws: Array,
     steps: Number,
 ) -> Hyperparameters:
-    """Lower by Adam the error of rows that are estimated without their own units.
+    """Lower by Adam the error of rows that are estimated without their own groups.
 
     Args:
         parameters: where Adam starts.
         examples: the data.
-        units: (2, m, c) two labellings of the rows, which the steps use in turn. A row may be the
+        groups: (2, m, c) two labellings of the rows, which the steps use in turn. A row may be the
             neighbour of another only if they differ in all c labels.
         rows: (STEPS, BATCH) the rows that each step estimates.
         draws: (STEPS, BATCH, d) standard normal noise for their inputs.
@@ -175,7 +182,7 @@ def learn(
     round_off = ulp(start) ** 1.5 * jnp.where(examples.known[:, None], examples.targets**2, 0).max()
 
     def loss(flat: jax.Array, step: jax.Array) -> jax.Array:
-        parameters, batch, labels = unflatten(flat), rows[step], units[step % 2]
+        parameters, batch, labels = unflatten(flat), rows[step], groups[step % 2]
         metric, points, noise = _in_metric(parameters, examples)
         queries = matmul(take(examples.inputs, batch) + examples.noise[None] * draws[step], metric)
         allowed = examples.known[None] & (take(labels, batch)[:, None] != labels[None]).all(2)

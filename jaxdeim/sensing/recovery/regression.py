@@ -170,17 +170,17 @@ def _learn(
     draws: Array,
 ) -> Settings:
     """Standardise, learn and calibrate in one program, so that `regress` can be traced."""
-    units, known = _units(inputs, runs), jnp.ones(len(inputs), bool)
+    groups, known = _groups(inputs, runs), jnp.ones(len(inputs), bool)
     targets = targets - targets[:1]
     targets /= jnp.maximum(abs(targets).max(), 1e-30)
     samples = targets[:, learning.sample_columns(np.arange(targets.shape[1]))]
     examples = learning.standardize(inputs, noise, learning.summarize(targets), samples, known)
     initial = Hyperparameters.initial(inputs.shape[1], inputs.dtype)
-    parameters = learning.learn(initial, examples, jnp.stack([units, units]), rows, draws, STEPS)
+    parameters = learning.learn(initial, examples, jnp.stack([groups, groups]), rows, draws, STEPS)
 
     def validate(block: PyTree) -> learning.Validation:
         tested, their_draws = block
-        allowed = (units[tested][:, None] != units[None]).all(2)
+        allowed = (groups[tested][:, None] != groups[None]).all(2)
         return learning.validate(parameters, examples, tested, their_draws, allowed)
 
     tests = rows.ravel()[:_CALIBRATED_ROWS], draws.reshape(-1, inputs.shape[1])[:_CALIBRATED_ROWS]
@@ -188,7 +188,7 @@ def _learn(
     return learning.calibrated_settings(parameters, examples, found.ratios, found.distances)
 
 
-def _units(inputs: jax.Array, runs: Array | None) -> jax.Array:
+def _groups(inputs: jax.Array, runs: Array | None) -> jax.Array:
     """(m, c) labels: each row's run, and the grid lines of the parameters on which it lies.
 
     A run that is left out must take its grid lines with it. Otherwise learning would favour a

@@ -26,7 +26,7 @@ from jaxdeim.sensing.model.report import TrackerReport
 from jaxdeim.sensing.model.tracker import Tracker
 from jaxdeim.sensing.recovery.ensemble import Filter
 from jaxdeim.sensing.tracking import trials, tuning
-from jaxdeim.sensing.tracking.training_runs import Runs, join, split_runs
+from jaxdeim.sensing.tracking.training_runs import JoinedRuns, join, split_runs
 from jaxdeim.sensing.tracking.windows import choose_window, windows_of, with_a_past
 
 _TUNING_STEPS = 800
@@ -92,13 +92,13 @@ def track(
     # These are the steps of `fit`. `choose_window` takes the last two, on past readings as well.
     rows = split_runs(problem, order)
     basis = compress(problem.features, rows.train)
-    atlas = linearise(basis.coordinates, problem.sketches, rows.train, problem.patches)
+    linearised = linearise(basis.coordinates, problem.sketches, rows.train, problem.patches)
     # With their past, fewer sensors than dimensions will do.
     problem = problem._replace(patches=problem.patches._replace(dim=None))
     window, instant = choose_window(
-        problem, rows, basis, atlas, order, n_sensors, max_amplification
+        problem, rows, basis, linearised, order, n_sensors, max_amplification
     )
-    model = assemble(problem, rows, basis, atlas, window.sensors, instant.regression)
+    model = assemble(problem, rows, basis, linearised, window.sensors, instant.regression)
 
     recovery = model.recovery
     if window.lags[-1]:
@@ -129,13 +129,13 @@ def track(
 def _tested_filter(
     problem: Problem,
     rows: Split,
-    runs: Runs,
+    runs: JoinedRuns,
     model: Model,
     window: ShrunkLearner,
     lags: np.ndarray,
     dynamics: Any,
 ) -> _Tested:
-    """Tune a filter on a fifth of the training units, test it, and then give it all the runs."""
+    """Tune a filter on a fifth of the training groups, test it, and then give it all the runs."""
     basis, own = window.basis, problem.features.of(model.sensors)
     limits = tuning.LEARNT if dynamics is None else tuning.KNOWN
     rank = tuning.filter_rank(basis, limits)
@@ -143,13 +143,13 @@ def _tested_filter(
     readings = problem.features.read(model.sensors)
 
     def trials_on(these: np.ndarray, most_steps: int) -> list[trials.Trial]:
-        given = runs, readings, noise, lags, window, rows.units, rank
+        given = runs, readings, noise, lags, window, rows.groups, rank
         return trials.trials_on(these, most_steps, *given)
 
-    # The dynamics are fitted on some training units, and their errors measured on the others.
-    units = np.unique(rows.units[rows.train])
+    # The dynamics are fitted on some training groups, and their errors measured on the others.
+    groups = np.unique(rows.groups[rows.train])
     left_out = np.isin(
-        rows.units[rows.train], evenly(units, 2 + max(round(len(units) / 5), 2))[1:-1]
+        rows.groups[rows.train], evenly(groups, 2 + max(round(len(groups) / 5), 2))[1:-1]
     )
     fitted, checked = (tuning.steps_within(rows.train[x], runs) for x in (~left_out, left_out))
     kernel = None

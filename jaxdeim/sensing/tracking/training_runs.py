@@ -19,7 +19,7 @@ _FEWEST_RUNS = 4  # Fewer training runs are cut into stretches, so that some can
 _STRETCHES = 10
 
 
-class Runs(NamedTuple):
+class JoinedRuns(NamedTuple):
     """How m snapshots follow one another."""
 
     labels: np.ndarray  # (m,) the run of each
@@ -37,7 +37,7 @@ class Runs(NamedTuple):
         return np.maximum(np.arange(len(self.first))[:, None] - lags[None], self.first[:, None])
 
 
-def join(runs: Any, trajectories: Labels | None, times: Any) -> tuple[Snapshots, Runs]:
+def join(runs: Any, trajectories: Labels | None, times: Any) -> tuple[Snapshots, JoinedRuns]:
     """Snapshots as `fit` takes them, and how they follow one another."""
     timed = hasattr(runs, "data_vars") or (hasattr(runs, "coords") and time_axis(runs) == 0)
     flat = not isinstance(runs, list | tuple) and len(getattr(runs, "shape", ())) == 2
@@ -86,7 +86,7 @@ def _for_each_row(times: Any, labels: np.ndarray) -> np.ndarray:
 
 def _on_a_clock(
     data: Snapshots, labels: np.ndarray, times: np.ndarray | None
-) -> tuple[Snapshots, Runs]:
+) -> tuple[Snapshots, JoinedRuns]:
     m, interval, dated = len(labels), None, False
     follows = np.diff(labels) == 0
     if times is not None and follows.any():
@@ -108,10 +108,10 @@ def _on_a_clock(
         else:  # The times are all the same, and say nothing.
             follows = np.diff(labels) == 0
     first = np.maximum.accumulate(np.where(np.r_[False, follows], 0, np.arange(m)))
-    return data, Runs(labels, first, interval, dated)
+    return data, JoinedRuns(labels, first, interval, dated)
 
 
-def split_runs(problem: Problem, runs: Runs) -> Split:
+def split_runs(problem: Problem, runs: JoinedRuns) -> Split:
     """Hold out whole runs or, of a single run, stretches. Every other row serves for training."""
     rows = np.arange(len(runs.labels))
     stretches = (rows * _STRETCHES // len(rows)).astype(np.int32)
@@ -121,11 +121,11 @@ def split_runs(problem: Problem, runs: Runs) -> Split:
     if not len(found.held):
         raise ValueError("A tracker needs held-out runs to measure its error. Raise holdout.")
     held = found.held if found.held_is_listed else rows[np.isin(whole, whole[found.held])]
-    train, units = np.setdiff1d(rows, held), whole
+    train, groups = np.setdiff1d(rows, held), whole
     if several and len(np.unique(whole[train])) < _FEWEST_RUNS:
-        units = (_STRETCHES + whole).astype(np.int32)
-        units[train] = np.arange(len(train)) * _STRETCHES // len(train)
+        groups = (_STRETCHES + whole).astype(np.int32)
+        groups[train] = np.arange(len(train)) * _STRETCHES // len(train)
     kind = "run" if several else "stretch"
     return Split(
-        train, held, units, whole, kind, runs_are_named=True, held_is_listed=True, ends=rows[:0]
+        train, held, groups, whole, kind, runs_are_named=True, held_is_listed=True, ends=rows[:0]
     )

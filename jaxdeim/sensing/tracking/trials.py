@@ -10,7 +10,7 @@ from jaxdeim.sensing.fitting.compress import Basis
 from jaxdeim.sensing.fitting.shrinkage import ShrunkLearner
 from jaxdeim.sensing.recovery.ensemble import Belief, Filter, first_belief
 from jaxdeim.sensing.recovery.filtering import Observations, filtered, observe, smoothed
-from jaxdeim.sensing.tracking.training_runs import Runs
+from jaxdeim.sensing.tracking.training_runs import JoinedRuns
 from jaxdeim.sensing.tracking.windows import windows_of
 
 _LONGEST = 500  # A trial has at most this many steps.
@@ -35,17 +35,17 @@ class Trial(NamedTuple):
 def trials_on(
     rows: np.ndarray,
     most_steps: int,
-    runs: Runs,
+    runs: JoinedRuns,
     readings: np.ndarray,
     noise: np.ndarray,
     lags: np.ndarray,
     window: ShrunkLearner,
-    units: np.ndarray,
+    groups: np.ndarray,
     rank: int,
 ) -> list[Trial]:
     """A trial for each unbroken part of some `rows`, up to about `most_steps` in all.
 
-    The (m, e) `readings` get this (e,) noise. The window estimates each row without its unit.
+    The (m, e) `readings` get this (e,) noise. The window estimates each row without its group.
     """
     parts = np.split(rows, 1 + np.flatnonzero((np.diff(rows) > 1) | (runs.age[rows[1:]] == 0)))
     parts = [part[:_LONGEST] for part in parts]
@@ -55,7 +55,7 @@ def trials_on(
     trials = []
     for part in (parts[i] for i in evenly(np.arange(len(parts)), count)):
         whole = np.arange(max(runs.first[part[0]], part[0] - _WARM_UP), part[-1] + 1)
-        errors = window.leave_out(whole, units, draws=shared[whole]).shrunk
+        errors = window.leave_out(whole, groups, draws=shared[whole]).shrunk
         estimates = (window.basis.coordinates[whole] + errors)[:, :rank]
         present = np.where(runs.age[whole, None] >= lags[None], 0, np.nan)
         # A run that is shorter than the window is scored at its end.

@@ -22,7 +22,7 @@ from jaxdeim.sensing.recovery.next_state import (
     jittered,
     learn_next_state,
 )
-from jaxdeim.sensing.tracking.training_runs import Runs
+from jaxdeim.sensing.tracking.training_runs import JoinedRuns
 from jaxdeim.sensing.tracking.trials import Trial
 
 _STEPS_CHECKED = 1024  # The error of one step is measured on this many.
@@ -72,7 +72,7 @@ def filter_rank(basis: Basis, limits: Limits) -> int:
     return min(rank_for(variances, limits.lost_variance * variances.sum()), limits.most_modes)
 
 
-def steps_within(rows: np.ndarray, runs: Runs) -> np.ndarray:
+def steps_within(rows: np.ndarray, runs: JoinedRuns) -> np.ndarray:
     """Those `rows` whose next snapshot follows them, and is among them too."""
     later = rows[runs.age[rows] > 0]
     steps = later[np.isin(later - 1, rows)] - 1

@@ -7,14 +7,14 @@ import numpy as np
 from jaxdeim.sensing.fitting import errors
 from jaxdeim.sensing.fitting.compress import Basis
 from jaxdeim.sensing.fitting.learner import Learner
-from jaxdeim.sensing.fitting.linearise import Atlas
+from jaxdeim.sensing.fitting.linearise import Linearisation
 from jaxdeim.sensing.fitting.problem import Problem
 from jaxdeim.sensing.fitting.regress import Candidate, regress, train
 from jaxdeim.sensing.fitting.select import select
 from jaxdeim.sensing.fitting.shrinkage import ShrunkLearner, shrink
 from jaxdeim.sensing.fitting.split import Split
 from jaxdeim.sensing.recovery.trend import LOCAL_INPUTS
-from jaxdeim.sensing.tracking.training_runs import Runs
+from jaxdeim.sensing.tracking.training_runs import JoinedRuns
 
 _SPANS = 1, 3, 7, 14, 28, 56, 112, 224  # Windows that reach back so many steps are compared.
 _TAPS = 8  # A window has up to this many readings of each sensor.
@@ -41,8 +41,8 @@ def choose_window(
     problem: Problem,
     rows: Split,
     basis: Basis,
-    atlas: Atlas,
-    runs: Runs,
+    linearised: Linearisation,
+    runs: JoinedRuns,
     count: int | None,
     max_amplification: float | None,
 ) -> tuple[Window, Window]:
@@ -52,14 +52,14 @@ def choose_window(
         return _best_window(problem, rows, basis, runs, choices, in_full)
 
     # The span is found on sensors that suit the present; the search then knows what they will read.
-    present = select(problem, basis, atlas, count, max_amplification)
-    longest = np.median(np.unique(rows.units[rows.train], return_counts=True)[1]) / 2
+    present = select(problem, basis, linearised, count, max_amplification)
+    longest = np.median(np.unique(rows.groups[rows.train], return_counts=True)[1]) / 2
     spans = [span for span in _SPANS if span <= min(longest, runs.age.max() / 2)] or [1]
     window = best([(present[-1].sensors, span) for span in spans], problem.sensors is not None)
     if problem.sensors is None:
         span = window.lags[-1]
         history = runs.earlier(_lags(span, _SEARCHED_TAPS))
-        sets = select(problem, basis, atlas, count, max_amplification, history)
+        sets = select(problem, basis, linearised, count, max_amplification, history)
         window = best([(found.sensors, span) for found in [present[-1], *sets]])
 
     def shrunk(trained: _Trained, rows: Split) -> Window:
@@ -79,14 +79,14 @@ def choose_window(
     return without_past, without_past
 
 
-def with_a_past(rows: Split, runs: Runs, span: int) -> Split:
+def with_a_past(rows: Split, runs: JoinedRuns, span: int) -> Split:
     """The split, with no test on a row whose past is shorter than `span`."""
     early = np.flatnonzero(runs.age < span)
     too_short = np.isin(rows.held, early).all() or np.isin(rows.train, early).all()
     return rows if too_short else rows._replace(untested=early)
 
 
-def windows_of(readings: np.ndarray, runs: Runs, lags: np.ndarray) -> np.ndarray:
+def windows_of(readings: np.ndarray, runs: JoinedRuns, lags: np.ndarray) -> np.ndarray:
     """(m, e lags) with each of the (m, e) readings' lags side by side."""
     return readings[runs.earlier(lags)].swapaxes(1, 2).reshape(len(readings), -1)
 
@@ -99,7 +99,7 @@ def _best_window(
     problem: Problem,
     rows: Split,
     basis: Basis,
-    runs: Runs,
+    runs: JoinedRuns,
     choices: list[tuple[np.ndarray, int]],
     in_full: bool,
 ) -> _Trained:
@@ -119,13 +119,13 @@ def _best_window(
 
 
 def _is_significantly_better(learner: Learner, rival: Learner, rows: Split) -> bool:
-    """Whether it beats the rival by more than chance, in a paired t-test on the training units."""
+    """Whether it beats the rival by more than chance, in a paired t-test on the training groups."""
     tested = errors.tested_rows(rows._replace(held=rows.train))
-    units = np.unique(rows.units[tested], return_inverse=True)[1]
-    found = (x.leave_out(tested, rows.units)[0] for x in (rival, learner))
+    groups = np.unique(rows.groups[tested], return_inverse=True)[1]
+    found = (x.leave_out(tested, rows.groups)[0] for x in (rival, learner))
     # Logarithms keep the hardest run from deciding alone.
     theirs, ours = (
-        np.log(np.bincount(units, np.square(x.errors, dtype=float)) + 1e-300) for x in found
+        np.log(np.bincount(groups, np.square(x.errors, dtype=float)) + 1e-300) for x in found
     )
     gains = theirs - ours
     return bool(gains.mean() * np.sqrt(len(gains) - 1) >= 2 * gains.std())

@@ -57,7 +57,7 @@ def test_a_small_signal_on_set_points_is_kept_and_its_groups_are_held_out_whole(
 
 def test_a_decay_to_a_steady_state_is_no_set_of_repeats():
     rows = split_of(pulse(np.exp(-np.linspace(0, 8, 240))))
-    assert len(np.unique(rows.units[rows.distinct])) == len(rows.distinct) > 200
+    assert len(np.unique(rows.groups[rows.distinct])) == len(rows.distinct) > 200
 
 
 def test_series_runs_and_draws_are_told_apart():
