@@ -12,6 +12,7 @@ from jaxdeim.core.progress import progress
 from jaxdeim.core.status import Status, enforce
 from jaxdeim.core.types import Scalar
 from jaxdeim.factor.algorithm import gamma_limits
+from jaxdeim.factor.methods import with_levels
 from jaxdeim.factor.pruned.stages import Pivots
 from jaxdeim.factor.simpqr import Bases, Factorization, Solution, as_settings, as_stack, factorize
 from jaxdeim.factor.stacks import PatchStack
@@ -41,7 +42,7 @@ def gamma_interval(
         True
     """
     stack = as_stack(bases)
-    result, interval, _ = factorize(stack, as_settings(stack, gamma, eps), "auto", track=True)
+    result, interval, _ = factorize(*with_levels(stack), as_settings(stack, gamma, eps), True)
     enforce(result.status)
     lower, upper = jnp.where(result.status <= Status.SHORT_OF_RANK, interval, jnp.nan)
     return lower, upper
@@ -87,7 +88,7 @@ def _solve(bases: PatchStack, gamma: float, eps: Scalar | None, last: Solution |
         before = Pivots(last.factorization.pivots, last.factorization.stages, last.upper_gammas)
         holds = np.asarray(last.upper_gammas) > gamma
         known = jax.tree.map(lambda old, none: np.where(holds, old, none), before, known)
-    return factorize(bases, settings, "auto", True, known)
+    return factorize(*with_levels(bases), settings, True, known)
 
 
 def _solutions(

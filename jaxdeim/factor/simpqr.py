@@ -1,4 +1,4 @@
-"""`simpqr`: its arguments, its result and the choice of method. `algorithm` has the algorithm."""
+"""`simpqr`: its arguments and result. `algorithm` has the algorithm, and `methods` the choice."""
 
 import dataclasses
 import functools
@@ -12,18 +12,18 @@ from jax.sharding import PartitionSpec
 from jaxtyping import Bool, Float, Inexact, Integer, Num, PyTree
 
 from jaxdeim.core import checks
-from jaxdeim.core.blocks import sizes
-from jaxdeim.core.compiling import quick_jit, tracing
+from jaxdeim.core.compiling import quick_jit
 from jaxdeim.core.placement import any_placement
 from jaxdeim.core.sharding import Layout, ShardedFile, by_columns, layout_of
 from jaxdeim.core.spanned import Spanned
 from jaxdeim.core.status import concrete, enforce
-from jaxdeim.core.streaming import OnDisk, memory_budget, on_disk, require_memory
+from jaxdeim.core.streaming import OnDisk, memory_budget, on_disk
 from jaxdeim.core.types import Array, Scalar
 from jaxdeim.factor.algorithm import DEFAULT_EPS, Settings, simultaneous_pivots
+from jaxdeim.factor.methods import Method, choose_method
 from jaxdeim.factor.pivoted_qr import single_patch_pivots
-from jaxdeim.factor.pruned.stages import Pivots, choose_pivots, needs_levels
-from jaxdeim.factor.pruned.summary import table_bytes
+from jaxdeim.factor.pruned.scoring import BoundingScorer, SortingScorer
+from jaxdeim.factor.pruned.stages import Pivots, Plan, choose_pivots
 from jaxdeim.factor.stacks import Dense, PatchStack, Product
 from jaxdeim.factor.streamed import Streamed
 from jaxdeim.linalg.householder import qr
@@ -161,19 +161,10 @@ def factor_stack(
     memory: int | str | None = None,
 ) -> Factorization:
     """`simpqr`, with any failure left in the status."""
-    settings, K = as_settings(stack, gamma, eps), stack.shape[0]
-    known = 1 / K if gamma is None else concrete(gamma)
-    is_small = known is not None and not needs_levels(np.asarray(known, settings.gamma.dtype), K)
-    if isinstance(stack, Product) and not (is_small or method == "sort" or tracing([stack.values])):
-        layout, job = layout_of(stack.values), f"SimPQR on {stack.shape}"
-        needed = table_bytes(stack) // (layout.parts if layout else 1)
-        require_memory(
-            needed, memory_budget(memory), job, "Leave gamma out, or take fewer patches."
-        )
-    # One program with a table of levels serves every gamma. But for factored patches the table
-    # would be the largest array by far, and a larger program gains nothing by sharing this one.
-    needs_table = not (is_small and (isinstance(stack, Product) or tracing([])))
-    return factorize(stack, settings, method, needs_table=needs_table).factorization
+    settings = as_settings(stack, gamma, eps)
+    known = 1 / stack.shape[0] if gamma is None else concrete(gamma)
+    known = None if known is None else np.asarray(known, settings.gamma.dtype)
+    return factorize(*choose_method(stack, method, known, memory), settings).factorization
 
 
 def most_used_first(pivots: Array) -> np.ndarray:
@@ -230,7 +221,7 @@ def as_settings(stack: PatchStack, gamma: Scalar | None, eps: Scalar | None) -> 
 
 
 class Solution(NamedTuple):
-    """A factorization and, if they were tracked, the gammas that give it."""
+    """A factorization and, if they were asked for, the gammas that give it."""
 
     factorization: Factorization
     interval: Any  # (2,)
@@ -238,44 +229,28 @@ class Solution(NamedTuple):
 
 
 def factorize(
-    stack: Any,
+    stack: PatchStack,
+    method: Method,
     settings: Settings,
-    method: str,
-    track: bool = False,
+    finds_interval: bool = False,
     known: Pivots | None = None,
-    needs_table: bool = True,
 ) -> Solution:
-    """The arguments are those of `choose_pivots`. Only a gamma above 1/K `needs_table`."""
-    K, r, n = stack.shape
-    if K == 1 and method != "sort" and not track:
-        stack, method = stack.formed(), "single"
-    elif method == "auto":
-        # Both the cost of a stage and the number of stages grow with the rank.
-        small = K * n * max(r / 8, 1) ** 2 <= sizes().sort_below
-        on_one_device = isinstance(stack, Dense) and layout_of(stack.values) is None
-        method = "sort" if small and on_one_device and not track else "pruned"
-    if method == "pruned" and not needs_table:
-        method = "whole"
-    if not isinstance(stack, Streamed):
-        program = _sort_program if method in ("sort", "single") else _pruned_program
-        return program(stack, settings, known, method, track, layout_of(stack.values))
-    if method == "pruned" and not (track or needs_levels(settings.gamma, K)):
-        method = "whole"
-    elif method == "pruned":
-        shorter = stack.with_room_for_levels()
-        stack, method = (stack, "sort") if shorter is None else (shorter, method)
-    return _factorize(stack, settings, known, method, track)
+    """Run the stages after those that are `known`, which needs one of the methods of `pruned`."""
+    if not isinstance(stack, Dense | Product):  # A file is read from Python.
+        return _factorize(stack, settings, known, method, finds_interval)
+    program = _pruned_program if method in (Method.LEVELS, Method.LARGEST_SETS) else _sort_program
+    return program(stack, settings, known, method, finds_interval, layout_of(stack.values))
 
 
 def _factorize_on_devices(
     stack: Dense | Product,
     settings: Settings,
     known: Pivots | None,
-    method: str,
-    track: bool,
+    method: Method,
+    finds_interval: bool,
     layout: Layout | None,
 ) -> Solution:
-    run = functools.partial(_factorize, method=method, track=track)
+    run = functools.partial(_factorize, method=method, finds_interval=finds_interval)
     if layout is None:
         return run(stack, settings, known)
     whole: PyTree = PartitionSpec()
@@ -296,17 +271,23 @@ _pruned_program = quick_jit(3, 4, 5, optimization_level=3)(_factorize_on_devices
 
 
 def _factorize(
-    stack: PatchStack, settings: Settings, known: Pivots | None, method: str, track: bool
+    stack: PatchStack,
+    settings: Settings,
+    known: Pivots | None,
+    method: Method,
+    finds_interval: bool,
 ) -> Solution:
     # Loops of unknown length have no reverse mode: choose first, then factor the chosen columns.
     frozen: Any = stack if isinstance(stack, Streamed) else jax.lax.stop_gradient(stack)
     settings, interval, upper_gammas = jax.lax.stop_gradient(settings), None, None
-    if method == "single":
+    if method is Method.PIVOTED_QR:
         found = single_patch_pivots(frozen, settings)
-    elif method == "sort" and isinstance(frozen, Dense) and not frozen.axes and not track:
+    elif method is Method.PAPER:
         found = simultaneous_pivots(frozen.values, settings)
     else:
-        found, interval, upper_gammas = choose_pivots(frozen, settings, method, track, known)
+        scorer = SortingScorer if method is Method.SORTING else BoundingScorer
+        plan = Plan(scorer, method is Method.LEVELS, finds_interval)
+        found, interval, upper_gammas = choose_pivots(frozen, settings, plan, known)
     pivots, stages = found.pivots, found.stages
     q, r, volumes, short = _factors(stack.gather_columns(pivots), pivots >= 0, found.ranks)
     n, local = stack.shape[2], pivots - stack.first_column()

@@ -6,7 +6,7 @@ flow, because loops over device arrays are compiled and loops over a file run in
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -22,9 +22,19 @@ from jaxdeim.factor.queues import Carry, Queue, fold_queue, set_live
 from jaxdeim.linalg.indexing import take, window
 from jaxdeim.linalg.products import abs2, einsum, matmul
 
-# step(carry, read() -> (B, r, n), patch indices (B,), live (B,), args, mesh axes) -> carry
-# A carry is one array with a row for each patch, and then any that have a column axis, last.
-Step = Callable[..., Any]
+
+class Block(NamedTuple):
+    """B of the patches."""
+
+    read: Callable[[], jax.Array]  # gives (B, r, n); a step calls it where it wants them fused
+    indices: jax.Array  # (B,)
+    live: jax.Array  # (B,) false for the padding of a last block
+    axes: tuple[str, ...]  # the mesh axes over which their columns are split
+
+
+# step(carry, block, args) -> carry. A carry is a named tuple. Its first array has a row for each
+# patch, and any others have the columns on their last axis.
+Step = Callable[[Carry, Block, PyTree], Carry]
 
 
 class PatchStack:
@@ -93,16 +103,20 @@ class PatchStack:
         """Run `step` over a queue of patches, `length` at a time."""
 
         def block(carry: Carry, indices: jax.Array, live: jax.Array) -> Carry:
-            return step(carry, lambda: self.patches(indices), indices, live, args, self.axes)
+            return step(
+                carry,
+                Block(lambda: jnp.asarray(self.patches(indices)), indices, live, self.axes),
+                args,
+            )
 
         return fold_queue(block, carry, queue, length)
 
     def row_energies(self) -> jax.Array:
         """(K, r) squared norms of the rows."""
         K, r, _ = self.shape
-        empty = (jnp.zeros((K, r), jnp.finfo(self.dtype).dtype),)
+        empty = _Energies(jnp.zeros((K, r), jnp.finfo(self.dtype).dtype))
         everyone = Queue(jnp.arange(K, dtype=jnp.int32), 0, K)
-        return self.fold(_energy_step, empty, everyone, self.block_length(sizes().sweep), ())[0]
+        return self.fold(_energy_step, empty, everyone, self.block_length(sizes().sweep), None).rows
 
     def first_column(self) -> jax.Array | np.int32:
         """The index in the whole stack of this device's first column."""
@@ -116,15 +130,13 @@ class PatchStack:
         return sum_across(jnp.where(mine[:, None], values, 0), self.axes)
 
 
-def _energy_step(
-    carry: PyTree,
-    read: Callable[[], jax.Array],
-    indices: jax.Array,
-    live: Array,
-    _: tuple[()],
-    axes: tuple[str, ...],
-) -> PyTree:
-    return (set_live(carry[0], indices, live, sum_across(abs2(read()).sum(-1), axes)),)
+class _Energies(NamedTuple):
+    rows: jax.Array  # (K, r)
+
+
+def _energy_step(found: _Energies, block: Block, _: None) -> _Energies:
+    energies = sum_across(abs2(block.read()).sum(-1), block.axes)
+    return _Energies(set_live(found.rows, block.indices, block.live, energies))
 
 
 @jax.tree_util.register_dataclass

@@ -17,7 +17,7 @@ from jaxdeim.core.streaming import Sliceable, read_ahead, require_memory, unpack
 from jaxdeim.core.types import Array, Number
 from jaxdeim.factor.pruned.summary import table_bytes
 from jaxdeim.factor.queues import Carry, Queue
-from jaxdeim.factor.stacks import Dense, PatchStack, Step
+from jaxdeim.factor.stacks import Block, Dense, PatchStack, Step
 
 # A window of columns is read for the sake of a few, so on any device it is a small part of a file.
 _WINDOWS = 512
@@ -145,15 +145,19 @@ class Streamed(PatchStack):
 
 
 @functools.cache
-def _compiled(step: Step, layout: Layout | None) -> Step:
-    def local(carry: PyTree, block: jax.Array, *rest: PyTree) -> PyTree:
-        return step(carry, lambda: block, *rest, layout.axes if layout else ())
+def _compiled(step: Step, layout: Layout | None) -> Callable[..., PyTree]:
+    def local(
+        carry: PyTree, patches: jax.Array, indices: jax.Array, live: jax.Array, args: PyTree
+    ) -> PyTree:
+        return step(
+            carry, Block(lambda: patches, indices, live, layout.axes if layout else ()), args
+        )
 
     def run(carry: PyTree, *rest: PyTree) -> PyTree:
         if layout is None:
             return local(carry, *rest)
         whole = PartitionSpec()
-        specs = whole, *(layout.spec(x.ndim) for x in carry[1:])
+        specs = carry._make([whole, *(layout.spec(x.ndim) for x in carry[1:])])
         inputs = specs, layout.spec(3), whole, whole, whole
         return jax.shard_map(
             local, mesh=layout.mesh, in_specs=inputs, out_specs=specs, check_vma=False

@@ -1,15 +1,15 @@
 """The exact optimum of a stage within single columns: where to cut their sorted ratios."""
 
 import functools
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import PyTree
 
 from jaxdeim.core.blocks import block_length, sizes
 from jaxdeim.core.compiling import unfused
+from jaxdeim.core.types import Number
 from jaxdeim.factor.algorithm import Objective, at_least, candidate_sets, to_ratio
 from jaxdeim.factor.pruned.choice import Choice, Residuals
 from jaxdeim.factor.queues import Queue, fold_queue, set_live
@@ -18,35 +18,51 @@ from jaxdeim.linalg.indexing import take
 from jaxdeim.linalg.products import running_sum, safe_divide, squared_column_norms
 
 
+class Window(NamedTuple):
+    """Some adjacent columns."""
+
+    stack: PatchStack  # which has them on the device
+    start: Number  # in that stack
+    first_column: Number  # in the whole one
+
+
+class _Ratios(NamedTuple):
+    theta: jax.Array  # (K, width)
+    counts: jax.Array  # (width * buckets,) how many of those lie in each bucket
+    lowest: jax.Array  # and the smallest in each
+
+
 @functools.partial(jax.jit, static_argnums=(5, 6))
 def improve(
     best: Choice,
-    state: Residuals,
+    residuals: Residuals,
     active: Queue,
-    columns: tuple[PatchStack, jax.Array, jax.Array],
+    window: Window,
     objective: Objective,
     width: int,
     bucketed: bool,
 ) -> Choice:
-    """The better of `best` and the optimum over `width` adjacent columns.
+    """The better of `best` and the optimum over a window of `width` columns.
 
-    `columns` is a stack, where they start in it, and where they start in the whole stack. If
-    `bucketed`, a bucket sort replaces the full one.
+    If `bucketed`, a bucket sort replaces the full one.
     """
-    (stack, start, first), K, real = columns, len(state.largest), state.largest.dtype
+    (stack, start, first), K, real = window, len(residuals.largest), residuals.largest.dtype
+    # There are a few more than K, in a multiple that XLA vectorises.
     buckets = (K + K // 64 + 33) // 32 * 32 * bucketed
 
-    def block(carry: PyTree, indices: jax.Array, live: jax.Array) -> PyTree:
-        rows, eps, largest = (take(x, indices) for x in state)
+    def block(found: _Ratios, indices: jax.Array, live: jax.Array) -> _Ratios:
+        rows, eps, largest = (take(x, indices) for x in residuals)
         part = unfused(lambda: stack.part(indices, start, width), start)
         theta = _ratios(Residuals(rows, jnp.where(live, eps, jnp.inf), largest), part)
         # Without a barrier XLA may compute the ratios twice, and round them differently.
         theta = lax.optimization_barrier(theta)
-        filled = _add_to_buckets(carry[1], carry[2], theta, objective) if bucketed else carry[1:]
-        return set_live(carry[0], indices, live, theta), *filled
+        found = found._replace(theta=set_live(found.theta, indices, live, theta))
+        if not bucketed:
+            return found
+        return _Ratios(found.theta, *_add_to_buckets(found.counts, found.lowest, theta, objective))
 
     size = width * buckets
-    empty = jnp.zeros((K, width), real), jnp.zeros(size, jnp.int32), jnp.ones(size, real)
+    empty = _Ratios(jnp.zeros((K, width), real), jnp.zeros(size, jnp.int32), jnp.ones(size, real))
     length = max(block_length(sizes().solved, width, K), K // 16) if bucketed else K
     theta, counts, cuts = fold_queue(block, empty, active, length)
     if bucketed:
@@ -54,6 +70,7 @@ def improve(
         counts = jnp.where(counts > 0, running_sum(counts, K), 0)
     else:
         counts, cuts = candidate_sets(theta)
+    # Both searches below must see the same bits.
     losses = lax.optimization_barrier(objective.loss(counts, cuts))
     least = losses.min(axis=1)
     winner = lax.argmin(least, 0, jnp.int32)
@@ -62,7 +79,7 @@ def improve(
     cut = take(cuts, *optimum)
     members = at_least(take(theta, slice(None), winner), cut)
     count = jnp.where(take(cuts, winner) == cut, take(counts, winner), 0).max()
-    found = Choice(take(least, winner), first + winner, count, cut, members)
+    found = Choice(take(least, winner), winner + first, count, cut, members)
     better = best.loses_to(found.loss, found.column)
     return jax.tree.map(lambda new, old: jnp.where(better, new, old), found, best)
 

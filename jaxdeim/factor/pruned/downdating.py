@@ -33,21 +33,26 @@ class Norms(NamedTuple):
         (K, _, n), real = stack.shape, jnp.finfo(stack.dtype).dtype
         return Norms(jnp.zeros((K, 1, n), real), jnp.full(K, jnp.inf, real))
 
-    def as_patches(self, stack: Dense, state: Residuals) -> tuple[Dense, Residuals]:
+    def as_patches(self, stack: Dense, residuals: Residuals) -> tuple[Dense, Residuals]:
         """Patches of rank 1 with these norms have the same ratios, so the scorer reads those."""
         ones = jnp.ones((len(self.table), 1, 1), self.table.dtype)
-        return Dense(self.table, stack.axes), state._replace(rows=ones)
+        return Dense(self.table, stack.axes), residuals._replace(rows=ones)
 
 
 def downdated(
-    norms: Norms, stack: Dense, moved: Queue, state: Residuals, newest: jax.Array, pivot: jax.Array
+    norms: Norms,
+    stack: Dense,
+    moved: Queue,
+    residuals: Residuals,
+    newest: jax.Array,
+    pivot: jax.Array,
 ) -> Norms:
     """After the `moved` patches took the column `pivot`, and with it the (K, r) rows `newest`."""
     K, r, n = stack.shape
     length = block_length(sizes().downdate, r * n, K)
 
     def block(norms: Norms, indices: jax.Array, live: jax.Array) -> Norms:
-        eps, formed_at = take(state.eps, indices)[:, None], take(norms.formed_at, indices)
+        eps, formed_at = take(residuals.eps, indices)[:, None], take(norms.formed_at, indices)
         before, row = take(norms.table, indices)[:, 0], take(newest, indices)
         others = (before > 0) & (jnp.arange(n, dtype=jnp.int32) != pivot)[None]
 
@@ -63,7 +68,7 @@ def downdated(
         stale = jnp.isinf(largest) | (largest < formed_at / LARGEST_FALL)
 
         def formed() -> tuple[jax.Array, jax.Array]:
-            c = squared_column_norms(take(state.rows, indices), stack.patches(indices))
+            c = squared_column_norms(take(residuals.rows, indices), stack.patches(indices))
             return c, c.max(1)
 
         c, formed_at = lax.cond((stale & live).any(), formed, lambda: (c, formed_at))

@@ -5,6 +5,8 @@ levels are even in sqrt(1 - theta): finest near 1, where a large gamma's winners
 those takes every ratio more than a `span` below 1.
 """
 
+from typing import NamedTuple
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -21,6 +23,18 @@ UNUSABLE = 255
 LAST_USABLE = UNUSABLE - 1
 # So many rows are added as bytes, since XLA's CPU reductions are a hundred times slower.
 _FOLD = 16
+
+
+class Scale(NamedTuple):
+    """Which ratios the levels tell apart. It is traced, so that one program serves every gamma."""
+
+    span: jax.Array  # Only ratios this close to 1 can win, which is 1 / gamma.
+    is_used: jax.Array  # Up to gamma = 1/K only the largest sets can win, and no level is needed.
+
+
+def needs_levels(gamma: Array, K: int) -> Array:
+    """Whether a set that leaves out a usable patch can win."""
+    return gamma * K > 1 + 2 * ulp(gamma)
 
 
 def level_of(relative: jax.Array, span: jax.Array) -> jax.Array:

@@ -10,7 +10,7 @@ from jaxtyping import PyTree
 from jaxdeim.core.blocks import block_length, sizes
 from jaxdeim.core.sharding import max_across, sum_across
 from jaxdeim.core.status import Status
-from jaxdeim.core.types import Array
+from jaxdeim.core.types import Array, Number
 from jaxdeim.factor.algorithm import (
     Objective,
     Pivoting,
@@ -21,13 +21,14 @@ from jaxdeim.factor.algorithm import (
 )
 from jaxdeim.factor.pruned import downdating
 from jaxdeim.factor.pruned.choice import Choice, Residuals
+from jaxdeim.factor.pruned.levels import Scale, needs_levels
 from jaxdeim.factor.pruned.scoring import Scorer
-from jaxdeim.factor.pruned.summary import PatchOrder, empty_summary, update
+from jaxdeim.factor.pruned.summary import ColumnSummary, PatchOrder, empty_summary, update
 from jaxdeim.factor.queues import Queue, fold_queue, set_live
 from jaxdeim.factor.stacks import Dense, PatchStack
 from jaxdeim.linalg.householder import qr, reflect
 from jaxdeim.linalg.indexing import take
-from jaxdeim.linalg.products import adjoint, small_matmul, ulp
+from jaxdeim.linalg.products import adjoint, small_matmul
 
 
 class Pivots(NamedTuple):
@@ -43,19 +44,33 @@ class _Progress(NamedTuple):
     taken: jax.Array  # (K,) pivots so far
     stage: jax.Array
     patch_order: PatchOrder
-    state: Residuals
+    residuals: Residuals
     newest: jax.Array  # (K, r) the row of Q^H that each patch filled last
     column: jax.Array  # the last pivot, counted from this device's first column
 
 
+class _Loop(NamedTuple):
+    progress: _Progress
+    norms: downdating.Norms | None  # of patches of high rank
+    summary: ColumnSummary
+    interval: jax.Array  # (2,) the gammas that give the stages so far
+
+
+class Plan(NamedTuple):
+    """How the stages are run. It is fixed when they are compiled."""
+
+    scorer: type[Scorer]
+    keeps_levels: bool  # Without them, a `BoundingScorer` serves only gamma <= 1/K.
+    finds_interval: bool
+
+
 def choose_pivots(
-    stack: Any, settings: Settings, method: str, track: bool, known: Pivots | None
+    stack: PatchStack, settings: Settings, plan: Plan, known: Pivots | None
 ) -> tuple[Pivoting, jax.Array, jax.Array | None]:
     """Run every stage after those that are `known`. Also gives the interval and `upper_gammas`.
 
-    With `track`, the interval holds the gammas that give this outcome; after known stages, only
-    its upper end is found. The `method` is "pruned"; or "sort", which solves every column; or
-    "whole", which keeps no levels and so serves only gamma <= 1/K.
+    If the plan finds it, the interval holds the gammas that give this outcome. After known stages,
+    only its upper end is found.
     """
     K, r, _ = stack.shape
     ranks, eps, status = _ranks_and_thresholds(
@@ -63,63 +78,74 @@ def choose_pivots(
     )
     widest = np.array(gamma_limits(K, eps), eps.dtype)
     gamma, interval = jnp.clip(settings.gamma, *widest), jnp.asarray(widest)
-    # Only ratios within 1 / gamma of 1 can win, and up to gamma = 1/K only the set of all patches.
-    span = jnp.where(needs_levels(gamma, K), jnp.minimum(1 / gamma, 1), 0)
-    span = jnp.where(method == "pruned", jnp.where(track, 1, span), 0)
+    if plan.finds_interval:  # The ends of the interval are scored too, wherever they lie.
+        scale = Scale(jnp.ones_like(gamma), jnp.bool_(plan.keeps_levels))
+    else:
+        scale = Scale(
+            jnp.minimum(1 / gamma, 1), jnp.asarray(needs_levels(gamma, K) & plan.keeps_levels)
+        )
 
+    start = _resumed(stack, known, eps, jnp.where(status == Status.OK, ranks, 0))
+    if known is not None:
+        upper_gammas = jnp.where(known.pivots >= 0, known.upper_gammas, widest[1])
+        interval = jnp.stack([gamma, upper_gammas.min()])
+    norms = None
+    # Resuming forms the norms anew, and the gamma path needs the very same bits each time.
+    if isinstance(stack, Dense) and r >= downdating.LOWEST_RANK and not plan.finds_interval:
+        norms = downdating.Norms.unknown(stack)
+    summary = empty_summary(stack if norms is None else Dense(norms.table), plan.keeps_levels)
+
+    def one_stage(loop: _Loop) -> _Loop:
+        now, norms, summary, interval = loop
+        scored, residuals, (active, moved_end) = stack, now.residuals, now.patch_order
+        if norms is not None:
+            assert isinstance(stack, Dense)
+            moved = active._replace(stop=moved_end)
+            norms = downdating.downdated(norms, stack, moved, residuals, now.newest, now.column)
+            scored, residuals = norms.as_patches(stack, residuals)
+        summary, residuals = update(scored, summary, residuals, now.patch_order, scale)
+        scorer = plan.scorer(scored, residuals, summary, active, scale)
+        objective = Objective(scorer.s_max(), gamma)
+        choice = scorer.choose(objective, Choice.none(K, gamma.dtype))
+        if plan.finds_interval:
+            interval = _narrow(scorer, objective, choice, interval)
+        column = choice.column - stack.first_column()
+        at = jnp.clip(column, 0, stack.shape[2] - 1)
+        now = now._replace(
+            residuals=now.residuals._replace(largest=residuals.largest), column=column
+        )
+        now = _advance(
+            now, choice, _Pivot(*stack.load_columns(at, 1), at == column), ranks, interval
+        )
+        return _Loop(now, norms, summary, interval)
+
+    def is_unfinished(loop: _Loop) -> jax.Array:
+        active = loop.progress.patch_order.active
+        return jnp.less(active.start, active.stop)
+
+    end = stack.loop(is_unfinished, one_stage, _Loop(start, norms, summary, interval))
+    interval = jnp.where(end.interval == widest, np.array([0, np.inf], gamma.dtype), end.interval)
+    pivots, stages, upper_gammas = end.progress.record
+    status = final_status(status, end.progress.taken, ranks)
+    return Pivoting(pivots, stages, ranks, status), interval, upper_gammas
+
+
+def _resumed(
+    stack: PatchStack, known: Pivots | None, eps: jax.Array, wanted: jax.Array
+) -> _Progress:
+    """The progress after the `known` pivots, toward the (K,) numbers that are `wanted`."""
+    K, r, _ = stack.shape
     rows = jnp.broadcast_to(jnp.eye(r, dtype=stack.dtype), (K, r, r))
     unset = jnp.full((K, r), -1, jnp.int32)
     record, taken, stage = Pivots(unset, unset, None), jnp.zeros(K, jnp.int32), jnp.int32(0)
     if known is not None:
         record, done = known, known.pivots >= 0
         taken, stage = done.sum(1, dtype=jnp.int32), known.stages.max() + 1
-        rows = jnp.where(
-            done[..., None], 0, adjoint(jax.vmap(qr)(stack.gather_columns(known.pivots))[0])
-        )
-        interval = jnp.stack([gamma, jnp.where(done, known.upper_gammas, widest[1]).min()])
-    active, state = (taken < ranks) & (status == Status.OK), Residuals(rows, eps, 0 * eps)
-    order = PatchOrder.of(active, active)
-    start = _Progress(record, taken, stage, order, state, 0 * rows[:, 0], jnp.int32(-1))
-    # Resuming forms the norms anew, and the gamma path needs the very same bits each time.
-    stored = isinstance(stack, Dense) and r >= downdating.LOWEST_RANK and not track
-    norms = downdating.Norms.unknown(stack) if stored else None
-    summary = empty_summary(stack if norms is None else Dense(norms.table), method == "pruned")
-
-    def one_stage(carry: PyTree) -> PyTree:
-        now, norms, summary, interval = carry
-        scored, state, (active, moved_end) = stack, now.state, now.patch_order
-        if norms is not None:
-            moved = active._replace(stop=moved_end)
-            norms = downdating.downdated(norms, stack, moved, state, now.newest, now.column)
-            scored, state = norms.as_patches(stack, state)
-        summary, state = update(scored, summary, state, now.patch_order, span)
-        scorer = Scorer(scored, state, summary, active, method != "sort", span)
-        objective = Objective(scorer.s_max(), gamma)
-        choice = scorer.choose(objective, Choice.none(K, gamma.dtype))
-        if track:
-            interval = _narrow(scorer, objective, choice, interval)
-        column = choice.column - stack.first_column()
-        at = jnp.clip(column, 0, stack.shape[2] - 1)
-        now = now._replace(state=now.state._replace(largest=state.largest), column=column)
-        now = _advance(now, choice, (*stack.load_columns(at, 1), at == column), ranks, interval)
-        return now, norms, summary, interval
-
-    def unfinished(carry: PyTree) -> jax.Array:
-        return carry[0].patch_order.active.start < carry[0].patch_order.active.stop
-
-    end, _, _, interval = stack.loop(unfinished, one_stage, (start, norms, summary, interval))
-    interval = jnp.where(interval == widest, np.array([0, np.inf], gamma.dtype), interval)
-    pivots, stages, upper_gammas = end.record
-    return (
-        Pivoting(pivots, stages, ranks, final_status(status, end.taken, ranks)),
-        interval,
-        upper_gammas,
-    )
-
-
-def needs_levels(gamma: Array, K: int) -> Array:
-    """Whether a set that leaves out a usable patch can win."""
-    return gamma * K > 1 + 2 * ulp(gamma)
+        q = jax.vmap(qr)(stack.gather_columns(known.pivots))[0]
+        rows = jnp.where(done[..., None], 0, adjoint(q))
+    # Every active patch counts as moved, so that the first stage reads it.
+    order, residuals = PatchOrder.of(taken < wanted, taken < wanted), Residuals(rows, eps, 0 * eps)
+    return _Progress(record, taken, stage, order, residuals, 0 * rows[:, 0], jnp.int32(-1))
 
 
 _ranks_and_thresholds = jax.jit(ranks_and_thresholds)
@@ -141,17 +167,22 @@ def _unpadded_length(stack: PatchStack) -> jax.Array:
     return max_across(jnp.where(length > 0, stack.first_column() + length, 0), stack.axes)
 
 
+class _Pivot(NamedTuple):
+    """Where the pivot column lies."""
+
+    stack: PatchStack
+    column: Number  # in that stack
+    is_local: jax.Array  # whether this device has it
+
+
 @jax.jit
 def _advance(
-    now: _Progress, choice: Choice, source: PyTree, ranks: Array, interval: Array
+    now: _Progress, choice: Choice, pivot: _Pivot, ranks: Array, interval: Array
 ) -> _Progress:
-    """Reflect the patches in S*, and record their pivot.
-
-    `source` is a stack that has the column, its place there, and whether this device owns it.
-    """
-    (stack, at, is_local), state, (K, r) = source, now.state, now.newest.shape
+    """Reflect the patches in S*, and record their pivot."""
+    (stack, at, is_local), residuals, (K, r) = pivot, now.residuals, now.newest.shape
     taken = now.taken + choice.members.astype(jnp.int32)
-    active = (state.largest > 0) & (taken < ranks) & (choice.column >= 0)
+    active = (residuals.largest > 0) & (taken < ranks) & (choice.column >= 0)
     patch_order = PatchOrder.of(active, choice.members)
     entries = Pivots(
         choice.column, now.stage, None if now.record.upper_gammas is None else interval[1]
@@ -171,9 +202,16 @@ def _advance(
 
     moved = Queue(patch_order.active.order, 0, patch_order.moved)
     length = block_length(sizes().solved, r * r, K)
-    rows, newest, record = fold_queue(block, (state.rows, now.newest, now.record), moved, length)
-    state = Residuals(rows, state.eps, jnp.where(active, state.largest, 0))
-    return _Progress(record, taken, now.stage + 1, patch_order, state, newest, now.column)
+    rows, newest, record = fold_queue(
+        block, (residuals.rows, now.newest, now.record), moved, length
+    )
+    residuals = Residuals(rows, residuals.eps, jnp.where(active, residuals.largest, 0))
+    return _Progress(record, taken, now.stage + 1, patch_order, residuals, newest, now.column)
+
+
+class _Narrowing(NamedTuple):
+    end: jax.Array  # the one that is being moved: 0 for the lower, and 1 for the upper
+    interval: jax.Array
 
 
 def _narrow(scorer: Scorer, at_gamma: Objective, choice: Choice, interval: jax.Array) -> jax.Array:
@@ -184,21 +222,21 @@ def _narrow(scorer: Scorer, at_gamma: Objective, choice: Choice, interval: jax.A
     """
     s_max = at_gamma.s_max
 
-    def tighten(carry: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
-        side, interval = carry
-        outward = (2 * side - 1).astype(interval.dtype)
-        objective = Objective(s_max, interval[side])
+    def tighten(search: _Narrowing) -> _Narrowing:
+        end, interval = search
+        outward = (2 * end - 1).astype(interval.dtype)
+        objective = Objective(s_max, interval[end])
         ours = choice._replace(loss=objective.loss(choice.size, choice.ratio))
         rival = scorer.choose(objective, ours)
         gain = rival.ratio - choice.ratio
         crossing = (choice.size - rival.size).astype(gain.dtype) / (s_max.astype(gain.dtype) * gain)
         # A rival of our own size is our own line, rounded another way.
-        is_inside = (crossing > 0) & (outward * crossing < outward * interval[side])
+        is_inside = (crossing > 0) & (outward * crossing < outward * interval[end])
         beaten = (outward * gain > 0) & is_inside
-        interval = interval.at[side].set(jnp.where(beaten, crossing, interval[side]))
-        return side + (~beaten).astype(jnp.int32), interval
+        interval = interval.at[end].set(jnp.where(beaten, crossing, interval[end]))
+        return _Narrowing(end + (~beaten).astype(jnp.int32), interval)
 
     # A choice that has every patch cannot lose below, nor one with the ratio 1 above.
     first = ((choice.size == s_max) | (interval[0] >= at_gamma.gamma)).astype(jnp.int32)
     last = (choice.ratio < 1).astype(jnp.int32)
-    return scorer.stack.loop(lambda carry: carry[0] <= last, tighten, (first, interval))[1]
+    return scorer.stack.loop(lambda x: x.end <= last, tighten, _Narrowing(first, interval)).interval

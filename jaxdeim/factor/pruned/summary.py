@@ -7,14 +7,12 @@ that moves overwrites its own row, and the counts come from the stored bytes, so
 
 import functools
 import math
-from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import PyTree
 
 from jaxdeim.core.blocks import resized, sizes
 from jaxdeim.core.compiling import unfused
@@ -23,7 +21,7 @@ from jaxdeim.core.types import Number
 from jaxdeim.factor.pruned import levels
 from jaxdeim.factor.pruned.choice import Residuals
 from jaxdeim.factor.queues import Queue, order_by_kind, set_live
-from jaxdeim.factor.stacks import PatchStack
+from jaxdeim.factor.stacks import Block, PatchStack
 from jaxdeim.linalg.indexing import slices, take
 from jaxdeim.linalg.products import safe_divide, squared_column_norms, total
 
@@ -59,8 +57,48 @@ class ColumnSummary(NamedTuple):
     """The active patches as they were last read. N is n, and a few columns that none can use."""
 
     usable: jax.Array  # (N,) patches that can use each column
-    lowest: jax.Array  # (N,) their smallest c / C, while the span is zero
-    quantised: RatioLevels | None  # while it is not
+    lowest: jax.Array  # (N,) their smallest c / C, while the levels are not used
+    quantised: RatioLevels | None  # while they are
+
+
+class _Reading(NamedTuple):
+    """What turns a block of patches into ratios."""
+
+    rows: jax.Array  # as in `Residuals`
+    eps: jax.Array
+    span: jax.Array  # of the levels
+
+
+class _Squares(NamedTuple):
+    """A block of B patches, read."""
+
+    largest: jax.Array  # (K,) every C_k, with those of the block brought up to date
+    c: jax.Array  # (B, n) the squared residuals
+    eps: jax.Array  # (B, 1) infinite for the padding of a last block
+    to_relative: jax.Array  # (B, 1) one over C_k
+
+
+class _Sums(NamedTuple):
+    """A sweep without levels. Each of its lanes has some of a block's patches."""
+
+    largest: jax.Array  # (K,)
+    scratch: jax.Array  # as in `RatioLevels`
+    usable: jax.Array  # (lanes, n)
+    lowest: jax.Array  # (lanes, n)
+
+
+class _Quantising(NamedTuple):
+    """A sweep that writes levels."""
+
+    largest: jax.Array
+    scratch: jax.Array
+    table: jax.Array
+
+
+class _Recounting(NamedTuple):
+    passes_done: jax.Array
+    largest: jax.Array
+    summary: ColumnSummary
 
 
 def empty_summary(stack: PatchStack, quantise: bool) -> ColumnSummary:
@@ -86,43 +124,48 @@ def table_bytes(stack: PatchStack) -> int:
 
 def update(
     stack: PatchStack,
-    last: ColumnSummary,
-    state: Residuals,
+    summary: ColumnSummary,
+    residuals: Residuals,
     patch_order: PatchOrder,
-    span: jax.Array,
+    scale: levels.Scale,
 ) -> tuple[ColumnSummary, Residuals]:
     """Bring the summary and each C_k up to date with the patches that moved."""
-    (rows, eps, largest), (active, moved_end) = state, patch_order
-    known = rows, eps, span
+    (rows, eps, largest), (active, moved_end) = residuals, patch_order
+    reading, columns = _Reading(rows, eps, scale.span), len(summary.usable)
 
-    def summed(carry: PyTree) -> PyTree:
-        length, n = _block_length(stack, sizes().sweep), stack.shape[2]
+    def sum_anew(before: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
+        length, n, real = _block_length(stack, sizes().sweep), stack.shape[2], largest.dtype
         lanes = max(length // _FOLD, 1), n
-        blanks = [((length, n), 0, largest.dtype), (lanes, 0, jnp.int32), (lanes, 1, largest.dtype)]
-        start = carry[0], *(stack.full(*x) for x in blanks)
-        all_largest, _, counts, lowest = stack.fold(_sum_block, start, active, length, known)
-        return all_largest, *_merged(counts, lowest, len(last.usable))
+        scratch = stack.full((length, n), 0, real)
+        start = _Sums(before[0], scratch, stack.full(lanes, 0, "int32"), stack.full(lanes, 1, real))
+        sums = stack.fold(_sum_block, start, active, length, reading)
+        return sums.largest, *_merged(sums.usable, sums.lowest, columns)
 
-    largest, usable, lowest = stack.when(span == 0, summed, (largest, last.usable, last.lowest))
+    largest, usable, lowest = stack.when(~scale.is_used, sum_anew, (largest, *summary[:2]))
+    summary = summary._replace(usable=usable, lowest=lowest)
+    if summary.quantised is None:
+        return summary, Residuals(rows, eps, largest)
 
-    # Counts are taken out before the rows are overwritten, and put in after, by one compiled loop.
-    def requantised(carry: PyTree) -> PyTree:
-        sign, largest, _, (table, counts_by_level, scratch) = carry
-        written = active._replace(stop=jnp.where(sign > 0, moved_end, 0))
-        start = largest, scratch, table
-        largest, scratch, table = stack.fold(_quantise_block, start, written, len(scratch), known)
-        counts_by_level, usable = _recounted(counts_by_level, table, active, moved_end, sign)
-        return sign + 2, largest, usable, RatioLevels(table, counts_by_level, scratch)
+    # The first pass takes the moved patches' old levels out of the counts. The second overwrites
+    # those levels and counts them. As two passes of one loop, they compile once.
+    def one_pass(now: _Recounting) -> _Recounting:
+        assert now.summary.quantised is not None
+        (table, counts, scratch), is_second = now.summary.quantised, now.passes_done == 1
+        written = active._replace(stop=jnp.where(is_second, moved_end, 0))
+        start = _Quantising(now.largest, scratch, table)
+        end = stack.fold(_quantise_block, start, written, len(scratch), reading)
+        counts, usable = _recounted(counts, end.table, active, moved_end, is_second)
+        quantised = RatioLevels(end.table, counts, end.scratch)
+        return _Recounting(
+            now.passes_done + 1, end.largest, ColumnSummary(usable, lowest, quantised)
+        )
 
-    quantised = last.quantised
-    if quantised is not None:
-        start = jnp.int32(-1), largest, usable, quantised
-        if sizes().branching_is_cheap:  # On a CPU the other form takes up to 1.7 times as long.
-            end = stack.loop(lambda carry: (carry[0] <= 1) & (span > 0), requantised, start)
-        else:  # Written out twice, it compiles for longer but has no loop test to wait for.
-            end = stack.when(span > 0, lambda carry: requantised(requantised(carry)), start)
-        _, largest, usable, quantised = end
-    return ColumnSummary(usable, lowest, quantised), Residuals(rows, eps, largest)
+    now = _Recounting(jnp.int32(0), largest, summary)
+    if sizes().branching_is_cheap:  # On a CPU the other form takes up to 1.7 times as long.
+        now = stack.loop(lambda now: (now.passes_done < 2) & scale.is_used, one_pass, now)
+    else:  # Written out twice, it compiles for longer but has no loop test to wait for.
+        now = stack.when(scale.is_used, lambda now: one_pass(one_pass(now)), now)
+    return now.summary, Residuals(rows, eps, now.largest)
 
 
 def _block_length(stack: PatchStack, elements: int) -> int:
@@ -134,13 +177,13 @@ def _block_length(stack: PatchStack, elements: int) -> int:
 
 @functools.partial(jax.jit, donate_argnums=0)
 def _recounted(
-    counts_by_level: jax.Array, table: jax.Array, active: Queue, moved_end: Number, sign: Number
+    counts_by_level: jax.Array, table: jax.Array, active: Queue, moved_end: Number, adds: Number
 ) -> tuple[jax.Array, jax.Array]:
-    """With sign -1, take out the patches that moved; with 1, put in those that go on."""
+    """Take out the patches that moved or, if it `adds`, put in those of them that go on."""
     afresh = 2 * moved_end > active.stop  # If most have moved, a new count is less work.
-    counts_by_level = jnp.where(afresh & (sign < 0), 0, counts_by_level)
-    stop = jnp.where(afresh, jnp.where(sign < 0, 0, active.stop), moved_end)
-    rows = Queue(active.order, jnp.where(sign < 0, 0, active.start), stop)
+    counts_by_level = jnp.where(adds, counts_by_level, jnp.where(afresh, 0, counts_by_level))
+    stop = jnp.where(afresh, jnp.where(adds, active.stop, 0), moved_end)
+    rows, sign = Queue(active.order, jnp.where(adds, active.start, 0), stop), jnp.where(adds, 1, -1)
     counts_by_level = levels.add_counts(
         counts_by_level, table, rows, COUNTED_LEVELS[:, None].astype(np.uint8), sign
     )
@@ -168,46 +211,41 @@ def _row_maxima(x: jax.Array) -> jax.Array:
     return functools.reduce(_larger, parts).max(1)
 
 
-def _squares(
-    carry: PyTree,
-    read: Callable[[], jax.Array],
-    indices: jax.Array,
-    live: jax.Array,
-    known: PyTree,
-    axes: tuple[str, ...],
-) -> tuple[jax.Array, ...]:
-    """Every C_k; and a block's squared residuals, with its eps and one over its C_k."""
-    rows, eps, _ = known
-    squares = unfused(
-        lambda: squared_column_norms(take(rows, indices), read()), indices[0], carry[1]
-    )
-    eps = jnp.where(live, take(eps, indices), jnp.inf)
-    largest = max_across(_row_maxima(squares), axes)
+def _squares(sweep: _Sums | _Quantising, block: Block, reading: _Reading) -> _Squares:
+    indices, live = block.indices, block.live
+
+    def squared_residuals() -> jax.Array:
+        return squared_column_norms(take(reading.rows, indices), block.read())
+
+    # Several kernels read these, and XLA would compute them again in each.
+    c = unfused(squared_residuals, indices[0], sweep.scratch)
+    eps = jnp.where(live, take(reading.eps, indices), jnp.inf)
+    largest = max_across(_row_maxima(c), block.axes)
     largest = jnp.where(largest > eps, largest, 0)
-    all_largest = set_live(carry[0], indices, live, largest)
-    return all_largest, squares, eps[:, None], safe_divide(1, largest)[:, None]
+    all_largest = set_live(sweep.largest, indices, live, largest)
+    return _Squares(all_largest, c, eps[:, None], safe_divide(1, largest)[:, None])
 
 
-def _sum_block(carry: PyTree, *block: PyTree) -> tuple[jax.Array, ...]:
-    (all_largest, *parts), (counts, lowest) = _squares(carry, *block), carry[2:]
-    groups = list(zip(*(slices(x, len(x) // len(counts)) for x in parts), strict=True))
-    counts += total((c > low).astype(jnp.int32) for c, low, _ in groups)
-    relative = (jnp.where(c > low, c * scale, 1) for c, low, scale in groups)
-    return all_largest, parts[0], counts, functools.reduce(_smaller, relative, lowest)
+def _sum_block(sums: _Sums, block: Block, reading: _Reading) -> _Sums:
+    found = _squares(sums, block, reading)
+    count = len(found.c) // len(sums.usable)
+    parts = list(
+        zip(*(slices(x, count) for x in (found.c, found.eps, found.to_relative)), strict=True)
+    )
+    usable = sums.usable + total((c > eps).astype(jnp.int32) for c, eps, _ in parts)
+    relative = (jnp.where(c > eps, c * to_relative, 1) for c, eps, to_relative in parts)
+    return _Sums(found.largest, found.c, usable, functools.reduce(_smaller, relative, sums.lowest))
 
 
-def _quantise_block(
-    carry: PyTree,
-    read: Callable[[], jax.Array],
-    indices: jax.Array,
-    live: jax.Array,
-    known: PyTree,
-    axes: tuple[str, ...],
-) -> tuple[jax.Array, ...]:
-    all_largest, squares, eps, scale = _squares(carry, read, indices, live, known, axes)
+def _quantise_block(sweep: _Quantising, block: Block, reading: _Reading) -> _Quantising:
+    found = _squares(sweep, block, reading)
 
     def quantised() -> jax.Array:
-        level = levels.level_of(squares * scale, known[2])
-        return jnp.where(squares > eps, level, levels.UNUSABLE).astype(jnp.uint8)
+        level = levels.level_of(found.c * found.to_relative, reading.span)
+        return jnp.where(found.c > found.eps, level, levels.UNUSABLE).astype(jnp.uint8)
 
-    return all_largest, squares, set_live(carry[2], indices, live, unfused(quantised, indices[0]))
+    # Fused into the scatter, this loop would not be vectorised.
+    rows = unfused(quantised, block.indices[0])
+    return _Quantising(
+        found.largest, found.c, set_live(sweep.table, block.indices, block.live, rows)
+    )
