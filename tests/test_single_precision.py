@@ -12,6 +12,7 @@ import scipy.linalg
 
 import jaxdeim as jd
 from jaxdeim.bench.factoring import wave_packets
+from jaxdeim.bench.manifolds import gradient_job
 from jaxdeim.bench.replay import simpqr_shortfall
 from tests.references import patches
 
@@ -61,6 +62,12 @@ def test_turning_the_snapshots_turns_their_tangents(estimator):
     assert np.median(np.linalg.svd(bases @ surface.bases.mT)[1][:, -1]) > np.cos(np.radians(6))
     expected = 2 * (bases @ turn @ probe * bases).sum()
     assert np.vdot(gradient, surface.snapshots @ turn) == pytest.approx(expected, rel=1e-3)
+
+
+def test_the_backward_pass_sees_the_bases_that_the_forward_pass_gave():
+    """It recomputes each block, and round-off may then flip an eigenvector of some patch."""
+    job = gradient_job(1 << 25, jd.tangents.local_fit)
+    assert job.check.error(job.function(job.data)) < 1e-5
 
 
 def test_a_rom_and_its_derivative_follow_the_exact_solution():

@@ -61,7 +61,7 @@ def gradient_job(entries: int, estimator: Estimator) -> Job:
 
     ours = gradient_of(lambda x: jnp.asarray(estimator(x, 2).bases))
     peer = Peer("local PCA", gradient_of(functools.partial(peers.local_pca, dim=2)), part)
-    return Job(ours, snapshots, Check("relative error", error, 1e-3), peer)
+    return Job(ours, snapshots, Check("relative error", error, 1e-4), peer)
 
 
 def _pulses(m: int, n: int, seed: int) -> jax.Array:

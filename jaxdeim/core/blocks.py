@@ -6,9 +6,12 @@ from dataclasses import dataclass
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.ad_checkpoint import checkpoint_name
 from jaxtyping import PyTree
 
 from jaxdeim.core.types import Array
+
+_SAVED = jax.checkpoint_policies.save_only_these_names("saved")
 
 
 @dataclass(frozen=True)
@@ -107,11 +110,16 @@ def map_blocks(function: Callable[[PyTree], PyTree], rows: PyTree, length: int) 
 
         return jax.tree.map(store, results, checkpointed(item[1])), None
 
-    checkpointed, blocks = jax.checkpoint(function), jax.tree.map(split, rows)
+    checkpointed, blocks = jax.checkpoint(function, policy=_SAVED), jax.tree.map(split, rows)
     shapes = jax.eval_shape(checkpointed, jax.tree.map(lambda x: x[0], blocks))
     empty = jax.tree.map(lambda y: jnp.zeros((total, y.size // length), y.dtype), shapes)
     results = jax.lax.scan(one_block, empty, (starts, blocks))[0]
     return jax.tree.map(lambda x, y: x.reshape(total, *y.shape[1:]), results, shapes)
+
+
+def saved_for_backward(value: jax.Array) -> jax.Array:
+    """A value that `map_blocks` must not recompute, since round-off could change it entirely."""
+    return checkpoint_name(value, "saved")
 
 
 def map_rows(function: Callable[[PyTree], PyTree], rows: PyTree, each: int) -> PyTree:

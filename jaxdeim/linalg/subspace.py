@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import PyTree
 
+from jaxdeim.core.blocks import saved_for_backward
 from jaxdeim.linalg.products import abs2, matmul, safe_divide, safe_sqrt, ulp
 
 
@@ -22,7 +23,8 @@ def dominant_subspace(gram: jax.Array, dim: int) -> tuple[jax.Array, jax.Array]:
 
 @dominant_subspace.defjvp
 def _dominant_subspace_jvp(dim: int, primals: PyTree, tangents: PyTree) -> PyTree:
-    values, vectors = jnp.linalg.eigh(primals[0])
+    # Round-off may flip or turn the vectors, and the backward pass must see those that were used.
+    values, vectors = map(saved_for_backward, jnp.linalg.eigh(primals[0]))
     values, rows = values[::-1], vectors[:, ::-1].T
     kept, dropped = rows[:dim], rows[dim:]
     gaps = values[:dim, None] - values[None, dim:]
