@@ -1,6 +1,7 @@
 """A release, as a peer: fresh processes import it in place of the working tree."""
 
 import contextlib
+import importlib
 import io
 import subprocess
 import sys
@@ -26,3 +27,17 @@ def released(commit=COMMIT):
             yield
         finally:
             sys.path.remove(folder)
+
+
+def imported_anew(name):
+    """A module of whichever package the path now leads to. The one in use stays as it is."""
+
+    def forget():
+        return {x: sys.modules.pop(x) for x in list(sys.modules) if x.split(".")[0] == "jaxdeim"}
+
+    in_use = forget()
+    try:
+        return importlib.import_module(name)
+    finally:
+        forget()
+        sys.modules.update(in_use)

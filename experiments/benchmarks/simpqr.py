@@ -11,8 +11,8 @@ import numpy as np
 import jaxdeim as jd
 from experiments.benchmarks.baselines import numpy_simpqr
 from experiments.benchmarks.isolated import run_isolated
-from experiments.benchmarks.released import released
-from experiments.common import best_time, geometric_mean, hardware, header, row, timed
+from experiments.benchmarks.released import imported_anew, released
+from experiments.common import best_time, best_times, geometric_mean, hardware, header, row, timed
 
 
 def orthonormal(rows):
@@ -114,27 +114,20 @@ def high_rank():
         row(make.__name__, dtype, seconds, peer / seconds, np.array_equal(found.pivots, pivots))
 
 
-def _warm_times(names):
-    times = []
-    for name in names:
-        bases = jnp.asarray((WORKLOADS | SMALLER)[name](), jnp.float32)
-        for gamma in GAMMAS:
-            run = functools.partial(jd.simpqr, bases, **settings(bases, gamma))
-            times.append(run() and best_time(run, 0.5))
-    return np.reshape(times, (len(names), len(GAMMAS)))
-
-
 def against_release():
-    header("float32, time over 8c1a8e9's", *(gamma or "1/K" for gamma in GAMMAS))
-    names, ours, before = list(WORKLOADS), [], []
-    for _ in range(2):
-        ours.append(run_isolated(_warm_times, names)[0])
-        with released("8c1a8e9"):
-            before.append(run_isolated(_warm_times, names)[0])
-    ratios = np.min(ours, 0) / np.min(before, 0)
-    for name, cells in zip(names, ratios, strict=True):
-        row(name, *cells)
-    print(f"\ngeometric mean {geometric_mean(ratios):.3g}, most {ratios.max():.3g}")
+    """Both run in one process and take turns, since two processes differ by up to a half."""
+    header("float32, time over 8c1a8e9's", *(gamma or "1/K" for gamma in GAMMAS), "same pivots")
+    ours, ratios = jd.simpqr, []
+    with released("8c1a8e9"):
+        before = imported_anew("jaxdeim.factor.simpqr").simpqr
+    for name, make in (WORKLOADS | SMALLER).items():
+        bases, are_same = jnp.asarray(make(), jnp.float32), True
+        for gamma in GAMMAS:
+            calls = [functools.partial(f, bases, **settings(bases, gamma)) for f in (ours, before)]
+            are_same &= np.array_equal(*(call().pivots for call in calls))
+            ratios.append(np.divide(*best_times(*calls, rounds=5)))
+        row(name, *ratios[-len(GAMMAS) :], are_same)
+    print(f"\ngeometric mean {geometric_mean(ratios):.3g}, most {max(ratios):.3g}")
 
 
 def growth():

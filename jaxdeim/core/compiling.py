@@ -9,6 +9,7 @@ import jax
 from jaxtyping import PyTree
 
 from jaxdeim.core.blocks import sizes
+from jaxdeim.core.types import Number
 
 Decorator = Callable[[Callable[..., Any]], Callable[..., Any]]
 
@@ -97,7 +98,7 @@ def _accepted_options() -> dict[str, Any]:
 
 
 def unfused(
-    function: Callable[[], jax.Array], index: jax.Array, spare: jax.Array | None = None
+    function: Callable[[], jax.Array], index: Number, spare: jax.Array | None = None
 ) -> jax.Array:
     """`function()`, stored by a kernel of its own, in the place of a `spare` array if there is one.
 

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxdeim.core import checks
+from jaxdeim.core.blocks import map_rows
 from jaxdeim.core.status import Status, first_failure
 from jaxdeim.core.types import Array
 
@@ -39,8 +40,14 @@ def as_offsets(value: Any, name: str, axes: str | None = None) -> tuple[jax.Arra
 def level_and_spread(states: jax.Array) -> jax.Array:
     """(2,) the largest size and the largest change, of the coordinates that vary in states."""
     states = jax.lax.stop_gradient(states)
-    half_steps = abs(states / 2 - states[:1] / 2)
-    return jnp.stack([jnp.where(half_steps > 0, abs(states), 0).max(), 2 * half_steps.max()])
+
+    def of_row(row: jax.Array) -> jax.Array:
+        state = jax.lax.dynamic_index_in_dim(states, row, keepdims=False)
+        half_steps = abs(state / 2 - states[0] / 2)
+        return jnp.stack([jnp.where(half_steps > 0, abs(state), 0).max(), 2 * half_steps.max()])
+
+    # All at once, XLA would store three arrays of the size of the states.
+    return map_rows(of_row, jnp.arange(len(states), dtype=jnp.int32), states[0].size).max(0)
 
 
 def resolution_status(sizes: Array) -> jax.Array:

@@ -70,7 +70,7 @@ def separate_branches(
 
     start = sensors, branches_of(sensors), jnp.int32(0), sensors.any()
     sensors, branches, _, _ = lax.while_loop(goes_on, add_coordinates, start)
-    of_modes = states.status(points * scale, branches.near[:, 0], used)
+    of_modes = states.status(points, scale, branches.near[:, 0], used)
     of_branches = first_failure((jnp.any(branches.confused), Status.NOT_EMBEDDED))
     return sensors, worst_of(of_modes, of_branches)
 

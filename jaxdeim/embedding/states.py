@@ -6,10 +6,13 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
+from jaxdeim.core.blocks import map_rows
+from jaxdeim.core.offsets import level_and_spread
 from jaxdeim.core.spanned import Spanned
 from jaxdeim.core.status import Status, first_failure
-from jaxdeim.core.types import Array
+from jaxdeim.core.types import Array, Number
 from jaxdeim.factor.stacks import Dense, PatchStack, Product
+from jaxdeim.linalg.indexing import take
 from jaxdeim.linalg.products import matmul, safe_divide, ulp
 from jaxdeim.linalg.sampling import SAMPLE_SIZE
 from jaxdeim.linalg.svd import leading_svd
@@ -32,11 +35,15 @@ class States(NamedTuple):
         M, n = points.shape
         if M * dim * n <= LARGEST_PATCHES or min(M * dim, n) <= 2 * MODES:
             return States(points, None)
-        offsets = points - lax.stop_gradient(points[:1])
-        spread = offsets[:SAMPLE_SIZE] * safe_divide(1, lax.stop_gradient(abs(offsets).max()))
+        first, scale = lax.stop_gradient(points[0]), safe_divide(1, level_and_spread(points)[1])
+        spread = (points[:SAMPLE_SIZE] - first[None]) * scale
         values, modes = leading_svd(spread, min(MODES, M))
         modes = jnp.where((values > 16 * ulp(values) * values[0])[:, None], modes, 0)
-        return States(matmul(offsets, modes.T), modes)
+
+        def coordinates(row: jax.Array) -> jax.Array:
+            return matmul(modes, take(points, row) - first)
+
+        return States(map_rows(coordinates, jnp.arange(M, dtype=jnp.int32), n), modes)
 
     def as_bases(self, bases: jax.Array) -> jax.Array | Spanned:
         """The (K, r, n) patches, from (K, r, p) ones."""
@@ -48,13 +55,22 @@ class States(NamedTuple):
             return Dense(jnp.where(is_kept[None, None], bases, 0))
         return Product(bases, jnp.where(is_kept[None], self.modes, 0))
 
-    def status(self, points: jax.Array, neighbors: Array, used: jax.Array) -> jax.Array:
-        """Whether the modes hold the steps from the `used` points to their (M,) `neighbors`."""
+    def status(
+        self, points: jax.Array, scale: jax.Array, neighbors: Array, used: jax.Array
+    ) -> jax.Array:
+        """Whether the modes hold the steps from the `used` points to their (M,) `neighbors`.
+
+        The coordinates are those of `scale` times the points.
+        """
         if self.modes is None:
             return first_failure()
-        scale = safe_divide(1, abs(self.coordinates).max())
-        whole, held = (
-            (jnp.where(used[:, None], (x[: len(used)] - x[neighbors]) * scale, 0) ** 2).sum()
-            for x in (points, self.coordinates)
-        )
+
+        def squared_steps(x: jax.Array, scale: Number) -> jax.Array:
+            def one(pair: tuple[jax.Array, jax.Array]) -> jax.Array:
+                return (((take(x, pair[0]) - take(x, pair[1])) * scale) ** 2).sum()
+
+            pairs = jnp.arange(len(used), dtype=jnp.int32), neighbors
+            return jnp.where(used, map_rows(one, pairs, x.shape[1]), 0).sum()
+
+        whole, held = squared_steps(points, scale), squared_steps(self.coordinates, 1)
         return first_failure((held < (1 - _MOST_LOST) * whole, Status.TRUNCATED))

@@ -79,7 +79,8 @@ def qdeim(
 
 
 def _as_basis(basis: Array | Pod) -> jax.Array:
-    basis = checks.as_floats(basis.modes if isinstance(basis, Pod) else basis, "basis", "r, n")
+    basis = basis.modes if isinstance(basis, Pod) else basis
+    basis = checks.as_floats(basis, "basis", "r, n", may_alias=True)
     checks.check_rows_fit(basis.shape, "basis")
     return by_columns(lax.stop_gradient(basis))
 

@@ -21,7 +21,7 @@ import numpy as np
 from jax import lax
 
 from jaxdeim.core.sharding import max_across
-from jaxdeim.core.types import Array, Number
+from jaxdeim.core.types import Number
 from jaxdeim.factor.algorithm import Objective, to_ratio
 from jaxdeim.factor.pruned import levels
 from jaxdeim.factor.pruned.choice import Choice
@@ -40,7 +40,7 @@ class Stage(NamedTuple):
     active: Queue
     objective: Objective
     scale: levels.Scale
-    first_column: Array  # the index in the whole stack of this device's first
+    first_column: jax.Array | np.int32  # the index in the whole stack of this device's first
 
 
 class Bounds(NamedTuple):
@@ -95,13 +95,13 @@ def _needed_ratio(objective: Objective, size: jax.Array, loss: jax.Array) -> jax
     return origin - spare / (objective.gamma * s_max)
 
 
-def _pending(bounds: Bounds, best: Choice, first: Array) -> jax.Array:
-    columns = first + jnp.arange(len(bounds.lower_bound), dtype=jnp.int32)
+def _pending(bounds: Bounds, best: Choice, first: jax.Array | np.int32) -> jax.Array:
+    columns = jnp.arange(len(bounds.lower_bound), dtype=jnp.int32) + first
     return best.loses_to(bounds.lower_bound, columns)
 
 
 @functools.partial(jax.jit, static_argnums=(3, 4))
-def next_window(bounds: Bounds, best: Choice, first: Array, width: int, n: int) -> jax.Array:
+def next_window(bounds: Bounds, best: Choice, first: jax.Array, width: int, n: int) -> jax.Array:
     """Where the next columns to solve start; -1 if none can win."""
     # An estimate needs only single precision, in which the search is quicker.
     priority = jnp.minimum(bounds.priority, 1e38).astype(jnp.float32)

@@ -13,6 +13,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jaxtyping import PyTree
 
 from jaxdeim.core.blocks import resized, sizes
 from jaxdeim.core.compiling import unfused
@@ -133,7 +134,7 @@ def update(
     (rows, eps, largest), (active, moved_end) = residuals, patch_order
     reading, columns = _Reading(rows, eps, scale.span), len(summary.usable)
 
-    def sum_anew(before: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
+    def sum_anew(before: PyTree) -> PyTree:
         length, n, real = _block_length(stack, sizes().sweep), stack.shape[2], largest.dtype
         lanes = max(length // _FOLD, 1), n
         scratch = stack.full((length, n), 0, real)

@@ -49,7 +49,7 @@ def _calibrate(learner: Learner, split: Split) -> tuple[Settings, np.ndarray, np
 
     near_rows = np.concatenate([half_from(rows) for rows in sources])
     far_rows = np.concatenate([half_from(split.deep_in_blocks(rows)) for rows in sources])
-    between = learner.leave_out(near_rows, split.validation_units()[0])[0]
+    between = learner.leave_out(near_rows, split.validation_groups()[0])[0]
     unseen = learner.leave_out(far_rows, split.blocks)[0]
     ratios = np.concatenate([between.ratios, unseen.ratios])
     distances = np.concatenate([between.distances, unseen.distances])

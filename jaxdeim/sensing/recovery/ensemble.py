@@ -33,7 +33,7 @@ class Dynamics(Protocol):
     def parameter_count(self) -> int:
         """How many unknown parameters follow the POD coordinates in a member."""
 
-    def __call__(self, members: jax.Array, count: jax.Array) -> jax.Array: ...
+    def __call__(self, members: jax.Array, count: jax.Array, /) -> jax.Array: ...
 
 
 class Filter(NamedTuple):
