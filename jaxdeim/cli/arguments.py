@@ -91,6 +91,7 @@ def _input(command: argparse.ArgumentParser) -> None:
     add("--runs", action="store_true", help="each file, cell or leading index is a run")
     add("--drop-columns", help="columns of the file to leave out", **_listed())
     add("--keep-columns", help="columns that are state, whatever their names", **_listed())
+    add("--missing-values", help="marks for no value, such as MM or 99.0", **_listed())
     add("--fields", type=int, metavar="F", help="a snapshot is F fields of equal size, end to end")
     add("--positions", type=Path, metavar="FILE", help="each coordinate's x, y and z")
     _table_layout(add)

@@ -49,6 +49,7 @@ def read_input(args: argparse.Namespace) -> Snapshots:
         time_column=args.time_column,
         position_columns=expand(args.position_columns),
         header_rows=args.header_rows,
+        missing_values=args.missing_values,
     )
     if args.positions is None:
         return data

@@ -1,7 +1,7 @@
 """How a file is to be read."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -21,6 +21,7 @@ class Request(NamedTuple):
     time_column: int | str | None = None
     position_columns: Sequence[int | str] = ()
     header_rows: int | None = None
+    missing: Collection[str] = ()  # the marks for no value that are not numbers
 
 
 def column_mask(

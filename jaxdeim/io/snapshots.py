@@ -3,7 +3,7 @@
 import contextlib
 import math
 import os
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import replace
 from pathlib import Path
 
@@ -21,6 +21,7 @@ from jaxdeim.io.meshes import from_mesh
 from jaxdeim.io.request import Request, column_mask
 from jaxdeim.io.text.columns import columns_of, having
 from jaxdeim.io.text.layouts import from_table
+from jaxdeim.io.text.numbers import is_number, to_array
 from jaxdeim.io.text.parsing import NoRows, read_table
 from jaxdeim.io.text.sheets import read_excel, read_parquet
 from jaxdeim.io.text.table import Table
@@ -44,6 +45,7 @@ def read_snapshots(
     time_column: int | str | None = None,
     position_columns: Sequence[int | str] = (),
     header_rows: int | None = None,
+    missing_values: str | float | Sequence[str | float] | None = None,
 ) -> Snapshots:
     """Read snapshots, with their times, runs, positions and units, from a file, folder or glob.
 
@@ -61,6 +63,8 @@ def read_snapshots(
             positions of a row's point. By default they are found by their names.
         header_rows: how many rows of a text file or a sheet, besides comments and empty lines,
             lie above its numbers. By default that is inferred.
+        missing_values: marks for no value, such as "MM" or -999. A number counts however it is
+            written, in the state of any format, which is then not streamed.
 
     Returns:
         The snapshots. Their `notes` say how the file was understood.
@@ -80,10 +84,17 @@ def read_snapshots(
         1 if fields is None else as_count(fields, "fields (--fields)"),
     )
     variables = [name for name in ([var] if isinstance(var, str) else var or ()) if name]
-    above = _STREAM_ABOVE if stream and len(variables) <= 1 else np.inf
+    marks = [
+        str(mark).strip() for mark in np.ravel([] if missing_values is None else missing_values)
+    ]
+    numbers = [mark for mark in marks if is_number(mark)]
+    above = _STREAM_ABOVE if stream and len(variables) <= 1 and not numbers else np.inf
     request = Request(variables, transpose, drop_columns, keep_columns, runs, count, above)
     request = request._replace(
-        time_column=time_column, position_columns=position_columns, header_rows=header_rows
+        time_column=time_column,
+        position_columns=position_columns,
+        header_rows=header_rows,
+        missing=set(marks) - set(numbers),
     )
     entry = entry_point(path)
     if entry is None or entry.suffix == ".series":
@@ -95,10 +106,15 @@ def read_snapshots(
             f"{path.name} holds only one run. For runs that lie end to end, give "
             "--trajectory-length, or a column `run`."
         )
-    return _real_if_possible(_in_fields(data, count))
+    return _real_if_possible(_in_fields(_without(data, numbers), count))
 
 
-def read_array(path: Path, var: str | None = None, header_rows: int | None = None) -> Table:
+def read_array(
+    path: Path,
+    var: str | None = None,
+    header_rows: int | None = None,
+    missing: Collection[str] = (),
+) -> Table:
     """The one array or table in a small file, of any shape."""
     if not path.exists():
         raise FileNotFoundError(f"There is no file {path}.")
@@ -111,8 +127,8 @@ def read_array(path: Path, var: str | None = None, header_rows: int | None = Non
                 f"{path.name} is a table, which has no variable {var!r}. Leave out --var."
             )
         if kind == "excel":
-            return read_excel(path, var, header_rows)
-        return read_table(path, header_rows) if kind == "text" else read_parquet(path)
+            return read_excel(path, var, header_rows, missing)
+        return read_table(path, header_rows, missing) if kind == "text" else read_parquet(path)
     with contextlib.ExitStack() as files:
         arrays = open_arrays(path, kind, files)
         name = pick(arrays, var, path, 0)
@@ -130,7 +146,7 @@ def _read_file(path: Path, request: Request) -> Snapshots:
         return from_mesh(path, variables)
 
     def as_table(var: str | None) -> Snapshots:
-        table = read_array(path, var, request.header_rows)
+        table = read_array(path, var, request.header_rows, request.missing)
         if table.values.ndim != 2:
             raise ValueError(
                 f"{path.name} has shape {table.values.shape}, so it has no columns of times or "
@@ -188,7 +204,7 @@ def _unchanging_columns(files: list[Path], request: Request) -> list[int]:
         return []
     try:
         sample = files[0], files[len(files) // 2], files[-1]
-        first, *others = (read_table(file, request.header_rows) for file in sample)
+        first, *others = (read_table(file, request.header_rows, request.missing) for file in sample)
     except ValueError:  # It will be raised again where the file is read.
         return []
     values = first.values
@@ -210,6 +226,18 @@ def _in_fields(data: Snapshots, count: int, name: str | None = None) -> Snapshot
         return data
     fields = tuple((name or f"field_{k}", n // count) for k in range(count))
     return replace(data, fields=(), domain=replace(data.domain, fields=fields, units=(), dims=()))
+
+
+def _without(data: Snapshots, marks: list[str]) -> Snapshots:
+    """With NaN in the state for some numbers. A clock may pass through those values."""
+    if not marks:
+        return data
+    values = np.asarray(data.gridded)
+    # A Python number is compared in the array's own precision.
+    numbers = to_array(marks, lambda _: "missing_values").tolist()
+    is_missing = np.any([values == number for number in numbers], 0)
+    notes = *data.notes, f"{is_missing.sum()} values are marked as missing."
+    return replace(data, gridded=np.where(is_missing, np.nan, values), notes=notes)
 
 
 def _real_if_possible(snapshots: Snapshots) -> Snapshots:

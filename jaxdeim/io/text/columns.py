@@ -8,6 +8,7 @@ import numpy as np
 
 from jaxdeim.data.snapshots import clocklike
 from jaxdeim.io.request import Request, column_mask
+from jaxdeim.io.text.calendars import spread_date
 from jaxdeim.io.text.dates import as_dates
 from jaxdeim.io.text.table import Table
 
@@ -38,7 +39,7 @@ class Column(NamedTuple):
     name: str
     unit: str
     values: np.ndarray  # numbers, dates or text
-    role: str  # one of `_ROLES`, "other clock", "text" or "state"
+    role: str  # one of `_ROLES`, "other clock", "date part", "text" or "state"
 
 
 def name_and_unit(label: str) -> tuple[str, str]:
@@ -64,6 +65,8 @@ def columns_of(table: Table, request: Request) -> list[Column]:
         [] if request.time_column is None else [request.time_column], "take the time from"
     )
     placed = listed(request.position_columns or table.positions, "take positions from")
+    bare_names = [name_and_unit(label.strip())[0] for label in table.names or ()]
+    date_columns, dates = spread_date(bare_names, table.values) or ([], None)
     columns = []
     for j in range(table.values.shape[1]):
         label = None if table.names is None else table.names[j].strip()
@@ -71,6 +74,9 @@ def columns_of(table: Table, request: Request) -> list[Column]:
         unit = unit or (table.units[j] if table.units else "")
         values = as_dates(table.words[j]) if j in table.words else table.values[:, j]
         role = "state" if label is None or kept[j] else _role(name, unit, values, j)
+        if j in date_columns and not (kept[j] or clock[j]):
+            role = "date part"
+            values = dates if dates is not None and j == date_columns[0] else values
         if values.dtype.kind == "M":
             role = "time"
         elif j in table.words and role in ("state", "position"):

@@ -6,14 +6,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxdeim.io.text.columns import role_by_name
-from jaxdeim.io.text.dates import looks_like_a_time
+from jaxdeim.io.text.columns import name_and_unit, role_by_name
+from jaxdeim.io.text.dates import is_date, looks_like_a_time
 from jaxdeim.io.text.numbers import is_missing, is_number, to_array
 from jaxdeim.io.text.rows import Row
 
 _SYMBOL = (
     r"[GMkhcmuµμn]?(?:m|s|g|K|Pa|bar|N|J|W|V|A|Hz|mol|l|L|Ohm|Ω|S|T)|°[CFK]?|deg(?:rees?)?.?[CF]?"
     r"|C|F|%|rad|rpm|psi[ag]?|min|h|hr|sec|ft|in|ppm|ppb|dB|kn|mph|mmHg|psu|TS|RN|UTC|1"
+    r"|yr|mo|dy|mn|nmi"
 )
 _UNIT = re.compile(rf"[\[(].*[\])]|-*|(?:(?:{_SYMBOL})(?:\^?-?\d|[²³])?[ */·.]?){{1,4}}")
 
@@ -50,6 +51,10 @@ def first_data_row(rows: list[Row], typical: list[str]) -> int:
             if index < len(rows) - 1 and _heads_with_numbers(row.cells, typical, follows_a_header):
                 continue
             return index
+        # A whole row that starts as the others do is data, however badly it is written.
+        starts_alike = any(test(row.cells[0]) and test(typical[0]) for test in (is_number, is_date))
+        if starts_alike and len(row.cells) == len(typical) and not _are_units(row.cells):
+            return index
     return len(rows) - 1
 
 
@@ -63,7 +68,7 @@ def _heads_with_numbers(cells: list[str], typical: list[str], follows_a_header: 
         # A word above a date is a name. So is that of a clock, a position or a label above a
         # number. Above other words it may label a row, unless it is the first and no position.
         above_a_time = looks_like_a_time(like) and not re.search(r"\d", cell)
-        role = role_by_name(cell) if cell else None
+        role = role_by_name(cell) if name_and_unit(cell)[0] else None
         may_label_a_row = follows_a_header or role == "position" or role_by_name(like) is not None
         is_named = role is not None and (is_number(like) or not may_label_a_row)
         if (above_a_time and not (follows_a_header and is_missing(cell))) or is_named:
@@ -101,6 +106,16 @@ def find_header(rows: list[Row], width: int, slots: int, separator: str) -> Head
     return header._replace(units=[x.strip("[]()-") for x in units.names], units_line=units.line)
 
 
+def header_in_comments(
+    comments: list[Row], width: int, slots: int, separator: str
+) -> Header | None:
+    """The last comment has the names, unless it has their units or does not fit."""
+    last, last_two = (find_header(comments[-k:], width, slots, separator) for k in (1, 2))
+    # Single letters are more likely names, such as T, p and V, below a title.
+    has_units = last_two is not None and any(len(unit) > 1 for unit in last_two.units or ())
+    return last_two if has_units or last is None else last
+
+
 def _names_with_spaces(row: Row) -> list[list[str]]:
     """Other ways to split a header among blanks: at wide gaps, or keeping a unit with its name."""
     text = row.text.strip()
@@ -108,7 +123,9 @@ def _names_with_spaces(row: Row) -> list[list[str]]:
 
 
 def _are_units(cells: list[str]) -> bool:
-    return 3 * sum(bool(_UNIT.fullmatch(cell)) for cell in cells) >= 2 * len(cells)
+    # A spreadsheet writes a negative number in brackets too.
+    units = (x for x in cells if _UNIT.fullmatch(x) and not re.fullmatch(r"\((?!1\))[\d.,]+\)", x))
+    return 3 * len(list(units)) >= 2 * len(cells)
 
 
 def only_counts_columns(body: list[Row]) -> bool:

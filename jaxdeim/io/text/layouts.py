@@ -15,6 +15,7 @@ HEADED = "as one snapshot, though its columns have names."
 _WHAT = {
     "time": "a clock",
     "other clock": "a second clock",
+    "date part": "a part of the date",
     "index": "an index",
     "run": "the run",
     "place": "a label",
@@ -47,7 +48,8 @@ def from_table(table: Table, name: str, request: Request) -> Snapshots:
     notes = [*data.notes, *table.notes]
     for j, label, _, values, role in (x for x in columns if x.role not in used):
         if role == "text":
-            notes.append(f"Column {j} holds text, such as {str(values[0])!r}, and is left out.")
+            example = next((f"text, such as {str(x)!r}" for x in values if x), "no values")
+            notes.append(f"Column {j} holds {example}, and is left out.")
         elif j not in request.drop and label not in request.drop:
             keep = f" To keep it, pass keep_columns (--keep-columns {j})." * (j not in table.words)
             notes.append(

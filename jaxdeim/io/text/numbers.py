@@ -51,8 +51,8 @@ def to_array(cells: Sequence[str], locate: Locate) -> np.ndarray:
             values.append(_value(cell, table))
         except ValueError:
             raise ValueError(
-                f"{locate(position)}: {cell!r} is not a number. Correct it, or start the line "
-                "with #."
+                f"{locate(position)}: {cell!r} is not a number. Correct it, start the line "
+                "with #, or declare it in missing_values (--missing-values)."
             ) from None
     return np.array(values)
 

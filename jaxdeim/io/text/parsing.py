@@ -1,13 +1,21 @@
 """Delimited text as a table: decode it, split its rows, find its header, and read its numbers."""
 
 import re
+from collections.abc import Collection
 from pathlib import Path
 
 import numpy as np
 
+from jaxdeim.io.text.dates import is_date
 from jaxdeim.io.text.decoding import decode
 from jaxdeim.io.text.dialects import rewrite
-from jaxdeim.io.text.headers import find_header, first_data_row, only_counts_columns, table_width
+from jaxdeim.io.text.headers import (
+    find_header,
+    first_data_row,
+    header_in_comments,
+    only_counts_columns,
+    table_width,
+)
 from jaxdeim.io.text.numbers import is_missing, is_number, to_array
 from jaxdeim.io.text.rows import Row, split_rows
 from jaxdeim.io.text.table import Table
@@ -19,14 +27,23 @@ class NoRows(ValueError):
     """A file has only comments, as when a solver stops before its first step."""
 
 
-def read_table(path: Path, header_rows: int | None = None) -> Table:
+def read_table(path: Path, header_rows: int | None = None, missing: Collection[str] = ()) -> Table:
     """Read a table, which may be compressed, or say where and why it is not one."""
     text, notes = decode(path)
-    return parse_table(text, path.name, notes, header_rows)
+    return parse_table(text, path.name, notes, header_rows, missing)
 
 
-def parse_table(text: str, file: str, notes: list[str], header_rows: int | None = None) -> Table:
-    """The table in some text. `header_rows` counts those above it that are not comments."""
+def parse_table(
+    text: str,
+    file: str,
+    notes: list[str],
+    header_rows: int | None = None,
+    missing: Collection[str] = (),
+) -> Table:
+    """The table in some text. `header_rows` counts those above it that are not comments.
+
+    A cell of its data that is one of the `missing` marks has no value.
+    """
     if re.match(r'\s*(\{\s*"|\[\s*[\[{])', text):
         raise ValueError(f"{file} cannot be read, because it is JSON. Save it as CSV or .npy.")
     if re.search(r"^FoamFile\s*\{", text[:4096], re.M):
@@ -42,18 +59,19 @@ def parse_table(text: str, file: str, notes: list[str], header_rows: int | None 
             f"header_rows (--header-rows) is {header_rows}, but {file} has {len(rows)} rows."
         )
 
-    width, typical = table_width(rows[header_rows:], file)
-    start = first_data_row(rows, typical) if header_rows is None else header_rows
+    marked = [x._replace(cells=["nan" if c in missing else c for c in x.cells]) for x in rows]
+    width, typical = table_width(marked[header_rows:], file)
+    start = first_data_row(marked, typical) if header_rows is None else header_rows
+    usual_width, width = width, width if separator == " " else max(width, _widest_row(rows, start))
     comments = [row for row in everything if row.is_comment and row.line < rows[start].line]
     fit = width, width if separator == " " else rows[start].slots, separator
-    header = find_header(rows[:start], *fit) or find_header(comments[-1:], *fit)
-    header = header or find_header(comments[-2:], *fit)
+    header = find_header(rows[:start], *fit) or header_in_comments(comments, *fit)
     repeated = [row.cells for row in rows[:start] if header and row.line >= header.line]
     # Empty cells at the end of a row count, if their separators are there.
     body = [
         row._replace(cells=row.cells + [""] * (width - len(row.cells)) * (row.slots >= width))
-        for row in rows[start:]
-        if not (row.cells in repeated and not all(map(is_number, row.cells)))
+        for row, written in zip(marked[start:], rows[start:], strict=True)
+        if not (written.cells in repeated and not all(map(is_number, written.cells)))
     ]
 
     names, where = None, ""
@@ -63,6 +81,10 @@ def parse_table(text: str, file: str, notes: list[str], header_rows: int | None 
         unused = [x for row in rows[:start] if row.line == header.line for x in row.cells[width:]]
         unused = unused if separator != " " else []
         notes += [f"Column {name!r} holds no values, and was left out." for name in unused]
+    if header_rows is None:
+        notes += _note_on_numbers_above(
+            [x for x in rows[:start] if not header or x.line != header.line], file
+        )
     if numbered := names is None and header_rows is None and only_counts_columns(body):
         notes.append(f"Line {body[0].line} only numbers the columns, and was taken as a header.")
         names, body = body[0].cells, body[1:]
@@ -70,7 +92,7 @@ def parse_table(text: str, file: str, notes: list[str], header_rows: int | None 
         notes.append(f"Line {body.pop().line} sums up the others, and was left out.")
     if dialect is None:
         notes += _note_on_skipped_lines(body, file)
-    table = _numbers(body, width, notes, file)._replace(
+    table = _numbers(body, width, usual_width, notes, file)._replace(
         names=names, numbered=numbered, units=header.units if header else None, header=where
     )
     if dialect is None:
@@ -78,6 +100,26 @@ def parse_table(text: str, file: str, notes: list[str], header_rows: int | None 
     return table._replace(
         header=f" in {dialect.name}'s format", positions=dialect.positions, domain=dialect.domain
     )
+
+
+def _widest_row(rows: list[Row], start: int) -> int:
+    """The most cells in a row of the data that has no more separators than the first.
+
+    A logger has columns for rare events, which are empty in almost every row.
+    """
+    above = [row.cells for row in rows[:start]]
+    data = (x for x in rows[start:] if x.cells not in above and not _TOTAL.fullmatch(x.cells[0]))
+    return max((len(row.cells) for row in data if row.slots == rows[start].slots), default=0)
+
+
+def _note_on_numbers_above(rows: list[Row], file: str) -> list[str]:
+    """Of the `rows` above the data, those that start with a number or a date may belong to it."""
+    suspects = [x.line for x in rows if is_number(x.cells[0]) or is_date(x.cells[0])]
+    note = (
+        f"{len(suspects)} lines of {file} above its data, from line {min(suspects, default=0)}, "
+        "start as data does, but were left out. If they are data, give header_rows (--header-rows)."
+    )
+    return [note] if suspects else []
 
 
 def _note_on_skipped_lines(body: list[Row], file: str) -> list[str]:
@@ -89,7 +131,8 @@ def _note_on_skipped_lines(body: list[Row], file: str) -> list[str]:
     return [note] if skipped else []
 
 
-def _numbers(body: list[Row], width: int, notes: list[str], file: str) -> Table:
+def _numbers(body: list[Row], width: int, usual_width: int, notes: list[str], file: str) -> Table:
+    """A column beyond the `usual_width` is no state if it is empty throughout."""
     for row in body:
         if len(row.cells) != width:
             raise ValueError(
@@ -101,7 +144,7 @@ def _numbers(body: list[Row], width: int, notes: list[str], file: str) -> Table:
     words = {
         j: list(cells)
         for j, cells in enumerate(columns)
-        if not any(map(is_number, cells)) and not all(map(is_missing, cells))
+        if not any(map(is_number, cells)) and (j >= usual_width or not all(map(is_missing, cells)))
     }
     cells = ["" if j in words else cell for row in body for j, cell in enumerate(row.cells)]
 

@@ -1,8 +1,10 @@
 """Excel and Parquet tables, through pandas."""
 
+from collections.abc import Collection
 from pathlib import Path
 
 import numpy as np
+import pandas
 
 from jaxdeim.core.extras import require
 from jaxdeim.io.stored import refusing_unreadable
@@ -10,9 +12,11 @@ from jaxdeim.io.text.parsing import parse_table
 from jaxdeim.io.text.table import Table
 
 
-def read_excel(path: Path, sheet: str | None, header_rows: int | None = None) -> Table:
+def read_excel(
+    path: Path, sheet: str | None, header_rows: int | None, missing: Collection[str]
+) -> Table:
     """A sheet may have titles, units and blank rows, so it is parsed as text is."""
-    pandas, _ = (require(name, "tables", "Reading Excel") for name in ("pandas", "openpyxl"))
+    require("openpyxl", "tables", "Reading Excel")
     with refusing_unreadable(path):
         sheets = pandas.read_excel(
             path, None, header=None, dtype=object, na_filter=False, engine="openpyxl"
@@ -25,12 +29,12 @@ def read_excel(path: Path, sheet: str | None, header_rows: int | None = None) ->
     cells = sheets[sheet or next(iter(sheets))]
     cells = cells.loc[:, (cells != "").any().cummax()]
     return parse_table(
-        cells.to_csv(sep="\t", header=False, index=False), path.name, [], header_rows
+        cells.to_csv(sep="\t", header=False, index=False), path.name, [], header_rows, missing
     )
 
 
 def read_parquet(path: Path) -> Table:
-    pandas, _ = (require(name, "tables", "Reading Parquet") for name in ("pandas", "pyarrow"))
+    require("pyarrow", "tables", "Reading Parquet")
     with refusing_unreadable(path):
         frame = pandas.read_parquet(path)
         frame = frame if isinstance(frame.index, pandas.RangeIndex) else frame.reset_index()

@@ -1,21 +1,16 @@
 """Series of readings as a tracker takes them: scaled, screened, on its clock, and in windows."""
 
-from typing import Any, NamedTuple, cast
+from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
-from jaxdeim.core.compiling import tracing
-from jaxdeim.core.status import warn
 from jaxdeim.core.types import Array
 from jaxdeim.sensing.model.clock import schedule, times_of_series
-from jaxdeim.sensing.model.model import Model, Spread
+from jaxdeim.sensing.model.model import Model
 from jaxdeim.sensing.model.report import TrackerReport
+from jaxdeim.sensing.model.screening import without_stuck_readings, without_wild_readings
 from jaxdeim.sensing.recovery.filtering import namespace
-from jaxdeim.sensing.recovery.regression import Regression
-
-_WILD = 4  # A reading may lie this many spreads of the state outside the training readings.
 
 
 class Series(NamedTuple):
@@ -47,6 +42,7 @@ def as_series(model: Model, report: TrackerReport, series: Any, times: Any) -> S
         raise ValueError("A series has the shape (..., times, d). For one reading, use `step`.")
     count = int(np.prod(batch[:-1]))
     readings = without_wild_readings(model, scaled).reshape(count, batch[-1], scaled.shape[1])
+    readings = without_stuck_readings(model, readings)
     if isinstance(times, jax.core.Tracer):
         raise ValueError("times decides the length of the series, so it cannot be traced.")
     found = None if times is None else schedule(times, batch[-1], report.interval, report.dated)
@@ -57,30 +53,3 @@ def as_series(model: Model, report: TrackerReport, series: Any, times: Any) -> S
     placed = namespace(readings).where(source[None, ..., None] < 0, np.nan, readings[:, source])
     rows = source.size * np.arange(count)[:, None] + np.ravel_multi_index(found, source.shape)[None]
     return Series(placed.reshape(-1, *placed.shape[2:]), rows.reshape(batch))
-
-
-def without_wild_readings(model: Model, scaled: Array) -> Array:
-    """(B, e) readings, with NaN for those far outside the training range. It warns if it can."""
-    inputs, spread = cast(Regression, model.recovery).inputs, cast(Spread, model.uncertainty)
-    if tracing([scaled, inputs]):
-        low, high = _sound_range(inputs, spread)
-        return jnp.where((scaled < low[None]) | (scaled > high[None]), jnp.nan, scaled)
-    low, high = map(np.asarray, _sound_range(inputs, spread))
-    scaled = np.asarray(scaled)
-    wild = (scaled < low[None]) | (scaled > high[None])
-    if wild.any():
-        rows, columns = np.nonzero(wild)
-        sensors = model.sensors[np.unique(columns * len(model.sensors) // wild.shape[1])]
-        warn(
-            f"{len(set(rows))} of {len(wild)} readings, first reading {rows[0]}, lie far outside "
-            f"the training ones at sensor {', '.join(map(model.description.label, sensors))}, and "
-            "were taken as missing. Check the sensor, its units and any marker for missing values."
-        )
-    return np.where(wild, np.nan, scaled)
-
-
-@jax.jit
-def _sound_range(inputs: jax.Array, spread: Spread) -> tuple[jax.Array, jax.Array]:
-    # A short run may barely move at a sensor, so the other coordinates have a say too.
-    room = jnp.maximum(2 * spread.margins, _WILD * jnp.sqrt(spread.variance.mean()))
-    return inputs.min(0) - room, inputs.max(0) + room

@@ -18,7 +18,8 @@ from jaxdeim.core.types import Array
 from jaxdeim.sensing.model import tracking_kernels as kernels
 from jaxdeim.sensing.model.model import Model
 from jaxdeim.sensing.model.report import TrackerReport
-from jaxdeim.sensing.model.series import Series, as_series, without_wild_readings
+from jaxdeim.sensing.model.screening import without_wild_readings
+from jaxdeim.sensing.model.series import Series, as_series
 from jaxdeim.sensing.recovery.ensemble import Belief, Filter, Moments, assimilate, first_belief
 from jaxdeim.sensing.recovery.filtering import filtered, namespace, observe, smoothed
 from jaxdeim.sensing.recovery.regression import Regression
@@ -44,7 +45,8 @@ class Tracker:
     """The result of `track`. It is a pytree, so it can be an argument of a jitted function.
 
     Readings without times must come at the interval of the runs. One that is missing is NaN, and
-    one that lies far outside the training readings is taken as missing, with a warning.
+    one that lies far outside the training readings is taken as missing, with a warning. So is one
+    that has repeated itself exactly for far longer than any training reading stood still.
 
     Attributes:
         model: the same sensors, for one reading at a time.
@@ -204,7 +206,8 @@ class Tracker:
             reading: with NaN where one is missing.
 
         Returns:
-            The new memory, and the state that `reconstruct` would give.
+            The new memory, and the state that `reconstruct` would give. The memory is too short to
+            show that a sensor is stuck.
 
         Raises:
             ValueError: if the readings have the wrong shape, or are infinite.

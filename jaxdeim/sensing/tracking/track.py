@@ -1,6 +1,7 @@
 """`track`: choose sensors for their histories, and build a filter that follows the state."""
 
 import functools
+import inspect
 from typing import Any, NamedTuple
 
 import jax
@@ -16,6 +17,7 @@ from jaxdeim.linalg.sampling import evenly
 from jaxdeim.sensing.fitting.assembly import assemble, error_floor
 from jaxdeim.sensing.fitting.calibration import final_regression
 from jaxdeim.sensing.fitting.compress import compress
+from jaxdeim.sensing.fitting.fit import fit
 from jaxdeim.sensing.fitting.linearise import linearise
 from jaxdeim.sensing.fitting.problem import Problem, check_budget, check_problem
 from jaxdeim.sensing.fitting.shrinkage import ShrunkLearner
@@ -24,7 +26,7 @@ from jaxdeim.sensing.model.dynamics import known_dynamics
 from jaxdeim.sensing.model.model import Model
 from jaxdeim.sensing.model.report import TrackerReport
 from jaxdeim.sensing.model.tracker import Tracker
-from jaxdeim.sensing.recovery.ensemble import Filter
+from jaxdeim.sensing.recovery.ensemble import Dynamics, Filter
 from jaxdeim.sensing.tracking import trials, tuning
 from jaxdeim.sensing.tracking.training_runs import JoinedRuns, join, split_runs
 from jaxdeim.sensing.tracking.windows import choose_window, windows_of, with_a_past
@@ -83,6 +85,8 @@ def track(
         >>> tracker.report.heldout_error < tracker.report.instant_error / 5
         True
     """
+    if unknown := sorted(options.keys() - inspect.signature(fit).parameters.keys()):
+        raise TypeError(f"track has no option {unknown[0]!r}. It takes its own and those of `fit`.")
     check_budget(n_sensors, sensors, options)
     max_amplification = options.pop("max_amplification", None)
     snapshots, order = join(runs, options.pop("trajectories", None), times)
@@ -153,6 +157,7 @@ def _tested_filter(
     )
     fitted, checked = (tuning.steps_within(rows.train[x], runs) for x in (~left_out, left_out))
     kernel = None
+    first: Dynamics
     if dynamics is None:
         kernel, first = tuning.choose_kernel(states, fitted, checked)
         one_step = tuning.step_errors(first, states, checked, runs.age)

@@ -7,6 +7,7 @@ import pytest
 
 import jaxdeim as jd
 from jaxdeim.cli import main
+from jaxdeim.sensing.model.screening import without_stuck_readings
 from tests.references import pulse, wave
 
 NOISE = 0.01
@@ -100,6 +101,24 @@ def test_a_wild_reading_is_named_and_taken_as_missing(case):
     with pytest.warns(UserWarning, match=f"first reading 30, .* sensor {tracker.sensors[0]},"):
         states = tracker.reconstruct(wild)
     np.testing.assert_array_equal(states, tracker.reconstruct(missing))
+
+
+def test_a_stuck_sensor_is_named_and_taken_as_missing(case):
+    tracker, _, series = case
+    stuck = np.concatenate([series[0], np.repeat(series[0, -1:], 96, 0)])
+    with pytest.warns(UserWarning, match=f"repeat .* sensor {tracker.sensors[0]},.* stuck"):
+        states = tracker.reconstruct(stuck)
+    silent = (np.where(np.arange(144)[:, None] < end, stuck, np.nan) for end in range(49, 96))
+    assert any(np.array_equal(states, tracker.reconstruct(x)) for x in silent)
+    traced = jax.jit(lambda x: without_stuck_readings(tracker.model, x))(stuck[None])
+    assert np.isnan(traced[0, 96:]).all() and not np.isnan(traced[0, :49]).any()
+    # Readings that are only rounded coarsely repeat too, and draw no warning.
+    tracker.reconstruct(np.round(series, 1))
+
+
+def test_an_unknown_option_is_named():
+    with pytest.raises(TypeError, match="track has no option 'inputs'"):
+        jd.track(np.zeros((4, 9, 5)), n_sensors=1, inputs=None)
 
 
 def test_rows_that_are_missing_or_reversed_are_placed_by_their_times(case):
