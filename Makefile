@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 PINS ?=
-MARKS ?= not slow and not single
+MARKS ?= not (slow or single or thorough)
 PYTEST_ARGS ?= -n 2 --dist worksteal
 COMPILER_FLAGS ?= --xla_backend_optimization_level=0 --xla_llvm_disable_expensive_passes=true \
 	--xla_cpu_parallel_codegen_split_count=1 $(OLD_EMITTERS)
@@ -15,7 +15,7 @@ BENCHMARKS := nldeim simpqr deim waits tangents league extrapolation fit trackin
 QUICK := tests/io tests/storage tests/linalg tests/sensing/selection/test_secants.py tests/factor/test_deim.py \
 	tests/factor/test_path.py tests/test_package.py
 
-.PHONY: demo docs pictures test test-quick test-slow test-exact test-single test-accelerator test-accelerator-sizes test-cuda-compile lint experiments benchmarks test-newest test-oldest
+.PHONY: demo docs pictures test test-quick test-thorough test-slow test-exact test-single test-accelerator test-accelerator-sizes test-cuda-compile lint experiments benchmarks test-newest test-oldest
 
 demo: $(VENV)/.package
 	$(BIN)/jaxdeim demo
@@ -29,6 +29,9 @@ test: $(VENV)/.dev
 
 test-quick:
 	$(MAKE) test PYTEST_ARGS="$(PYTEST_ARGS) $(QUICK)"
+
+test-thorough:
+	$(MAKE) test MARKS="thorough and not slow"
 
 test-slow:
 	$(MAKE) test MARKS=slow
@@ -86,11 +89,11 @@ NEW_PYTHON ?= $(shell for p in python3.14 python3.13 python3.12; do \
 	$$p -c '' 2>/dev/null && echo $$p && break; done)
 test-newest:
 	@test -n "$(NEW_PYTHON)" || { echo "Set NEW_PYTHON to a Python 3.12 or later."; exit 1; }
-	$(MAKE) test PYTHON=$(NEW_PYTHON) VENV=.venv-newest PINS="--upgrade jax" COMPILER_FLAGS=
+	$(MAKE) test PYTHON=$(NEW_PYTHON) VENV=.venv-newest PINS="--upgrade jax" COMPILER_FLAGS= MARKS="not slow"
 
 OLDEST_JAX := $(shell sed -n 's/.*"jax>=\([0-9.]*\)".*/\1/p' pyproject.toml)
 test-oldest:
-	$(MAKE) test VENV=.venv-oldest PINS="jax==$(OLDEST_JAX) jaxlib==$(OLDEST_JAX)"
+	$(MAKE) test VENV=.venv-oldest PINS="jax==$(OLDEST_JAX) jaxlib==$(OLDEST_JAX)" MARKS="not slow"
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)

@@ -14,6 +14,8 @@ import pytest
 import jaxdeim as jd
 from experiments.common import for_an_accelerator
 
+pytestmark = pytest.mark.thorough
+
 
 def model():
     with jax.enable_x64(False):

@@ -73,6 +73,7 @@ def functions():
     return sorted(owned, key=lambda pair: pair[1] not in ("fit", "track", "reduce", "from_runs"))
 
 
+@pytest.mark.thorough
 def test_every_docstring_has_an_example_that_runs_with_checked_shapes(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     scope, runner = run(ROOT / "docs/api.md"), doctest.DocTestRunner()

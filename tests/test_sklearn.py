@@ -14,6 +14,7 @@ from tests.references import pulse
 STATES = pulse(np.linspace(0, 1, 60))
 
 
+@pytest.mark.thorough
 def test_a_grid_search_over_a_pipeline():
     pipeline = make_pipeline(StandardScaler(), SensorSelector())
     search = GridSearchCV(

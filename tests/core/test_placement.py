@@ -12,6 +12,8 @@ from jax.sharding import AxisType
 import jaxdeim as jd
 from tests.references import patches
 
+pytestmark = pytest.mark.thorough
+
 BASES = patches(16, 2, 24)
 STATES = jd.datasets.surface_10d(m=120).snapshots
 MODES = patches(1, 4, 24)[0]

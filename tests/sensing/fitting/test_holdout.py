@@ -13,6 +13,8 @@ from jaxdeim.sensing.fitting.select import select
 from jaxdeim.sensing.fitting.split import split
 from tests.references import pulse
 
+pytestmark = pytest.mark.thorough
+
 PULSE, HELD = pulse(np.linspace(0, 1, 120)), np.arange(3, 120, 5)
 
 

@@ -16,6 +16,8 @@ from jaxdeim.sensing.fitting.problem import check_problem
 from jaxdeim.sensing.fitting.split import split
 from tests.references import pulse, true_error
 
+pytestmark = pytest.mark.thorough
+
 X = np.linspace(0, 1, 48, endpoint=False)
 PULSE = pulse(np.linspace(0, 1, 120))
 

@@ -65,6 +65,7 @@ def test_with_the_true_step_a_few_short_runs_are_enough(tmp_path):
 
 
 @pytest.mark.filterwarnings("ignore:The data does not look like")
+@pytest.mark.thorough
 def test_a_rom_is_stepped_in_its_own_coordinates_and_its_args_are_estimated(tmp_path):
     def transport(t, u, speed):
         return speed * 24 * (jnp.roll(u, 1) - jnp.roll(u, -1))
