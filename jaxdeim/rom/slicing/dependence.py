@@ -58,11 +58,12 @@ def _elementwise(op: Operation, wanted: list[np.ndarray]) -> Piece:
         return np.broadcast_to(ravel(broadcast, shape), entries.shape)
 
     params = op.params | dict.fromkeys({"sharding", "out_sharding"} & set(op.params))
-    primitive = op.equation.primitive
+    # These two are not primitives, and their objects take only the shapes that were traced.
+    own: Any = {"frexp": jnp.frexp, "ldexp": jnp.ldexp}.get(op.name)
 
     def compute(_: Number, *operands: jax.Array) -> list[jax.Array]:
-        results = primitive.bind(*operands, **params)
-        if not primitive.multiple_results:
+        results = own(*operands) if own else op.equation.primitive.bind(*operands, **params)
+        if len(wanted) == 1:
             return [results]
         return [jnp.split(result, ends[:-1])[i] for i, result in enumerate(results)]
 

@@ -28,6 +28,9 @@ class Operation(NamedTuple):
 
     @property
     def name(self) -> str:
+        # From JAX 0.12, some functions are objects that one generic primitive calls.
+        if self.equation.primitive.name == "call_hi_primitive":
+            return type(self.params["_prim"]).__name__.lower()
         return self.equation.primitive.name
 
     @property

@@ -56,6 +56,12 @@ def finite_volumes(t, u, a):
 
 STEPS = {
     "mantissa": lambda t, u, a: jnp.ldexp(u * a, jnp.roll(jnp.frexp(u)[1], 1)) + jnp.frexp(u)[0],
+    # Only the newest JAX has these two.
+    **{
+        name: lambda t, u, a, f=getattr(lax, name): f(u, jnp.roll(u, 1), u * a)
+        for name in ("fma", "fmuladd")
+        if hasattr(lax, name)
+    },
     "roll": lambda t, u, a: jnp.roll(u, 3) * a - u,
     "pad": lambda t, u, a: jnp.diff(jnp.pad(u, 1, constant_values=t), 2),
     "reflect": lambda t, u, a: jnp.pad(u, (2, 0), "reflect")[:-2] + jnp.pad(u, (0, 1), "wrap")[1:],
