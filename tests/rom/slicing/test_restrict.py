@@ -58,7 +58,7 @@ STEPS = {
     "mantissa": lambda t, u, a: jnp.ldexp(u * a, jnp.roll(jnp.frexp(u)[1], 1)) + jnp.frexp(u)[0],
     # Only the newest JAX has these two.
     **{
-        name: lambda t, u, a, f=getattr(lax, name): f(u, jnp.roll(u, 1), u * a)
+        name: lambda t, u, a, name=name: getattr(lax, name)(u, jnp.roll(u, 1), u * a)
         for name in ("fma", "fmuladd")
         if hasattr(lax, name)
     },
