@@ -38,44 +38,55 @@ def log_volume(basis, sensors):
     return np.linalg.slogdet(basis[:, np.asarray(sensors)].astype(float))[1]
 
 
-def large():
+def large_bases():
+    for make, shape in itertools.product((random, plumes), SHAPES):
+        double = make(*shape)
+        for host in (double.astype("f4"), double):
+            yield f"{make.__name__} {shape} {host.dtype}", host
+
+
+def summarise(ratios):
+    for name, summary in (("geometric mean", geometric_mean), ("least", np.min)):
+        row(name, *map(summary, np.transpose(ratios)))
+
+
+def large_qdeim():
+    header(
+        "basis",
+        "SciPy over qdeim",
+        "from NumPy's array",
+        "s",
+        "first call s",
+        "same pivots",
+        "volume over SciPy's",
+    )
+    ratios = []
+    for name, host in large_bases():
+        calls = [functools.partial(jd.qdeim, x) for x in (jnp.asarray(host), host)]
+        (first, ours), theirs = timed(calls[0]), lapack(host)
+        on_device, from_host, scipys = best_times(*calls, functools.partial(lapack, host), rounds=3)
+        ratios.append([scipys / on_device, scipys / from_host])
+        volume = np.exp(log_volume(host, ours) - log_volume(host, theirs))
+        row(name, *ratios[-1], on_device, first, np.array_equal(ours, theirs), volume)
+    summarise(ratios)
+
+
+def large_deim():
     from pymor.algorithms import ei
     from pymor.core.logger import set_log_levels
     from pymor.vectorarrays.numpy import NumpyVectorSpace
 
     set_log_levels({"pymor": "ERROR"})
-    header(
-        *("basis", "qdeim s", "first call s", "SciPy over qdeim", "from NumPy's array"),
-        *("same pivots", "volume over SciPy's", "pyMOR over deim"),
-    )
+    header("basis", "pyMOR over deim", "s")
     ratios = []
-    for make, shape in itertools.product((random, plumes), SHAPES):
-        double = make(*shape)
-        for host in (double.astype("f4"), double):
-            basis, vectors = jnp.asarray(host), NumpyVectorSpace.from_numpy(host.T)
-            calls = [functools.partial(jd.qdeim, x) for x in (basis, host)]
-            (first, ours), theirs = timed(calls[0]), lapack(host)
-            on_device, from_host, scipys = best_times(
-                *calls, functools.partial(lapack, host), rounds=3
-            )
-            jd.deim(basis)
-            deim = best_time(functools.partial(jd.deim, basis), 2)
-            pymors = best_time(functools.partial(ei.deim, vectors, pod=False), 2)
-            ratios.append([scipys / on_device, scipys / from_host, pymors / deim])
-            volume = np.exp(log_volume(host, ours) - log_volume(host, theirs))
-            name = f"{make.__name__} {shape} {host.dtype}"
-            row(
-                name,
-                on_device,
-                first,
-                *ratios[-1][:2],
-                np.array_equal(ours, theirs),
-                volume,
-                ratios[-1][2],
-            )
-    for name, summary in (("geometric mean", geometric_mean), ("least", np.min)):
-        summaries = [summary(column) for column in np.transpose(ratios)]
-        row(name, "", "", *summaries[:2], "", "", summaries[2])
+    for name, host in large_bases():
+        ours = functools.partial(jd.deim, jnp.asarray(host))
+        theirs = functools.partial(ei.deim, NumpyVectorSpace.from_numpy(host.T), pod=False)
+        timed(ours)
+        seconds = best_time(ours, 2)
+        ratios.append([best_time(theirs, 2) / seconds])
+        row(name, *ratios[-1], seconds)
+    summarise(ratios)
 
 
 def _small_times():
@@ -101,4 +112,5 @@ if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)
     print(hardware())
     small()
-    large()
+    large_qdeim()
+    large_deim()

@@ -20,7 +20,7 @@ from jaxdeim.factor.pod import Pod
 from jaxdeim.linalg.indexing import long_argmax, take
 from jaxdeim.linalg.products import abs2, adjoint, matmul, safe_divide, ulp
 
-_PANEL = 16  # DEIM forms the residuals of about so many rows with one product.
+_PANEL = 10  # DEIM forms the residuals of about so many rows with one product.
 
 
 @any_placement("basis")
