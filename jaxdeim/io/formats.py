@@ -80,6 +80,14 @@ def kind_of(path: Path) -> str:
     return "text"
 
 
+def only_member(path: Path) -> str | None:
+    """The name of the text in a zip archive; None for any other text file."""
+    if not zipfile.is_zipfile(path):
+        return None
+    with zipfile.ZipFile(path) as archive:
+        return archive.namelist()[0]
+
+
 def _is_hdf5(path: Path) -> bool:
     """The signature follows a user block of 0, 512, 1024, 2048... bytes."""
     with path.open("rb") as stream:

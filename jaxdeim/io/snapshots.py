@@ -22,9 +22,9 @@ from jaxdeim.io.request import Request, column_mask
 from jaxdeim.io.text.columns import columns_of, having
 from jaxdeim.io.text.layouts import from_table
 from jaxdeim.io.text.numbers import is_number, to_array
-from jaxdeim.io.text.parsing import NoRows, read_table
+from jaxdeim.io.text.parsing import read_table
 from jaxdeim.io.text.sheets import read_excel, read_parquet
-from jaxdeim.io.text.table import Table
+from jaxdeim.io.text.table import NoRows, Table
 
 _STREAM_ABOVE = 25_000_000  # An array of more values than this stays on disk.
 _MOST_OPEN = 256  # At most this many files are kept open.

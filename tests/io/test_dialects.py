@@ -50,8 +50,12 @@ def test_dates_that_can_be_read_in_one_way(form):
     np.testing.assert_array_equal(as_dates(list(DAYS.strftime(form))), DAYS)
 
 
-def test_dates_that_can_be_read_in_two_ways_stay_text():
-    assert as_dates(["01/02/2024", "01/03/2024"]).dtype.kind == "U"
+@pytest.mark.parametrize(
+    "cells",
+    [["01/02/2024", "01/03/2024"], ["13/02/2024", "02/13/2024"], ["13/02/24"], ["12:00:00.1234"]],
+)
+def test_dates_that_no_one_reading_fits_stay_text(cells):
+    assert as_dates(cells).tolist() == cells
 
 
 def test_a_row_of_bare_units_and_bracketed_components(tmp_path):

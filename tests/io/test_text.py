@@ -1,6 +1,8 @@
+import gzip
 import re
 
 import numpy as np
+import pandas as pd
 import pytest
 
 import jaxdeim as jd
@@ -38,6 +40,9 @@ def read(tmp_path, content, **options):
         (BODY.replace("3e-100", "3.0-100").replace("1.5", "0.15D+01"), None),
         (HEADED.replace("\n", ",\r\n,,,\r\n\r\n"), NAMES),
         (HEADED.replace("\n", "\r").replace("-0", "\u22120"), NAMES),
+        (BODY + "\x1a", None),
+        (gzip.compress(HEADED.encode(), mtime=0), NAMES),
+        pytest.param(("#\n" * 150_000 + HEADED).encode("cp1252"), NAMES, id="late umlaut"),
         ("0,1,2\n" + BODY, None),
         (HEADED + "Total,2000.25,7.5\n", NAMES),
         ("p,Tü,u x,remarks\n" + BODY.replace("\n", ",\n"), NAMES),
@@ -78,3 +83,17 @@ def test_clocks_and_dates_are_left_out(tmp_path):
         data = read(tmp_path, content, **options)
         assert (data.names, data.numbers.tolist()) == (("a", "b"), [2, 3])
         assert data.times.tolist() == [0, 1, 4, 9]
+
+
+def test_text_that_was_unpacked_but_kept_its_suffix(tmp_path):
+    (path := tmp_path / "table.csv.gz").write_text(BODY)
+    np.testing.assert_array_equal(jd.read_snapshots(path).values, VALUES)
+
+
+@pytest.mark.parametrize("separator", [",", "no separator"])
+def test_a_sheet_holds_cells_or_whole_lines(tmp_path, separator):
+    rows = [line.split(separator) for line in ("# made,today,\n" + HEADED).splitlines()]
+    pd.DataFrame(rows).to_excel(path := tmp_path / "table.xlsx", header=False, index=False)
+    data = jd.read_snapshots(path)
+    np.testing.assert_array_equal(data.values, VALUES)
+    assert data.names == NAMES

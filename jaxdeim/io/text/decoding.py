@@ -1,64 +1,34 @@
 """The text in a file, whatever its compression and encoding."""
 
-import bz2
-import codecs
-import contextlib
-import gzip
-import itertools
-import lzma
-import re
+import io
 import zipfile
-from collections.abc import Callable
 from pathlib import Path
-from typing import Any
+
+import chardet
+from xopen import xopen
 
 from jaxdeim.core.streaming import host_memory, require_memory
 from jaxdeim.io.stored import refusing_unreadable
 
-_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-}
-_PACKERS: dict[bytes, Callable[..., Any]] = {
-    b"\x1f\x8b": gzip.open,
-    b"BZh": bz2.open,
-    b"\xfd7zXZ": lzma.open,
-}
+_ENCODINGS = "utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252"
+_GROWTH = 12  # Text takes this many times its size once it is split into cells.
 
 
-def decode(path: Path) -> tuple[str, list[str]]:
-    """The text, and notes on how it was read."""
-    raw = _unpacked(path)
-    encoding = next((name for mark, name in _MARKS.items() if raw.startswith(mark)), "utf-8-sig")
-    if encoding == "utf-8-sig" and raw[:400].count(0) > len(raw[:400]) // 3:
-        encoding = "utf-16-le" if raw[1:400:2].count(0) > raw[:400:2].count(0) else "utf-16-be"
-    try:
-        text, notes = raw.decode(encoding), []
-    except UnicodeDecodeError:
-        text = raw.decode("cp1252", errors="replace")
-        notes = ["The text is not UTF-8. It was read as Windows-1252, which can only affect names."]
-    if re.search(r"[\x00-\x08\x0e-\x19]", text[:4096]):
+def decode(path: Path, member: str | None = None) -> str:
+    """The text of a file, or of a `member` of a zip archive."""
+    most = host_memory() // _GROWTH
+    with refusing_unreadable(path):
+        source = path if member is None else zipfile.Path(path, member)
+        # A stream without a name is judged by its content, so a wrong suffix does no harm.
+        with source.open("rb") as file, xopen(io.BytesIO(file.read(most)), "rb", threads=0) as text:
+            raw = text.read(most)
+    job = f"Reading {path.name} as text"
+    require_memory(_GROWTH * (len(raw) + 1), _GROWTH * most, job, "Convert it to .npy.")
+    # DOS ends a file with a control character.
+    found = chardet.detect(raw.rstrip(b"\x1a"), max_bytes=most, include_encodings=_ENCODINGS)
+    if found["encoding"] is None:
         raise ValueError(
             f"{path.name} is neither text nor a known binary format. Save it as .npy, .npz, MAT, "
             "HDF5, NetCDF or CSV. Pickles are never opened."
         )
-    return text, notes
-
-
-def _unpacked(path: Path) -> bytes:
-    with contextlib.ExitStack() as files:
-        stream: Any = files.enter_context(path.open("rb"))
-        start, most = stream.peek(8), host_memory() // 12
-        with refusing_unreadable(path):
-            if start.startswith(b"PK\x03\x04"):
-                archive = files.enter_context(zipfile.ZipFile(stream))
-                stream = files.enter_context(archive.open(archive.namelist()[0]))
-            for signature, opener in _PACKERS.items():
-                if start.startswith(signature):
-                    stream = files.enter_context(opener(stream))
-            blocks = itertools.islice(iter(lambda: stream.read(1 << 20), b""), (most >> 20) + 1)
-            raw = b"".join(blocks)
-    require_memory(12 * len(raw), 12 * most, f"Reading {path.name} as text", "Convert it to .npy.")
-    return raw
+    return raw.decode(found["encoding"], errors="replace")

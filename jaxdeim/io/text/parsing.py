@@ -4,11 +4,10 @@ import re
 from collections.abc import Collection
 from pathlib import Path
 
-import numpy as np
-
+from jaxdeim.io.formats import only_member
 from jaxdeim.io.text.dates import is_date
 from jaxdeim.io.text.decoding import decode
-from jaxdeim.io.text.dialects import rewrite
+from jaxdeim.io.text.dialects import read_dialect
 from jaxdeim.io.text.headers import (
     find_header,
     first_data_row,
@@ -16,50 +15,45 @@ from jaxdeim.io.text.headers import (
     only_counts_columns,
     table_width,
 )
-from jaxdeim.io.text.numbers import is_missing, is_number, to_array
+from jaxdeim.io.text.numbers import is_number
 from jaxdeim.io.text.rows import Row, split_rows
-from jaxdeim.io.text.table import Table
+from jaxdeim.io.text.table import Table, data_rows, from_rows
 
 _TOTAL = re.compile(r"((grand |sub)?totals?|sum|mean|average|avg|min|max|std):?", re.I)
 
 
-class NoRows(ValueError):
-    """A file has only comments, as when a solver stops before its first step."""
-
-
 def read_table(path: Path, header_rows: int | None = None, missing: Collection[str] = ()) -> Table:
-    """Read a table, which may be compressed, or say where and why it is not one."""
-    text, notes = decode(path)
-    return parse_table(text, path.name, notes, header_rows, missing)
+    """Read a table, which may be compressed, or say where and why it is not one.
 
-
-def parse_table(
-    text: str,
-    file: str,
-    notes: list[str],
-    header_rows: int | None = None,
-    missing: Collection[str] = (),
-) -> Table:
-    """The table in some text. `header_rows` counts those above it that are not comments.
-
-    A cell of its data that is one of the `missing` marks has no value.
+    `header_rows` counts the rows above it that are not comments. A cell of its data that is one of
+    the `missing` marks has no value.
     """
+    text, file = decode(path, only_member(path)), path.name
     if re.match(r'\s*(\{\s*"|\[\s*[\[{])', text):
         raise ValueError(f"{file} cannot be read, because it is JSON. Save it as CSV or .npy.")
     if re.search(r"^FoamFile\s*\{", text[:4096], re.M):
         raise ValueError(f"{file} is one file of an OpenFOAM case. Pass the folder of the case.")
     lines = re.split(r"\r\n|\r|\n", text.replace("\u2212", "-").rstrip("\x1a"))
-    dialect = rewrite(lines, file) if header_rows is None else None
-    everything, separator = split_rows(lines if dialect is None else dialect.lines, file)
-    rows = [row for row in everything if not row.is_comment]
-    if not rows:
-        raise NoRows(f"{file} holds no numbers, only blank lines or comments.")
+    if header_rows is None and (table := read_dialect(lines, file, missing)) is not None:
+        return table
+    return find_table(*split_rows(lines, file), file, header_rows, missing)
+
+
+def find_table(
+    everything: list[Row],
+    separator: str,
+    file: str,
+    header_rows: int | None,
+    missing: Collection[str],
+) -> Table:
+    """Tell the titles, the names, the units and the data apart, among the rows of a file."""
+    rows = data_rows(everything, file)
     if header_rows is not None and not 0 <= header_rows < len(rows):
         raise ValueError(
             f"header_rows (--header-rows) is {header_rows}, but {file} has {len(rows)} rows."
         )
 
-    marked = [x._replace(cells=["nan" if c in missing else c for c in x.cells]) for x in rows]
+    marked = [row.with_gaps(missing) for row in rows]
     width, typical = table_width(marked[header_rows:], file)
     start = first_data_row(marked, typical) if header_rows is None else header_rows
     usual_width, width = width, width if separator == " " else max(width, _widest_row(rows, start))
@@ -67,14 +61,13 @@ def parse_table(
     fit = width, width if separator == " " else rows[start].slots, separator
     header = find_header(rows[:start], *fit) or header_in_comments(comments, *fit)
     repeated = [row.cells for row in rows[:start] if header and row.line >= header.line]
-    # Empty cells at the end of a row count, if their separators are there.
     body = [
-        row._replace(cells=row.cells + [""] * (width - len(row.cells)) * (row.slots >= width))
+        row.widened(width)
         for row, written in zip(marked[start:], rows[start:], strict=True)
         if not (written.cells in repeated and not all(map(is_number, written.cells)))
     ]
 
-    names, where = None, ""
+    names, where, notes = None, "", []
     if header is not None:
         names, where = header.names, f" under the names in line {header.line}"
         where += f" and the units in line {header.units_line}" * bool(header.units)
@@ -90,16 +83,9 @@ def parse_table(
         names, body = body[0].cells, body[1:]
     while len(body) > 1 and _TOTAL.fullmatch(body[-1].cells[0]):
         notes.append(f"Line {body.pop().line} sums up the others, and was left out.")
-    if dialect is None:
-        notes += _note_on_skipped_lines(body, file)
-    table = _numbers(body, width, usual_width, notes, file)._replace(
-        names=names, numbered=numbered, units=header.units if header else None, header=where
-    )
-    if dialect is None:
-        return table
-    return table._replace(
-        header=f" in {dialect.name}'s format", positions=dialect.positions, domain=dialect.domain
-    )
+    table, units = from_rows(body, width, usual_width, file), header.units if header else None
+    notes += _note_on_skipped_lines(body, file) + table.notes
+    return table._replace(names=names, notes=notes, numbered=numbered, units=units, header=where)
 
 
 def _widest_row(rows: list[Row], start: int) -> int:
@@ -129,30 +115,3 @@ def _note_on_skipped_lines(body: list[Row], file: str) -> list[str]:
     listing += f" and {len(skipped) - 8} more" if len(skipped) > 8 else ""
     note = f"Left out, as empty, a comment or the header again: line {listing} of {file}."
     return [note] if skipped else []
-
-
-def _numbers(body: list[Row], width: int, usual_width: int, notes: list[str], file: str) -> Table:
-    """A column beyond the `usual_width` is no state if it is empty throughout."""
-    for row in body:
-        if len(row.cells) != width:
-            raise ValueError(
-                f"{file}, line {row.line}, column {min(len(row.cells), width) + 1}: the line has "
-                f"{len(row.cells)} values, but most have {width}. It may be cut off; complete it, "
-                "or start it with #. If it belongs to the header, give --header-rows."
-            )
-    columns = zip(*(row.cells for row in body), strict=True)
-    words = {
-        j: list(cells)
-        for j, cells in enumerate(columns)
-        if not any(map(is_number, cells)) and (j >= usual_width or not all(map(is_missing, cells)))
-    }
-    cells = ["" if j in words else cell for row in body for j, cell in enumerate(row.cells)]
-
-    def locate(position: int) -> str:
-        return f"{file}, line {body[position // width].line}, column {position % width + 1}"
-
-    values = to_array([cell or "nan" for cell in cells], locate).reshape(len(body), width)
-    gaps = np.isnan(values) & ~np.isnan(values).all(0)
-    if gaps.any():
-        notes.append(f"{gaps.sum()} values are missing, the first at {locate(int(gaps.argmax()))}.")
-    return Table(values, None, words, notes)

@@ -2,7 +2,7 @@
 
 import csv
 import re
-from collections.abc import Iterator
+from collections.abc import Collection, Iterable, Iterator, Sequence
 from typing import NamedTuple
 
 from jaxdeim.io.text.dates import is_date
@@ -23,6 +23,15 @@ class Row(NamedTuple):
     text: str  # of its first line, without any comment mark
     is_comment: bool
 
+    def with_gaps(self, missing: Collection[str]) -> "Row":
+        """The same, with no value where a cell is one of the `missing` marks."""
+        return self._replace(cells=["nan" if cell in missing else cell for cell in self.cells])
+
+    def widened(self, width: int) -> "Row":
+        """Empty cells at the end of a row count, if their separators are there."""
+        empty = width - len(self.cells) if self.slots >= width else 0
+        return self._replace(cells=self.cells + [""] * empty)
+
 
 def split_rows(lines: list[str], file: str) -> tuple[list[Row], str]:
     """The rows that are not empty, and the separator; a space stands for any run of blanks."""
@@ -40,12 +49,25 @@ def split_rows(lines: list[str], file: str) -> tuple[list[Row], str]:
         following = [] if mark or '"' not in text else lines[end + 1 : end + _LONGEST_CELL]
         text = text if mark else _without_remark(text, re.escape(separator))
         cells, count = _cells([text, *following], separator, f"{file}, line {start + 1}")
-        slots, end = len(cells), end + count
-        while cells and not cells[-1]:
-            cells.pop()
-        if cells:
-            rows.append(Row(start + 1, cells, slots, text, bool(mark)))
-    return rows, separator
+        rows.append(_row(start + 1, cells, text, bool(mark)))
+        end += count
+    return [row for row in rows if row.cells], separator
+
+
+def as_rows(grid: Iterable[Sequence[str]]) -> list[Row]:
+    """The rows that are not empty, of cells that are split already."""
+    rows = []
+    for line, cells in enumerate(grid, 1):
+        cells = [_without_remark(cell, r"\s").strip() for cell in cells] or [""]
+        if mark := _COMMENT.match(cells[0]):
+            cells[0] = cells[0][mark.end() :]
+        rows.append(_row(line, cells, "", bool(mark)))
+    return [row for row in rows if row.cells]
+
+
+def _row(line: int, cells: list[str], text: str, is_comment: bool) -> Row:
+    filled = max((j + 1 for j, cell in enumerate(cells) if cell), default=0)
+    return Row(line, cells[:filled], len(cells), text, is_comment)
 
 
 def _without_remark(line: str, separator: str) -> str:

@@ -8,14 +8,15 @@ import pandas
 
 from jaxdeim.core.extras import require
 from jaxdeim.io.stored import refusing_unreadable
-from jaxdeim.io.text.parsing import parse_table
+from jaxdeim.io.text.parsing import find_table
+from jaxdeim.io.text.rows import as_rows, split_rows
 from jaxdeim.io.text.table import Table
 
 
 def read_excel(
     path: Path, sheet: str | None, header_rows: int | None, missing: Collection[str]
 ) -> Table:
-    """A sheet may have titles, units and blank rows, so it is parsed as text is."""
+    """A sheet may have titles, units and blank rows, so its table is found as in text."""
     require("openpyxl", "tables", "Reading Excel")
     with refusing_unreadable(path):
         sheets = pandas.read_excel(
@@ -28,9 +29,12 @@ def read_excel(
         )
     cells = sheets[sheet or next(iter(sheets))]
     cells = cells.loc[:, (cells != "").any().cummax()]
-    return parse_table(
-        cells.to_csv(sep="\t", header=False, index=False), path.name, [], header_rows, missing
-    )
+    grid = [[str(cell).replace("\u2212", "-") for cell in row] for row in cells.to_numpy()]
+    if cells.shape[1] == 1:  # Excel puts whole lines in one column if it misses their separator.
+        rows, separator = split_rows([line for (line,) in grid], path.name)
+    else:
+        rows, separator = as_rows(grid), "\t"
+    return find_table(rows, separator, path.name, header_rows, missing)
 
 
 def read_parquet(path: Path) -> Table:

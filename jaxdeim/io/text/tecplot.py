@@ -9,8 +9,8 @@ _QUOTED = re.compile(r'"(?:\\"(?![\s,]|$)|[^"])*"')
 _RECORD = re.compile(r"\b(?:ZONE|DATASETAUXDATA|VARAUXDATA|FILETYPE|TITLE|TEXT|GEOMETRY)\b", re.I)
 
 
-def tecplot_rows(lines: list[str], file: str) -> list[str]:
-    """Several zones become a long table, with their times or numbers in a first column."""
+def tecplot_points(lines: list[str], file: str) -> tuple[list[str], list[list[str]]]:
+    """The names, and the rows. With several zones, a first column has their times or numbers."""
     blocks: list[tuple[list[str], list[list[str]]]] = [([], [])]  # a header, and its numbers
     for line in (x for x in lines if x.strip() and not x.lstrip().startswith("#")):
         if re.match(r"\s*([-+.\d]|(nan|inf)\b)", line, re.I):
@@ -21,16 +21,16 @@ def tecplot_rows(lines: list[str], file: str) -> list[str]:
             blocks[-1][0].append(line)
     zones = [("\n".join(header), numbers) for header, numbers in blocks if numbers]
     if not zones:
-        return []
+        return [], []
     names = _variables(zones[0][0])
     settings = [_settings(header) for header, _ in zones]
     timed = all("SOLUTIONTIME" in x for x in settings)
     label = ["time"] if timed else ["step"] * (len(zones) > 1)
-    rows = [[*label, *(f'"{name}"' for name in names)]]
+    rows = []
     for i, ((_, numbers), zone) in enumerate(zip(zones, settings, strict=True)):
         clock = [zone["SOLUTIONTIME"] if timed else str(i)] * len(label)
         rows += [clock + point for point in _points(numbers, zone, len(names), file)]
-    return ["\t".join(row) for row in rows]
+    return label + names, rows
 
 
 def _numbers(line: str) -> list[str]:
