@@ -3,7 +3,6 @@
 import math
 import os
 import platform
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -17,7 +16,7 @@ _SHARE_OF_MEMORY = 1 / 3
 _LONGEST_READ = 0.012  # s; on a CPU the time runs out long before the memory does
 
 
-def describe_machine() -> dict[str, Any]:
+def describe_machine() -> dict[str, object]:
     """The versions and the hardware, and the most float32 `entries` that an input should have."""
     device, free = jax.devices()[0], min(device_room(), default=host_memory())
     room = _SHARE_OF_MEMORY * free / 4

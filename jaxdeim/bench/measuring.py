@@ -4,14 +4,15 @@ import contextlib
 import threading
 import time
 from collections.abc import Callable, Iterator
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import psutil
+from jaxtyping import PyTree
 
-from jaxdeim.core.types import Array
+from jaxdeim.core.types import Array, Record
 
 _MOST_REPEATS = 9
 _REPEAT_FOR = 1.0  # s
@@ -21,7 +22,7 @@ class Check(NamedTuple):
     """The `error` of a job's result must not exceed the `limit`."""
 
     measure: str
-    error: Callable[[Any], float]
+    error: Callable[[PyTree], float]
     limit: float
 
 
@@ -29,7 +30,7 @@ class Peer(NamedTuple):
     """Another way to do a job. If the whole input is too much for it, both are timed on `data`."""
 
     name: str
-    function: Callable[[Any], Any]
+    function: Callable[[PyTree], PyTree]
     data: Array
     on_host: bool = False  # whether it is NumPy and LAPACK, or else JAX on the job's device
 
@@ -37,13 +38,13 @@ class Peer(NamedTuple):
 class Job(NamedTuple):
     """A call that a user makes, `function(data)`."""
 
-    function: Callable[[Any], Any]
+    function: Callable[[PyTree], PyTree]
     data: Array
     check: Check
     peer: Peer
 
 
-def measure(job: Job) -> dict[str, Any]:
+def measure(job: Job) -> Record:
     """Time a job, check its answer, and time its peer."""
     function, data, check, peer = jax.block_until_ready(job)
     with _peak_memory() as peak:
@@ -77,7 +78,7 @@ def measure(job: Job) -> dict[str, Any]:
     }
 
 
-def best_seconds(function: Callable[[Any], Any], data: Array) -> float:
+def best_seconds(function: Callable[[Array], PyTree], data: Array) -> float:
     """The shortest of the calls that fit in about a second."""
     times: list[float] = []
     while len(times) < _MOST_REPEATS and sum(times) < _REPEAT_FOR:
@@ -90,7 +91,7 @@ def seconds_to_read(data: Array) -> float:
     return best_seconds(jax.jit(jnp.sum).lower(data).compile(), data)
 
 
-def _timed(function: Callable[[Any], Any], data: Array) -> tuple[Any, float]:
+def _timed(function: Callable[[Array], PyTree], data: Array) -> tuple[PyTree, float]:
     start = time.perf_counter()
     result = jax.block_until_ready(function(data))
     return result, time.perf_counter() - start

@@ -10,12 +10,13 @@ import subprocess
 import sys
 import time
 from collections.abc import Iterator, Sequence
-from typing import Any
+
+from jaxdeim.core.types import Record
 
 _PATIENCE = 4  # A job may take so many times its even share of the time that is left.
 
 
-def ask_worker(*arguments: str, seconds: float) -> dict[str, Any]:
+def ask_worker(*arguments: str, seconds: float) -> Record:
     """The answer of `python -m jaxdeim.bench`, or the "failure" that kept it from giving one."""
     # Users run float32, and their first call finds no compiled program.
     settings = {"JAX_ENABLE_X64": "0", "JAX_ENABLE_COMPILATION_CACHE": "0"}
@@ -33,7 +34,7 @@ def ask_worker(*arguments: str, seconds: float) -> dict[str, Any]:
     return json.loads(done.stdout.splitlines()[-1])
 
 
-def run_jobs(names: Sequence[str], entries: int, deadline: float) -> Iterator[dict[str, Any]]:
+def run_jobs(names: Sequence[str], entries: int, deadline: float) -> Iterator[Record]:
     """Yield each job's row as it ends. All end before `time.monotonic` reaches the `deadline`."""
     for done, name in enumerate(names):
         left = max(deadline - time.monotonic(), 0)

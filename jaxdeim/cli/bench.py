@@ -5,10 +5,10 @@ import json
 import sys
 import time
 from pathlib import Path
-from typing import Any
 
 from jaxdeim.bench import catalogue, machine, processes
 from jaxdeim.cli.destinations import check_outputs, check_suffix
+from jaxdeim.core.types import Record
 from jaxdeim.io.writing import atomically
 
 _SECONDS = 465  # for all the jobs, so that the command ends within eight minutes
@@ -61,7 +61,7 @@ def _check_output(path: Path | None) -> None:
                 )
 
 
-def _cells(row: dict[str, Any]) -> list[str]:
+def _cells(row: Record) -> list[str]:
     if "failure" in row:
         return [row["job"], *[""] * 7, row["failure"].replace("|", "\\|"), "", row["result"]]
     figures = row["first_seconds"], row["seconds"], row["reads"], row["peak_bytes"] / 1e9

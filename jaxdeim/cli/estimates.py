@@ -1,7 +1,7 @@
 """What `reconstruct`, `smooth` and `forecast` share: their files, and the picture of a band."""
 
 import argparse
-from typing import Any
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -10,6 +10,7 @@ from jaxdeim.cli.destinations import PICTURES, check_outputs, check_suffix
 from jaxdeim.core.checks import as_indices
 from jaxdeim.core.extras import require
 from jaxdeim.core.status import warn
+from jaxdeim.core.types import Array
 from jaxdeim.data.domain import locate
 from jaxdeim.io.readings import Readings, read_readings
 from jaxdeim.io.states import STATE_SUFFIXES, write_states
@@ -52,7 +53,7 @@ def clock(readings: Readings) -> np.ndarray | None:
 
 
 def write_outputs(
-    args: argparse.Namespace, model: Model, mean: Any, std: Any, times: np.ndarray | None
+    args: argparse.Namespace, model: Model, mean: Array, std: Array, times: np.ndarray | None
 ) -> None:
     for path, states in ((args.out, mean), (args.std, std)):
         if path is not None:
@@ -60,7 +61,9 @@ def write_outputs(
             print(f"Wrote {len(states)} states of shape {model.shape} to {path}.")
 
 
-def draw(args: argparse.Namespace, model: Model, *parts: tuple[str, Any, Any]) -> None:
+def draw(
+    args: argparse.Namespace, model: Model, *parts: tuple[str, Sequence[Array], np.ndarray | None]
+) -> None:
     """Write the picture of some estimates, each given with a label before and its times after."""
     j, ax = _coordinate(args, model), None
     for label, estimate, times in parts:

@@ -15,6 +15,7 @@ import numpy as np
 from jaxdeim.core.checks import as_count
 from jaxdeim.core.columns import Columns
 from jaxdeim.core.streaming import host_memory
+from jaxdeim.core.types import Record
 from jaxdeim.data.domain import locate
 from jaxdeim.data.geography import axis_named
 from jaxdeim.data.on_grid import area_weights, on_grid
@@ -67,7 +68,7 @@ def naming_the_input(data: Snapshots) -> Iterator[None]:
         raise ValueError(f"{error} ({data.notes[0]})") from None
 
 
-def fit_options(args: argparse.Namespace, data: Snapshots) -> dict[str, Any]:
+def fit_options(args: argparse.Namespace, data: Snapshots) -> Record:
     """Every argument of `fit` but the count and the amplification."""
     m, n = data.gridded.shape[0], math.prod(data.grid_shape)
     sizes = [size for _, size in data.fields] or [n]

@@ -7,9 +7,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.typing import DTypeLike
+from numpy.typing import ArrayLike
 
 from jaxdeim.core.status import concrete
-from jaxdeim.core.types import Array, Labels, PerCoordinate
+from jaxdeim.core.types import Array, Labels, PerCoordinate, Scalar
 
 
 def working_dtype(dtype: DTypeLike, name: str) -> np.dtype:
@@ -21,7 +22,7 @@ def float_dtype(dtype: DTypeLike, name: str) -> np.dtype:
     """The floating type that holds data of this type: at least single precision."""
     dtype = np.dtype(dtype).newbyteorder("=") if np.dtype(dtype).kind != "V" else np.dtype(dtype)
     if jnp.issubdtype(dtype, jnp.complexfloating):
-        wanted: Any = np.complex64 if dtype.itemsize == 8 else np.complex128
+        wanted: DTypeLike = np.complex64 if dtype.itemsize == 8 else np.complex128
     elif jnp.issubdtype(dtype, jnp.floating):
         wanted = np.float32 if dtype.itemsize <= 4 else np.float64
     elif dtype.kind in "biu":
@@ -79,7 +80,7 @@ def as_floats(
     return jax.device_put(value) if may_alias and type(value) is np.ndarray else jnp.asarray(value)
 
 
-def as_host_floats(value: Any, name: str) -> Array:
+def as_host_floats(value: ArrayLike, name: str) -> Array:
     """`as_floats`, but in NumPy unless it is traced. Even making a JAX array compiles a program."""
     is_traced = any(isinstance(x, jax.core.Tracer) for x in [value, *_items(value)])
     if is_traced or np.ma.is_masked(value):
@@ -89,7 +90,7 @@ def as_host_floats(value: Any, name: str) -> Array:
         return value.astype(working_dtype(value.dtype, name), copy=False)
 
 
-def as_host_array(value: Any) -> np.ndarray | None:
+def as_host_array(value: ArrayLike) -> np.ndarray | None:
     """`value` in NumPy and in its own type, or None if it holds JAX arrays or masked entries."""
     on_a_device = any(isinstance(x, jax.Array) for x in [value, *_items(value)])
     return None if on_a_device or np.ma.is_masked(value) else np.asarray(value)
@@ -118,7 +119,7 @@ def check_finite(value: jax.Array, name: str) -> jax.Array:
     return finite
 
 
-def as_weights(value: Any, n: int, dtype: DTypeLike) -> jax.Array:
+def as_weights(value: ArrayLike, n: int, dtype: DTypeLike) -> jax.Array:
     """(n,) possibly traced weights, in the precision of snapshots of this type."""
     weights = as_floats(value, "weights", "n")
     if weights.shape != (n,) or jnp.iscomplexobj(weights):
@@ -131,7 +132,7 @@ def are_weights(weights: jax.Array) -> jax.Array:
     return (jnp.isfinite(weights) & (weights >= 0)).all() & (weights > 0).any()
 
 
-def as_scalar(value: Any, name: str, dtype: DTypeLike) -> jax.Array:
+def as_scalar(value: Scalar, name: str, dtype: DTypeLike) -> jax.Array:
     """A possibly traced real scalar, in a form that does not trigger a new compilation."""
     if np.shape(value) != () or jnp.iscomplexobj(value) or isinstance(value, str):
         raise ValueError(f"{name} must be one real number, but is {value!r}.")

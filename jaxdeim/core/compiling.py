@@ -9,12 +9,12 @@ import jax
 from jaxtyping import PyTree
 
 from jaxdeim.core.blocks import sizes
-from jaxdeim.core.types import Number
+from jaxdeim.core.types import Number, Record
 
 Decorator = Callable[[Callable[..., Any]], Callable[..., Any]]
 
 _KEPT = 12  # Each function keeps its programs for this many shapes.
-_OPTIONS: dict[str, Any] = {
+_OPTIONS: Record = {
     "xla_llvm_disable_expensive_passes": True,
     # XLA's default of 32 parts costs more than it gains, and takes more memory maps.
     "xla_cpu_parallel_codegen_split_count": 4,
@@ -74,7 +74,7 @@ def _jit_for_small_inputs(
     return decorate
 
 
-def _compiler_options(optimization_level: int) -> dict[str, Any] | None:
+def _compiler_options(optimization_level: int) -> Record | None:
     """Accelerators get none, and an option that the user has set in XLA_FLAGS is left alone."""
     if jax.default_backend() != "cpu":
         return None
@@ -86,7 +86,7 @@ def _compiler_options(optimization_level: int) -> dict[str, Any] | None:
 
 
 @functools.cache
-def _accepted_options() -> dict[str, Any]:
+def _accepted_options() -> Record:
     """The options that this version of XLA knows."""
     for options in (_OPTIONS | _OLD_EMITTERS, _OPTIONS):
         try:

@@ -1,7 +1,7 @@
 """The types of arguments. Shapes are jaxtyping's, and the contract tests check them."""
 
 from collections.abc import Callable, Collection, Sequence
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 import jax
 import numpy as np
@@ -17,4 +17,5 @@ Labels: TypeAlias = Array | Sequence[int] | Sequence[str]
 Groups: TypeAlias = Integer[Array, "_ _"] | Sequence[Sequence[int]]
 Region: TypeAlias = Array | Collection[int] | Callable[[np.ndarray], Array]
 Quotas: TypeAlias = Sequence[tuple[Region, int | None, int | None]]
+Record: TypeAlias = dict[str, Any]  # keyword arguments, or an object of JSON
 VectorField: TypeAlias = Callable[[jax.Array, PyTree, PyTree], PyTree]  # f(t, u, args) -> du/dt

@@ -1,13 +1,12 @@
 """From an immersion to an embedding: a second SimPQR, on the directions between branches."""
 
 import functools
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Integer, Num
+from jaxtyping import Integer, Num, PyTree
 
 from jaxdeim.core import checks
 from jaxdeim.core.offsets import as_offsets, level_and_spread, resolution_status
@@ -195,7 +194,7 @@ def _checked_sample(
 
 
 @jax.jit
-def _even_sample(points: jax.Array) -> Any:
+def _even_sample(points: jax.Array) -> PyTree:
     return even_sample(_real(points), MOST_STATES)
 
 

@@ -257,7 +257,7 @@ def _factorize_on_devices(
     stack = dataclasses.replace(stack, axes=layout.axes)
     inputs = jax.tree.map(lambda _: whole, stack)
     inputs = dataclasses.replace(inputs, values=layout.spec(stack.values.ndim))
-    outputs: Any = {field.name: whole for field in dataclasses.fields(Factorization)}
+    outputs: PyTree = {field.name: whole for field in dataclasses.fields(Factorization)}
     outputs = Solution(Factorization(**outputs | {"selected": layout.spec(1)}), whole, whole)
     # Devices prune their own columns in loops of different lengths, which check_vma rejects.
     return jax.shard_map(

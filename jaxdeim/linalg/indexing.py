@@ -1,15 +1,14 @@
 """Gathers and scatters that compile to few kernels."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 
-from jaxdeim.core.types import Array, Number
+from jaxdeim.core.types import Array, Number, Record
 
 # Index checks would otherwise end up inside the fused loops around a gather or a scatter.
-_NO_INDEX_CHECKS: dict[str, Any] = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
+_NO_INDEX_CHECKS: Record = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
 _GROUP = 256
 
 

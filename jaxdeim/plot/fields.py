@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
+from jaxdeim.core.types import Record
 from jaxdeim.data.domain import Domain
 
 if TYPE_CHECKING:
@@ -74,7 +75,7 @@ class Canvas(NamedTuple):
             # A label stands on the side that faces away from the nearest other sensor.
             nearest = np.argsort(np.hypot(across - across[i], up - up[i]))[:2][-1]
             offset = 0, -15 if (y[nearest], nearest) > (y[i], i) else 8
-            style: dict[str, Any] = {
+            style: Record = {
                 "color": "crimson",
                 "ha": "center",
                 "bbox": _BACKING,

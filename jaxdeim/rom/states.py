@@ -1,13 +1,13 @@
 """The user's states, which may be pytrees or complex, as flat real vectors."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.tree_util import PyTreeDef
 from jaxtyping import PyTree
 
 from jaxdeim.core.types import Array, VectorField
@@ -21,7 +21,7 @@ _MOST_FIELDS = 8  # A first or last axis up to this long holds fields. A longer 
 class StateLayout:
     """A vector holds the flattened leaves end to end, and then any imaginary parts likewise."""
 
-    structure: Any  # of the pytree
+    structure: PyTreeDef  # of the pytree
     shapes: tuple[tuple[int, ...], ...]
     dtypes: tuple[np.dtype, ...]
 
@@ -65,7 +65,7 @@ class StateLayout:
             count += within.size
         return np.resize(np.concatenate(labels), self.n)
 
-    def checked_leaves(self, u: PyTree, name: str) -> list[Any]:
+    def checked_leaves(self, u: PyTree, name: str) -> list[Array]:
         """The arrays of one state."""
         if jax.tree_util.treedef_is_leaf(self.structure) and isinstance(u, list | tuple):
             u = jnp.asarray(u)
@@ -82,7 +82,7 @@ class StateLayout:
             raise ValueError(f"{name} is complex, but the runs are real. Take its real part.")
         return leaves
 
-    def flatten(self, leaves: list[Any]) -> jax.Array:
+    def flatten(self, leaves: Sequence[Array]) -> jax.Array:
         """The leaves of one state -> (n,)."""
         flat = jnp.concatenate([jnp.ravel(x).astype(np.result_type(*self.dtypes)) for x in leaves])
         return jnp.concatenate([flat.real, flat.imag]) if self.is_complex else flat

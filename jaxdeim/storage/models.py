@@ -13,6 +13,7 @@ from jaxtyping import PyTree
 
 from jaxdeim.core.checks import as_indices, working_dtype
 from jaxdeim.core.sharding import require_every_process, to_host
+from jaxdeim.core.types import Record
 from jaxdeim.data.domain import Domain
 from jaxdeim.io.arrays.containers import open_npz
 from jaxdeim.io.stored import Stored, refusing_damage
@@ -44,7 +45,7 @@ class _Part(NamedTuple):
     """A class, with each field's axes or part. A letter has one length throughout a file."""
 
     build: type
-    fields: dict[str, Any]
+    fields: Record
 
 
 _HOST = {"sensors": "s", "origin": "d", "gains": "d", "amplification": "K"}

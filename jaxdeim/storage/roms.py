@@ -10,12 +10,12 @@ import equinox
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.tree_util import DictKey, GetAttrKey
+from jax.tree_util import DictKey, GetAttrKey, KeyPath, PyTreeDef
 from jaxtyping import PyTree
 
 from jaxdeim.core.checks import working_dtype
 from jaxdeim.core.status import warn
-from jaxdeim.core.types import VectorField
+from jaxdeim.core.types import Array, VectorField
 from jaxdeim.io.arrays.containers import open_npz
 from jaxdeim.io.stored import refusing_damage
 from jaxdeim.rom.atlas.assembly import equations_at, on_stencils
@@ -135,7 +135,7 @@ def _with_own_classes(
     f: VectorField,
     layout: StateLayout,
     args: PyTree,
-    leaves: list[Any],
+    leaves: list[Array],
     like: tuple[PyTree, PyTree] | None,
 ) -> tuple[StateLayout, PyTree]:
     """The file holds no classes or functions, so they come from `like`, or from what f returns."""
@@ -163,7 +163,7 @@ def _with_own_classes(
     return layout, args
 
 
-def _paths(structure: Any) -> list[tuple[Any, Any]]:
+def _paths(structure: PyTreeDef) -> list[tuple[KeyPath, object]]:
     return jax.tree.leaves_with_path(jax.tree.unflatten(structure, range(structure.num_leaves)))
 
 

@@ -6,6 +6,7 @@ from typing import Any
 
 from jaxtyping import PyTree
 
+from jaxdeim.core.types import VectorField
 from jaxdeim.sensing.model.model import Model
 from jaxdeim.sensing.model.tracker import Tracker
 from jaxdeim.storage import models
@@ -38,7 +39,10 @@ def save(model: PyTree, path: str | os.PathLike[str]) -> None:
 
 
 def load(
-    path: str | os.PathLike[str], *, f: Any = None, like: tuple[PyTree, PyTree] | None = None
+    path: str | os.PathLike[str],
+    *,
+    f: VectorField | None = None,
+    like: tuple[PyTree, PyTree] | None = None,
 ) -> Any:
     """Read what `save` wrote, in this release or an earlier one. Nothing is unpickled.
 

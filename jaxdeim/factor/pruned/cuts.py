@@ -1,7 +1,7 @@
 """The exact optimum of a stage within single columns: where to cut their sorted ratios."""
 
 import functools
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -9,7 +9,7 @@ from jax import lax
 
 from jaxdeim.core.blocks import block_length, sizes
 from jaxdeim.core.compiling import unfused
-from jaxdeim.core.types import Number
+from jaxdeim.core.types import Number, Record
 from jaxdeim.factor.algorithm import Objective, at_least, candidate_sets, to_ratio
 from jaxdeim.factor.pruned.choice import Choice, Residuals
 from jaxdeim.factor.queues import Queue, fold_queue, set_live
@@ -105,5 +105,5 @@ def _add_to_buckets(
     depth = jnp.minimum((1 - theta) * (jnp.maximum(objective.gamma, 1) * buckets), buckets - 1)
     slot = depth.astype(jnp.int32) + buckets * jnp.arange(width, dtype=jnp.int32)[None]
     slot = jnp.where(theta > 0, slot, len(counts))  # A slot out of range is dropped.
-    drop: dict[str, Any] = {"mode": "drop", "wrap_negative_indices": False}
+    drop: Record = {"mode": "drop", "wrap_negative_indices": False}
     return counts.at[slot].add(1, **drop), lowest.at[slot].min(theta, **drop)

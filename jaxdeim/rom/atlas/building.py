@@ -1,11 +1,12 @@
 """`from_runs`: from a solver and its runs to a ROM on patches."""
 
 import dataclasses
-from typing import Any
+from collections.abc import Sequence
 
 import jax
 import numpy as np
 from jaxtyping import PyTree
+from numpy.typing import ArrayLike
 
 from jaxdeim.core import checks
 from jaxdeim.core.placement import any_placement
@@ -30,7 +31,7 @@ _POOR = 0.05  # A larger relative error draws a warning.
 def from_runs(
     f: VectorField,
     runs: PyTree,
-    times: Any,
+    times: ArrayLike | Sequence[ArrayLike],
     args: PyTree = None,
     *,
     tolerance: float = 1e-3,

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
 
 import equinox
 import jax
@@ -10,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.flatten_util import ravel_pytree
 from jaxtyping import PyTree
+from numpy.typing import ArrayLike
 from scipy.optimize import least_squares
 from scipy.stats import chi2
 
@@ -37,11 +37,11 @@ class Calibration:
 
 
 def calibrate(
-    predict: Callable[[Any, PyTree], jax.Array],
-    model: Any,
-    readings: Any,
+    predict: Callable[[PyTree, PyTree], jax.Array],
+    model: PyTree,
+    readings: ArrayLike,
     guess: PyTree,
-    noise: Any,
+    noise: ArrayLike,
     model_error: float,
 ) -> Calibration:
     """Fit `predict(model, args)` to the readings. `model_error` is relative to their size."""
@@ -58,7 +58,7 @@ def calibrate(
         scaled = (values / noise)[..., present]
         return np.concatenate([scaled.real, scaled.imag], -1) if np.iscomplexobj(scaled) else scaled
 
-    def predicted(x: jax.Array, model: Any) -> jax.Array:
+    def predicted(x: jax.Array, model: PyTree) -> jax.Array:
         return predict(model, equinox.combine(unravel(x), fixed))
 
     def residuals(x: np.ndarray) -> np.ndarray:
@@ -88,11 +88,13 @@ def calibrate(
     return Calibration(equinox.combine(estimate, fixed), std, misfit)
 
 
-def _is_real_array(leaf: Any) -> bool:
+def _is_real_array(leaf: object) -> bool:
     return equinox.is_inexact_array(leaf) and not jnp.iscomplexobj(leaf)
 
 
-def _checked(readings: Any, noise: Any, shape: tuple[int, ...]) -> tuple[np.ndarray, np.ndarray]:
+def _checked(
+    readings: ArrayLike, noise: ArrayLike, shape: tuple[int, ...]
+) -> tuple[np.ndarray, np.ndarray]:
     readings, noise = np.ma.filled(np.asanyarray(readings) * 1.0, np.nan), np.asarray(noise, float)
     if readings.shape != shape:
         raise ValueError(

@@ -1,13 +1,14 @@
 """A ROM on patches as the dynamics of a tracker's filter, at a cost that does not grow with n."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import Any
 
 import equinox
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.flatten_util import ravel_pytree
+from jaxtyping import PyTree
 
 from jaxdeim.core.status import Status
 from jaxdeim.linalg.indexing import take
@@ -31,7 +32,9 @@ class PatchStep:
     """
 
     equations: Equations = field(metadata={"static": True})
-    args_of: Any = field(metadata={"static": True})  # from those parameters to the args of f
+    args_of: Callable[[jax.Array], PyTree] = field(
+        metadata={"static": True}
+    )  # from those parameters to the args of f
     parameter_count: int = field(metadata={"static": True})
     tables: Tables
     to_sensors: jax.Array  # (k + 1, D)
@@ -96,7 +99,9 @@ def patch_step(
     )
 
 
-def _parameters(fingerprint: Fingerprint, dtype: np.dtype) -> tuple[Any, int]:
+def _parameters(
+    fingerprint: Fingerprint, dtype: np.dtype
+) -> tuple[Callable[[jax.Array], PyTree], int]:
     """A map from the numbers that differ between runs to whole args, and their count.
 
     They are standardised, since the filter's covariances hold them beside POD coordinates.
@@ -113,7 +118,7 @@ def _parameters(fingerprint: Fingerprint, dtype: np.dtype) -> tuple[Any, int]:
         )
     centre, spread = values.mean(0).astype(values.dtype), values.real[:, varying].std(0)
 
-    def args_of(parameters: jax.Array) -> Any:
+    def args_of(parameters: jax.Array) -> PyTree:
         shifts = (spread.astype(dtype) * parameters).astype(centre.dtype)
         return equinox.combine(unravel(jnp.asarray(centre).at[varying].add(shifts)), rest)
 

@@ -1,7 +1,6 @@
 """Some values of f, by which a saved ROM knows the function that it was built for."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import equinox
 import jax
@@ -63,7 +62,7 @@ class Fingerprint:
             )
 
 
-def _shapes(args: PyTree) -> list[Any]:
+def _shapes(args: PyTree) -> list[tuple[int, ...]]:
     return [getattr(leaf, "shape", ()) for leaf in jax.tree.leaves(args)]
 
 

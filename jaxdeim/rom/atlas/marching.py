@@ -6,7 +6,7 @@ fading memory. It estimates how far the true solution is from the patches.
 
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox
 import equinox.internal
@@ -47,7 +47,9 @@ class _Carry(NamedTuple):
     largest_drift: jax.Array
     steps: jax.Array
     passed: jax.Array  # how many of the times lie behind
-    records: Any  # (T + 1, ...) row i has the step that passed time i, unless it passed i - 1 too
+    records: (
+        PyTree  # (T + 1, ...) row i has the step that passed time i, unless it passed i - 1 too
+    )
 
 
 def march(

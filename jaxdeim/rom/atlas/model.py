@@ -1,12 +1,12 @@
 """The model that `from_runs` returns."""
 
 from dataclasses import dataclass, field
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, Inexact, Integer, PyTree, Real
+from numpy.typing import ArrayLike
 
 from jaxdeim.core import checks
 from jaxdeim.core.placement import any_placement
@@ -228,7 +228,7 @@ class PatchModel:
         return patch_step(self._atlas, self._fingerprint, about, (mean, scale, modes), interval)
 
 
-def _checked_times(times: Any) -> Array:
+def _checked_times(times: ArrayLike) -> Array:
     traced = any(isinstance(x, jax.core.Tracer) for x in jax.tree.leaves(times))
     times = jnp.asarray(times) if traced else np.asarray(times, float)
     checks.check_shape(times.shape, "times", "T")
@@ -237,7 +237,7 @@ def _checked_times(times: Any) -> Array:
     return times
 
 
-def _checked_indices(indices: Any, size: int, name: str = "at") -> Array:
+def _checked_indices(indices: Indices, size: int, name: str = "at") -> Array:
     """Unlike sensors that are chosen, these may repeat."""
     known = concrete(indices)
     if known is None or known.ndim != 1:

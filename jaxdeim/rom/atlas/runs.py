@@ -11,10 +11,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PyTree
+from numpy.typing import ArrayLike
 
 from jaxdeim.core import checks
 from jaxdeim.core.columns import Columns, release_pages
-from jaxdeim.core.streaming import memory_budget, unpacked
+from jaxdeim.core.streaming import Sliceable, memory_budget, unpacked
 from jaxdeim.core.types import Array
 from jaxdeim.rom.states import StateLayout
 
@@ -25,13 +26,13 @@ _FEWEST_SNAPSHOTS = 3
 class _Field:
     """One leaf of the state in some runs, as one (m, *grid) array that is read when sliced."""
 
-    runs: tuple[tuple[Any, tuple[int, ...]], ...]  # an array, and the index of the run in it
+    runs: tuple[tuple[Sliceable, tuple[int, ...]], ...]  # an array, and the index of the run in it
 
     @staticmethod
-    def of(leaf: Any) -> "_Field":
+    def of(leaf: PyTree) -> "_Field":
         """From an (R, T, *grid) array or a list of (T, *grid) arrays."""
 
-        def sliceable(array: Any) -> Any:
+        def sliceable(array: PyTree) -> Sliceable:
             return unpacked(array) if hasattr(array, "shape") else np.asarray(array)
 
         if isinstance(leaf, list):
@@ -124,7 +125,7 @@ def select_args(args: PyTree, runs: int | np.ndarray) -> PyTree:
     return jax.tree.map(lambda x: x[runs, ...] if equinox.is_array(x) else x, args)
 
 
-def checked_runs(runs: PyTree, times: Any, args: PyTree) -> Runs:
+def checked_runs(runs: PyTree, times: ArrayLike | Sequence[ArrayLike], args: PyTree) -> Runs:
     """The arguments of `from_runs`, in one form."""
     if any(isinstance(x, jax.core.Tracer) for x in jax.tree.leaves((runs, times, args))):
         raise ValueError("from_runs cannot run under jit or grad. Its result's `solve` can.")
@@ -185,7 +186,7 @@ def _checked_args(args: PyTree, count: int) -> PyTree:
         each = _list_of_each_leaf(args, "args")
         args = jax.tree.map(_stacked, each, is_leaf=lambda x: isinstance(x, list))
 
-    def with_run_axis(leaf: Any) -> Any:
+    def with_run_axis(leaf: PyTree) -> PyTree:
         if not equinox.is_array(leaf) and not isinstance(leaf, float):
             return leaf
         array = np.asarray(leaf)
@@ -201,7 +202,7 @@ def _checked_args(args: PyTree, count: int) -> PyTree:
     return jax.tree.map(with_run_axis, args)
 
 
-def _stacked(values: list[Any]) -> Any:
+def _stacked(values: list[PyTree]) -> PyTree:
     """One leaf of every run's args."""
     numbers = any(equinox.is_array(x) or isinstance(x, float) for x in values)
     if not numbers and all(x == values[0] for x in values):

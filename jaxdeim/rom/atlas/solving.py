@@ -1,12 +1,13 @@
 """The two compiled programs behind `solve`: one finds the path in (k, z), and one decodes it."""
 
 import functools
-from typing import Any
+from collections.abc import Sequence
 
 import equinox
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.tree_util import PyTreeDef
 from jaxtyping import PyTree
 
 from jaxdeim.core.status import Status
@@ -20,7 +21,7 @@ from jaxdeim.rom.states import StateLayout
 _CHECKED_TIMES = 0.38, 1
 
 
-def solve_path(atlas: Atlas, leaves: list[Any], times: Array, args: PyTree) -> Path:
+def solve_path(atlas: Atlas, leaves: Sequence[Array], times: Array, args: PyTree) -> Path:
     """From the state with these leaves at `times[0]`."""
     # Subtracting before the cast keeps the digits of late times in single precision.
     t0, elapsed = (x.astype(atlas.equations.layout.real) for x in (times[0], times - times[0]))
@@ -38,9 +39,9 @@ def _compiled_path(
     leaves: list[jax.Array],
     t0: jax.Array,
     elapsed: jax.Array,
-    arrays: list[Any],
-    static: tuple[Any, ...],
-    structure: Any,
+    arrays: list[Array],
+    static: tuple[object, ...],
+    structure: PyTreeDef,
 ) -> Path:
     args = jax.tree.unflatten(structure, equinox.combine(arrays, list(static)))
     start = encoded(atlas, leaves)

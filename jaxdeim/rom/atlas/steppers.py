@@ -4,10 +4,11 @@ The state y is z and then the probes. Only z enters the equations.
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+from jaxtyping import PyTree
 
 from jaxdeim.linalg.products import matmul, total
 
@@ -33,7 +34,7 @@ class Step(NamedTuple):
 def explicit(field: Field, t: jax.Array, y: jax.Array, h: jax.Array, k1: jax.Array) -> Step:
     """Kutta's 3/8 rule of order 4, with an embedded one of order 3 and Hermite interpolation."""
 
-    def stage(rates: tuple[jax.Array, ...], row: jax.Array) -> tuple[Any, None]:
+    def stage(rates: tuple[jax.Array, ...], row: jax.Array) -> tuple[PyTree, None]:
         state = y + h * total(
             weight * rate for weight, rate in zip(row[1:], rates[1:], strict=True)
         )

@@ -2,7 +2,6 @@
 
 import time
 from collections.abc import Callable
-from typing import Any
 
 import equinox
 import jax
@@ -49,7 +48,7 @@ def measure_gains(atlas: Atlas, rate: Rate, runs: Runs) -> tuple[float, float]:
     return float(full / (marching + some)), float(full / (marching + whole))
 
 
-def seconds_per_step(take_steps: Callable[[np.ndarray], Any]) -> float:
+def seconds_per_step(take_steps: Callable[[np.ndarray], PyTree]) -> float:
     """The time that one more step adds. On a GPU, a few steps take less than the call itself."""
 
     def seconds(count: int) -> float:
@@ -61,7 +60,7 @@ def seconds_per_step(take_steps: Callable[[np.ndarray], Any]) -> float:
     return max(whole - fixed, whole * _FIXED_SHARE) / count
 
 
-def _seconds(work: Callable[[], Any]) -> float:
+def _seconds(work: Callable[[], PyTree]) -> float:
     """The shortest of a few calls, of which the first may compile."""
     durations = []
     for _ in range(4):
@@ -105,7 +104,9 @@ def _full_steps(
         if discrete:
             return u + rate(now, u, args)
 
-        def stage(carry: tuple[jax.Array, jax.Array], row: jax.Array) -> tuple[Any, None]:
+        def stage(
+            carry: tuple[jax.Array, jax.Array], row: jax.Array
+        ) -> tuple[tuple[jax.Array, jax.Array], None]:
             slope = rate(now + row[0], carry[0], args)
             return (u + row[1] * slope, carry[1] + row[2] * slope), None
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -57,7 +57,7 @@ class Sampled:
 
     @staticmethod
     def of(
-        decoder: Any,
+        decoder: PyTree,
         rhs: VectorField,
         sensors: Indices,
         stencil: Array,

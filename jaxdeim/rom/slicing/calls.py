@@ -5,7 +5,7 @@ They are branches, loops of known length, and functions with a derivative rule o
 
 import functools
 from collections.abc import Callable, Sequence
-from typing import Any, Protocol
+from typing import Protocol
 
 import jax
 import jax.numpy as jnp
@@ -13,7 +13,7 @@ import numpy as np
 from jax.extend import core
 from jaxtyping import PyTree
 
-from jaxdeim.core.types import Number
+from jaxdeim.core.types import Array, Number
 from jaxdeim.rom.slicing.dependence import Piece
 from jaxdeim.rom.slicing.entries import contains, gather, locate, union
 from jaxdeim.rom.slicing.programs import Operation, Program, equations_in
@@ -47,11 +47,11 @@ def _traced_operands(op: Operation) -> list[int]:
 
 
 def _program(
-    function: Callable[..., PyTree], op: Operation, traced: list[int], *more: Any
+    function: Callable[..., PyTree], op: Operation, traced: list[int], *more: PyTree
 ) -> Program:
     """Of `function(operands, *more)`, with the operands that are not `traced` held constant."""
 
-    def filled(*arrays: jax.Array) -> Any:
+    def filled(*arrays: jax.Array) -> PyTree:
         operands = dict(enumerate(op.constants)) | dict(zip(traced, arrays, strict=False))
         return function(list(operands.values()), *arrays[len(traced) :])
 
@@ -88,7 +88,7 @@ def _loop(outer: Sliced, op: Operation, wanted: list[np.ndarray]) -> Piece | Non
     carried = sum(x.ndim == y.ndim for x, y in zip(op.results, body.out_avals, strict=True))
     fixed = scanned.count(False) - carried
 
-    def unrolled(operands: list[Any]) -> list[Any]:
+    def unrolled(operands: list[jax.Array]) -> list[jax.Array]:
         carry, outputs = operands[fixed : fixed + carried], {}
         for i in reversed(range(length)) if op.params["reverse"] else range(length):
             rows = (jax.lax.index_in_dim(x, i, keepdims=False) for x in operands[fixed + carried :])
@@ -132,7 +132,7 @@ def _custom_derivative(outer: Sliced, op: Operation, wanted: list[np.ndarray]) -
         return primal(choice, *_parts(choice, operands, reads, traced, primal.reads))
 
     @compute.defjvp
-    def _(primals: PyTree, tangents: Any) -> tuple[list[jax.Array], list[PyTree]]:
+    def _(primals: PyTree, tangents: PyTree) -> tuple[list[jax.Array], list[PyTree]]:
         (choice, *operands), results = primals, compute(*primals)
         slopes: dict[int, PyTree] = {
             i: np.zeros(x.shape, x.dtype if i in smooth else jax.float0)
@@ -148,12 +148,12 @@ def _custom_derivative(outer: Sliced, op: Operation, wanted: list[np.ndarray]) -
     return Piece(reads, compute)
 
 
-def _inexact(array: Any) -> bool:
+def _inexact(array: Array) -> bool:
     return bool(jnp.issubdtype(array.dtype, jnp.inexact))
 
 
 def _pushforward(
-    op: Operation, varied: list[int], smooth: list[int], operands: PyTree, *tangents: Any
+    op: Operation, varied: list[int], smooth: list[int], operands: PyTree, *tangents: jax.Array
 ) -> PyTree:
     def function(*values: jax.Array) -> list[jax.Array]:
         replaced = dict(enumerate(operands)) | dict(zip(varied, values, strict=True))
@@ -173,7 +173,11 @@ def _joined(op: Operation, uses: list[tuple[int, np.ndarray]]) -> list[np.ndarra
 
 
 def _parts(
-    choice: Number, operands: Sequence[Any], held: list[np.ndarray], slots: list[int], reads: Any
+    choice: Number,
+    operands: Sequence[jax.Array],
+    held: list[np.ndarray],
+    slots: list[int],
+    reads: Sequence[np.ndarray],
 ) -> list[jax.Array]:
     """The entries in `reads` of the operands at `slots`, of which those in `held` are at hand."""
     pairs = list(zip(slots, reads, strict=False))

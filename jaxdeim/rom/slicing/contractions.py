@@ -13,7 +13,7 @@ import numpy as np
 from jax import lax
 from jax.extend import core
 
-from jaxdeim.core.types import Number
+from jaxdeim.core.types import Array, Number
 from jaxdeim.linalg.indexing import take
 from jaxdeim.linalg.products import matmul
 from jaxdeim.rom.slicing.dependence import Piece, Rule, moving, ravel, unravel
@@ -58,7 +58,7 @@ def _cumulative(op: Operation, wanted: list[np.ndarray]) -> Piece:
     return Piece([_fibres(shape, [axis], distinct)], compute, shape[axis])
 
 
-def _masked_reduce(kind: str, terms: jax.Array, valid: Any) -> jax.Array:
+def _masked_reduce(kind: str, terms: jax.Array, valid: Array | bool) -> jax.Array:
     """The sum, prod, max or min of the `valid` terms in each row."""
     dtype = terms.dtype
     low, high = -np.inf, np.inf
@@ -97,7 +97,9 @@ def _combining_scatter(op: Operation, wanted: list[np.ndarray]) -> Piece | None:
         return None
     valid = np.pad(table != UNUSED, [(0, 0), (0, 0), (1, 0)], constant_values=True)
 
-    def compute(choice: Number, target: jax.Array, _: Any, updates: jax.Array) -> list[jax.Array]:
+    def compute(
+        choice: Number, target: jax.Array, _: object, updates: jax.Array
+    ) -> list[jax.Array]:
         terms = jnp.hstack([target[:, None], -updates if op.name == "scatter-sub" else updates])
         return [_masked_reduce(_SCATTERS[op.name], terms, pick(valid, choice))]
 
@@ -114,7 +116,9 @@ def _scatter(op: Operation, wanted: list[np.ndarray]) -> Piece | None:
         return None
     function = jax.vmap(core.jaxpr_as_fun(core.ClosedJaxpr(update, op.params["update_consts"])))
 
-    def compute(choice: Number, target: jax.Array, _: Any, updates: jax.Array) -> list[jax.Array]:
+    def compute(
+        choice: Number, target: jax.Array, _: object, updates: jax.Array
+    ) -> list[jax.Array]:
         valid = pick(table != UNUSED, choice)
         for i in range(table.shape[2]):
             target = jnp.where(valid[:, i], function(target, updates[:, i])[0], target)
@@ -123,7 +127,7 @@ def _scatter(op: Operation, wanted: list[np.ndarray]) -> Piece | None:
     return Piece([wanted[0], NOTHING, table], compute, table.shape[2])
 
 
-def _sum_of_products(op: Operation, tables: Sequence[np.ndarray], valid: Any) -> Piece:
+def _sum_of_products(op: Operation, tables: Sequence[np.ndarray], valid: Array | bool) -> Piece:
     """Over the last axis of two tables of entries. A constant zero reads nothing."""
     tables = np.broadcast_arrays(*tables)
     valid = np.broadcast_to(valid, tables[0].shape).copy()
@@ -174,7 +178,10 @@ def _product(op: Operation, wanted: list[np.ndarray]) -> Piece:
 
 
 def _window(
-    centres: Sequence[np.ndarray], offsets: Sequence[Any], lengths: Sequence[int], *layout: Any
+    centres: Sequence[np.ndarray],
+    offsets: Sequence[Array],
+    lengths: Sequence[int],
+    *layout: Sequence[int],
 ) -> tuple[list[np.ndarray], Any]:
     """The (sets, W, L) coordinates under windows, and which lie on the array and not on padding."""
     coordinates, valid = [], True

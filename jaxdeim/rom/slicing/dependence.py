@@ -30,7 +30,7 @@ class Piece(NamedTuple):
         fan_in: how many entries lie behind one that is wanted.
     """
 
-    reads: Sequence[Any]
+    reads: Sequence[np.ndarray | None]
     compute: Callable[..., Sequence[jax.Array]] | None
     fan_in: int = 1
 
@@ -38,7 +38,7 @@ class Piece(NamedTuple):
 Rule = Callable[[Operation, list[np.ndarray]], Piece | None]
 
 
-def ravel(coordinates: Sequence[Any], shape: tuple[int, ...]) -> np.ndarray:
+def ravel(coordinates: Sequence[np.ndarray | int], shape: tuple[int, ...]) -> np.ndarray:
     """Flat indices. Unlike NumPy's own function, this allows coordinates outside the array."""
     strides = (math.prod(shape[axis + 1 :]) for axis in range(len(shape)))
     return np.asarray(sum(x * stride for x, stride in zip(coordinates, strides, strict=True)))

@@ -8,9 +8,12 @@ from typing import Any, NamedTuple, cast
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.core import ShapedArray
 from jax.extend import core, source_info_util
 from jax.extend.core import Jaxpr, JaxprEqn
 from jaxtyping import PyTree
+
+from jaxdeim.core.types import Array, Record
 
 _CALLS = {"jit", "pjit", "closed_call", "core_call", "checkpoint", "remat2"}
 _LIBRARIES = tuple(f"{Path(file).parent}{os.sep}" for file in (jax.__file__, __file__))
@@ -22,7 +25,7 @@ class Operation(NamedTuple):
     equation: core.JaxprEqn
     inputs: list[int]
     outputs: list[int]
-    constants: list[Any]  # for each input: its value, or None if that is traced
+    constants: list[Array | None]  # for each input: its value, or None if that is traced
     run: Callable[..., list[jax.Array]]  # on whole arrays
     line: str  # of the user's code
 
@@ -34,7 +37,7 @@ class Operation(NamedTuple):
         return self.equation.primitive.name
 
     @property
-    def params(self) -> dict[str, Any]:
+    def params(self) -> Record:
         return self.equation.params
 
     @property
@@ -62,8 +65,8 @@ class Program:
         may_not_run: bool = False,
     ):
         self._may_not_run = may_not_run
-        self.types: list[Any] = []  # the shape and dtype of each value
-        self.constants: dict[int, Any] = {}
+        self.types: list[ShapedArray] = []  # the shape and dtype of each value
+        self.constants: dict[int, Array] = {}
         self.captured: dict[int, jax.Array] = {}  # traced values that the function closes over
         self.operations: list[Operation] = []
         self.inputs = [self._new(example) for example in examples]
@@ -86,7 +89,7 @@ class Program:
         for variable, value in zip(jaxpr.constvars, getattr(called, "consts", ()), strict=True):
             numbers[variable] = self._new(variable.aval, value)
 
-        def number(atom: Any) -> int:
+        def number(atom: core.Var | core.Literal) -> int:
             if isinstance(atom, core.Literal):
                 return self._new(atom.aval, np.asarray(atom.val, cast(Any, atom.aval).dtype))
             return numbers[atom]
@@ -116,7 +119,7 @@ class Program:
         return outputs
 
 
-def equations_in(called: Any) -> Iterator[JaxprEqn]:
+def equations_in(called: Jaxpr | core.ClosedJaxpr) -> Iterator[JaxprEqn]:
     """Those of a jaxpr, and of every function that it calls."""
     for equation in getattr(called, "jaxpr", called).eqns:
         yield equation
@@ -124,7 +127,7 @@ def equations_in(called: Any) -> Iterator[JaxprEqn]:
             yield from equations_in(inner)
 
 
-def _called_by(equation: JaxprEqn) -> list[Any]:
+def _called_by(equation: JaxprEqn) -> list[Jaxpr | core.ClosedJaxpr]:
     """The jaxprs among its parameters. JAX has a public function for this only from 0.10 on."""
     values = (x if isinstance(x, tuple) else (x,) for x in equation.params.values())
     return [x for group in values for x in group if isinstance(x, Jaxpr | core.ClosedJaxpr)]
@@ -139,7 +142,7 @@ def _makes_reference(equation: JaxprEqn) -> bool:
     return any(hasattr(variable.aval, "inner_aval") for variable in equation.outvars)
 
 
-def _mutates(called: Any) -> bool:
+def _mutates(called: Jaxpr | core.ClosedJaxpr) -> bool:
     return any(map(_makes_reference, getattr(called, "jaxpr", called).eqns))
 
 

@@ -2,13 +2,13 @@
 
 import math
 from collections.abc import Callable, Sequence
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.typing import DTypeLike
 from jaxtyping import Integer, PyTree
+from numpy.typing import ArrayLike
 
 from jaxdeim.core import checks
 from jaxdeim.core.status import warn
@@ -109,7 +109,7 @@ class Restriction:
         self._f, self._args, self._points, self._side = f, args, points, side
         self._fields, self._structure = jax.tree.flatten(jax.tree.map(_type, u))
         self._starts = np.cumsum([0, *(x.size for x in self._fields)])
-        self._traces: list[tuple[Any, Entries]] = []
+        self._traces: list[tuple[object, Entries]] = []
         first = self._entries(np.result_type(*(x.dtype for x in self._fields)), args)
         stencils = side_by_side(self._state_reads(first))
         self.stencils = np.broadcast_to(stencils, (len(points), stencils.shape[1]))
@@ -199,7 +199,7 @@ def _traceable(leaf: object) -> bool:
     return isinstance(leaf, jax.Array | np.ndarray | np.floating | float | complex)
 
 
-def _type(leaf: Any) -> jax.ShapeDtypeStruct:
+def _type(leaf: ArrayLike) -> jax.ShapeDtypeStruct:
     weak = getattr(leaf, "weak_type", type(leaf) in (float, complex))
     dtype = (
         jax.dtypes.canonicalize_dtype(leaf.dtype)

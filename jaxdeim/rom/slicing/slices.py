@@ -11,15 +11,16 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.core import ShapedArray
 
-from jaxdeim.core.types import Number
+from jaxdeim.core.types import Array, Number
 from jaxdeim.rom.slicing import calls, contractions, dependence
 from jaxdeim.rom.slicing.dependence import Piece
 from jaxdeim.rom.slicing.entries import UNUSED, everything, gather, locate, look_up, pick, union
 from jaxdeim.rom.slicing.programs import Operation, Program
 
-Values = dict[int, Any]
-Fetch = Callable[[Number, Values], Any]
+Values = dict[int, jax.Array]
+Fetch = Callable[[Number, Values], Array]
 _PRIMITIVE_RULES = dependence.RULES | contractions.RULES
 
 
@@ -87,7 +88,9 @@ class Slice:
         self.couplings += inner.couplings
         return inner
 
-    def _piece(self, op: Operation, entries: list[Any]) -> tuple[Piece, list[Any]]:
+    def _piece(
+        self, op: Operation, entries: list[np.ndarray | None]
+    ) -> tuple[Piece, list[np.ndarray | None]]:
         """How to compute an operation, and the entries that then exist."""
         whole = Piece([None] * len(op.inputs), lambda _, *operands: op.run(*operands))
         traced = (x.size for x, c in zip(op.operands, op.constants, strict=True) if c is None)
@@ -105,7 +108,13 @@ class Slice:
         self.couplings.append(Coupling(fan_in, op.name, op.line))
         return (piece, entries) if piece else (whole, [None] * len(op.outputs))
 
-    def _lay_out(self, program: Program, reads: list[Any], pieces: list[Any], wanted: Any) -> None:
+    def _lay_out(
+        self,
+        program: Program,
+        reads: list[np.ndarray | None],
+        pieces: list[tuple],
+        wanted: Sequence[np.ndarray],
+    ) -> None:
         stored = {value: _Storage(None, value) for value in program.captured}
         stored |= {v: _Storage(x, v) for v, x in zip(program.inputs, reads, strict=True)}
 
@@ -144,7 +153,9 @@ class Slice:
                         stored[value] = _Storage(these, stored[source].owner, part)
                     continue
 
-                def compute(_: Number, *xs: Any, slot: int = slot, ends: Any = ends) -> Any:
+                def compute(
+                    _: Number, *xs: jax.Array, slot: int = slot, ends: np.ndarray = ends
+                ) -> list[jax.Array]:
                     return jnp.split(xs[slot], ends)
 
             self._steps.append((compute, list(map(fetcher, op.inputs, piece.reads)), op.outputs))
@@ -152,5 +163,5 @@ class Slice:
         self._results = list(map(fetcher, program.outputs, wanted))
 
 
-def _listed(entries: np.ndarray | None, like: Any) -> np.ndarray:
+def _listed(entries: np.ndarray | None, like: ShapedArray) -> np.ndarray:
     return everything(like.size) if entries is None else entries

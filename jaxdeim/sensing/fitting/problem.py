@@ -66,7 +66,7 @@ def check_problem(
     names: Sequence[str] | None = None,
     memory: int | str | None = None,
     seed: int = 0,
-    sensors: Any = None,
+    sensors: Places | None = None,
     positions: Array | None = None,
     **constraints: Any,
 ) -> Problem:

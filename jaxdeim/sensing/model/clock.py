@@ -3,6 +3,7 @@
 from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from jaxdeim.core.status import warn
 
@@ -29,7 +30,7 @@ def times_of_series(series: Any) -> np.ndarray | None:
     return None if counts_rows or index.dtype.kind not in "iufMm" else np.asarray(index.values)
 
 
-def as_numbers(times: Any) -> tuple[np.ndarray, bool]:
+def as_numbers(times: ArrayLike | None) -> tuple[np.ndarray, bool]:
     """Times as floats, and whether they were dates or durations, which become seconds."""
     times = np.asarray(getattr(times, "values", times))
     if times.dtype.kind == "O" and times.size and hasattr(times.flat[0], "year"):
@@ -63,7 +64,9 @@ def whole_steps(steps: np.ndarray, interval: float) -> np.ndarray | None:
     return counts.astype(np.int64) if on_grid.all() else None
 
 
-def schedule(times: Any, count: int, interval: float | None, dated: bool) -> Schedule | None:
+def schedule(
+    times: ArrayLike | None, count: int, interval: float | None, dated: bool
+) -> Schedule | None:
     """For `count` readings and a tracker's interval. None if they can be taken as they come."""
     values, has_dates = as_numbers(times)
     if values.shape != (count,):

@@ -4,6 +4,7 @@ import math
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from jaxdeim.core.extras import require
 from jaxdeim.data.domain import Domain
@@ -28,7 +29,9 @@ def labelled(about: Description, states: Any, readings: Any) -> Any:
     return data if len(data) > 1 else next(iter(data.values()))
 
 
-def as_dataset(domain: Domain, shape: tuple[int, ...], states: np.ndarray, times: Any) -> Any:
+def as_dataset(
+    domain: Domain, shape: tuple[int, ...], states: np.ndarray, times: ArrayLike | None
+) -> Any:
     """An xarray Dataset of (m, *shape) states, with a variable for each field."""
     xarray, spans = require("xarray", "netcdf", "A labelled array"), domain.spans(math.prod(shape))
     flat, time_name = states.reshape(len(states), -1), getattr(times, "name", None) or "time"
@@ -44,7 +47,7 @@ def as_dataset(domain: Domain, shape: tuple[int, ...], states: np.ndarray, times
             values,
             {"units": unit} if unit else {},
         )
-    coordinates: dict[str, Any] = {} if times is None else {time_name: np.asarray(times)}
+    coordinates: dict[str, object] = {} if times is None else {time_name: np.asarray(times)}
     for i, axis in enumerate(
         domain.axes if domain.positions is not None and fields_share_a_grid else ()
     ):

@@ -1,11 +1,13 @@
 """What a model knows of its sensors, and readings as its recovery takes them."""
 
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from types import ModuleType
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from numpy.typing import ArrayLike
 
 from jaxdeim.core import checks
 from jaxdeim.core.status import concrete
@@ -48,13 +50,13 @@ class Description:
         known = ", ".join(filter(None, [name, self.domain.describe(sensor)]))
         return f"{sensor} ({known})" if known else str(sensor)
 
-    def scaled(self, readings: Any, skip: bool) -> tuple[Array, tuple[int, ...]]:
+    def scaled(self, readings: ArrayLike, skip: bool) -> tuple[Array, tuple[int, ...]]:
         """Checked (B, d) real readings, and the shape of the batch. With `skip`, NaN is allowed."""
         readings = in_order_of(readings, self.sensors, self.names, self.domain.positions)
         if np.ma.is_masked(readings):
             readings = np.ma.filled(readings * 1.0, np.nan)
         on_host = not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(readings))
-        xp: Any = np if on_host else jnp
+        xp: ModuleType = np if on_host else jnp
         readings = xp.asarray(readings)
         real = jnp.finfo(checks.working_dtype(readings.dtype, "readings")).dtype
         if readings.shape[-1:] != self.sensors.shape:

@@ -4,6 +4,7 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
+from numpy.typing import ArrayLike
 
 from jaxdeim.core.types import Array
 from jaxdeim.sensing.model.clock import schedule, times_of_series
@@ -32,7 +33,7 @@ class Series(NamedTuple):
         return flat[self.rows.ravel()]
 
 
-def as_series(model: Model, report: TrackerReport, series: Any, times: Any) -> Series:
+def as_series(model: Model, report: TrackerReport, series: Any, times: ArrayLike | None) -> Series:
     """Check (..., times, d) readings, and put them on the tracker's steps."""
     times = times_of_series(series) if times is None else times
     if hasattr(series, "iloc") and series.ndim == 1 and len(model.sensors) == 1 < len(series):

@@ -3,12 +3,13 @@
 import functools
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, Inexact, Num, PyTree
+from numpy.typing import ArrayLike
 
 from jaxdeim.core.batches import in_fixed_batches
 from jaxdeim.core.checks import as_count
@@ -68,7 +69,7 @@ class Tracker:
 
     @any_placement("self")
     def reconstruct(
-        self, series: Num[Array, "*batch times d"], *, times: Any = None
+        self, series: Num[Array, "*batch times d"], *, times: ArrayLike | None = None
     ) -> Inexact[jax.Array, "..."]:
         """(..., times, d) readings -> (..., times, *shape) states, each from its own past only.
 
@@ -96,7 +97,7 @@ class Tracker:
 
     @any_placement("self")
     def std(
-        self, series: Num[Array, "*batch times d"], *, times: Any = None
+        self, series: Num[Array, "*batch times d"], *, times: ArrayLike | None = None
     ) -> Float[jax.Array, "..."]:
         """The standard deviations of `reconstruct`. They are large until the past is known.
 
@@ -123,7 +124,9 @@ class Tracker:
         return self._deviations(found, covariances, _FILTERING)
 
     @any_placement("self")
-    def smooth(self, series: Num[Array, "*batch times d"], *, times: Any = None) -> Estimate:
+    def smooth(
+        self, series: Num[Array, "*batch times d"], *, times: ArrayLike | None = None
+    ) -> Estimate:
         """The states given all the readings, the later ones too.
 
         Args:
@@ -146,7 +149,7 @@ class Tracker:
 
     @any_placement("self")
     def forecast(
-        self, series: Num[Array, "*batch times d"], steps: int, *, times: Any = None
+        self, series: Num[Array, "*batch times d"], steps: int, *, times: ArrayLike | None = None
     ) -> Estimate:
         """The states after the latest reading, one for each of `steps` of the tracker's intervals.
 

@@ -1,7 +1,7 @@
 """The filter and the smoother along one series of observations."""
 
 from collections.abc import Callable
-from typing import Any
+from types import ModuleType
 
 import jax
 import jax.numpy as jnp
@@ -47,6 +47,6 @@ def smoothed(moments: Moments) -> tuple[Array, Array]:
     return jax.tree.map(lambda rest, end: xp.concatenate([rest[::-1], end[None]]), earlier, last)
 
 
-def namespace(*arrays: Array) -> Any:
+def namespace(*arrays: Array) -> ModuleType:
     """NumPy for arrays on the host, where a new length costs no compilation, and else JAX."""
     return np if all(isinstance(x, np.ndarray) for x in arrays) else jnp

@@ -3,7 +3,7 @@
 import functools
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -300,7 +300,7 @@ def _kriged_and_shift(
     return kriged, weight * (ridge - kriged)
 
 
-def ramp(x: Any, knots: Array) -> Any:
+def ramp(x: Array, knots: Array) -> Array:
     """0 up to the first of two knots, 1 from the second on, and linear between them."""
     return ((x - knots[0]) / (knots[1] - knots[0])).clip(0, 1)
 

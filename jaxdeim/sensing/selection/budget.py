@@ -97,7 +97,7 @@ def shared_pivots(stack: PatchStack, gamma: float) -> np.ndarray:
     return most_used_first(result.pivots)
 
 
-def _column_energies(stack: Any) -> np.ndarray:
+def _column_energies(stack: PatchStack) -> np.ndarray:
     if isinstance(stack, Streamed):
         patches = (stack.patches(np.array([k]))[0] for k in range(stack.shape[0]))
         return functools.reduce(np.add, ((np.abs(patch) ** 2).sum(0) for patch in patches))

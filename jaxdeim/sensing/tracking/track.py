@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 from jaxtyping import Num
+from numpy.typing import ArrayLike
 
 from jaxdeim.core.placement import any_placement
 from jaxdeim.core.status import warn
@@ -54,7 +55,7 @@ def track(
     noise: PerCoordinate | None = None,
     seed: int = 0,
     dynamics: Any = None,
-    times: Any = None,
+    times: ArrayLike | None = None,
     **options: Any,
 ) -> Tracker:
     """Choose sensors for their histories, and learn to follow the state from their readings.

@@ -4,6 +4,7 @@ from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from jaxdeim.core.checks import as_runs
 from jaxdeim.core.status import warn
@@ -37,7 +38,9 @@ class JoinedRuns(NamedTuple):
         return np.maximum(np.arange(len(self.first))[:, None] - lags[None], self.first[:, None])
 
 
-def join(runs: Any, trajectories: Labels | None, times: Any) -> tuple[Snapshots, JoinedRuns]:
+def join(
+    runs: Any, trajectories: Labels | None, times: ArrayLike | None
+) -> tuple[Snapshots, JoinedRuns]:
     """Snapshots as `fit` takes them, and how they follow one another."""
     timed = hasattr(runs, "data_vars") or (hasattr(runs, "coords") and time_axis(runs) == 0)
     flat = not isinstance(runs, list | tuple) and len(getattr(runs, "shape", ())) == 2
@@ -61,7 +64,7 @@ def join(runs: Any, trajectories: Labels | None, times: Any) -> tuple[Snapshots,
     return _on_a_clock(data, labels, own if times is None else _for_each_row(times, labels))
 
 
-def _own_times(run: Any, data: Snapshots) -> np.ndarray | None:
+def _own_times(run: object, data: Snapshots) -> np.ndarray | None:
     times = times_of_series(run) if hasattr(run, "iloc") else data.times
     if times is None or not len(times) or isinstance(times[0], str):
         return None
