@@ -75,7 +75,7 @@ def _reported_over_true(name):
     states, ratios = public_data.load(name), []
     train, test = states[::2], states[1:-1:2]
     no_power_law = mock.patch(
-        "jaxdeim.sensing.fitting.spacing.extrapolation_factor", return_value=1.0
+        "jaxdeim.sensing.fitting.errors.extrapolation_factor", return_value=1.0
     )
     for context in (contextlib.nullcontext(), no_power_law):
         with context:

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import PyTree
 
-from jaxdeim.linalg.products import matmul, small_matmul
+from jaxdeim.linalg.products import matmul, small_matmul, ulp
 
 
 def _unbatched_on_cpu(function: Callable[..., jax.Array]) -> Callable[..., jax.Array]:
@@ -34,7 +34,18 @@ def _unbatched_on_cpu(function: Callable[..., jax.Array]) -> Callable[..., jax.A
     return single
 
 
-_factor = _unbatched_on_cpu(functools.partial(lax.linalg.cholesky, symmetrize_input=False))
+@_unbatched_on_cpu
+def _factor(matrix: jax.Array) -> jax.Array:
+    """Where round-off has made the matrix indefinite, its diagonal is raised by as much."""
+    factor = lax.linalg.cholesky(matrix, symmetrize_input=False)
+
+    def shifted() -> jax.Array:
+        shift = 8 * len(matrix) * ulp(matrix) * matrix.diagonal()
+        return lax.linalg.cholesky(matrix + jnp.diag(shift), symmetrize_input=False)
+
+    return lax.cond(jnp.isnan(factor[-1, -1]), shifted, lambda: factor)
+
+
 _forward_substitution = _unbatched_on_cpu(
     functools.partial(jax.scipy.linalg.solve_triangular, lower=True)
 )

@@ -15,8 +15,8 @@ from jaxdeim.sensing.fitting.linearise import Linearisation
 from jaxdeim.sensing.fitting.notes import notes_on
 from jaxdeim.sensing.fitting.problem import Problem
 from jaxdeim.sensing.fitting.select import qdeim_features
-from jaxdeim.sensing.fitting.shrinkage import ShrunkLearner
 from jaxdeim.sensing.fitting.split import Split
+from jaxdeim.sensing.fitting.validation import ShrunkLearner, cross_validate, tested_rows
 from jaxdeim.sensing.model.model import Model, Spread
 from jaxdeim.sensing.model.readings import Description, Example
 from jaxdeim.sensing.model.report import Report
@@ -51,9 +51,9 @@ def assemble(
         unseen_kind=split.kind,
         variation=variation(features, basis),
     )
-    example = None
+    tests, example = cross_validate(shrunk, split), None
     if len(split.held):
-        measured = errors.measure(shrunk, split)
+        measured = errors.measure(tests, split)
         report = _with_errors(report, measured, problem, split, sensors, shrunk)
         row = measured.median_row
         example = Example(row, readings[row], measured.median_estimate)
@@ -74,7 +74,7 @@ def assemble(
     def on_device(*arrays: np.ndarray) -> list[jax.Array]:
         return [jax.device_put(x.astype(features.dtype)) for x in arrays]
 
-    recovery, margins = final_regression(shrunk, split, readings, noise)
+    recovery, margins = final_regression(tests, split, readings, noise)
     mean, scale = on_device(features.origin + features.scale * basis.mean, features.scale)
     margins += _NOISE_MARGIN * noise
     spread = Spread(*on_device(basis.variance, basis.lost, margins, noise))
@@ -92,7 +92,7 @@ def _with_errors(
 ) -> Report:
     """The report, with the errors that were `measured` on held-out snapshots, and Q-DEIM's."""
     features, basis = problem.features, shrunk.basis
-    rows = errors.tested_rows(split)
+    rows = tested_rows(split)
     by_qdeim = qdeim_features(basis.modes, len(features.of(sensors)))
     readings = features.read_features(by_qdeim, rows)
     of_qdeim = errors.qdeim_error(basis, rows, readings, by_qdeim, problem.noise[by_qdeim])

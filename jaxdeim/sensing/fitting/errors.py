@@ -9,14 +9,19 @@ from jaxdeim.core.blocks import padded
 from jaxdeim.linalg.products import matmul, rms
 from jaxdeim.sensing.fitting.compress import Basis
 from jaxdeim.sensing.fitting.learner import Learner
-from jaxdeim.sensing.fitting.shrinkage import Residuals, ShrunkLearner
-from jaxdeim.sensing.fitting.spacing import residuals_between
 from jaxdeim.sensing.fitting.split import Split
+from jaxdeim.sensing.fitting.validation import (
+    CrossValidation,
+    Residuals,
+    ShrunkLearner,
+    tested_rows,
+)
 from jaxdeim.sensing.recovery.learning import Hyperparameters
 from jaxdeim.sensing.recovery.missing import substitution
 
 FEWEST_TESTS = 4  # With fewer held-out rows, no less error is claimed than ridge regression has.
-_MOST_TESTS = 1024
+_WIDER = 1.5  # The order of convergence is measured over this growth of the distance.
+_HIGHEST_ORDER = 6
 
 
 class Errors(NamedTuple):
@@ -31,77 +36,84 @@ class Errors(NamedTuple):
     median_estimate: np.ndarray  # (p,) how that row was rebuilt
 
 
-def tested_rows(split: Split) -> np.ndarray:
-    """The held-out rows, or an even share of very many."""
-    rows = np.setdiff1d(split.held, split.untested)
-    return rows[:: -(-len(rows) // _MOST_TESTS)]
-
-
-def measure(recovery: ShrunkLearner, split: Split) -> Errors:
-    """The errors of the final recovery.
-
-    That will have every snapshot, so a held-out row is estimated from all but its own group. Rows
-    that the user listed are estimated from the training rows alone.
-    """
-    basis, held = recovery.basis, tested_rows(split)
-    if split.held_is_listed:
-        recovery, rows = recovery.with_training_rows(split.train), held
-        between, factor = recovery.leave_out(held, split.groups), 1.0
-    else:
-        # A few rows can miss the rare states that decide the error, so training rows are tested
-        # too. They have steered the choices, so they may only raise the figure.
-        recovery = recovery.with_training_rows(split.distinct)
-        more = np.random.default_rng(0).permutation(split.interior(split.train))
-        rows = np.r_[held, more[: max(_MOST_TESTS - len(held), _MOST_TESTS // 4)]]
-        between, factor = residuals_between(recovery, rows, split.groups, split.ordered)
+def measure(tests: CrossValidation, split: Split) -> Errors:
+    """The errors of the final recovery."""
+    recovery, between, unseen, held_count = tests
+    basis, rows = recovery.basis, between.rows
     squared_norms = basis.squared_norms(basis.coordinates[rows])
+    is_held = np.arange(len(rows)) < held_count
+    is_counted = is_held if split.held_is_listed else np.ones_like(is_held)
 
     def relative(residuals: np.ndarray) -> float:
-        """The larger of the errors on the held-out rows and on all the rows that were tested."""
+        """Training rows have steered the choices, so they may only raise the figure."""
         squares = basis.squared_norms(residuals)
-        on_held = squares[: len(held)].sum() / squared_norms[: len(held)].sum()
-        return float(np.sqrt(max(on_held, squares.sum() / squared_norms.sum())))
+        ratios = (squares[x].sum() / squared_norms[x].sum() for x in (is_held, is_counted))
+        return float(np.sqrt(max(ratios)))
 
+    factor = extrapolation_factor(recovery, between)
     error, ridge_error = factor * relative(between.shrunk), relative(between.ridge)
-    if len(held) < FEWEST_TESTS and not split.held_is_listed:
+    if held_count < FEWEST_TESTS and not split.held_is_listed:
         error = max(error, ridge_error)
 
     unseen_error, unseen_ridge_error = error, ridge_error
     if not split.runs_are_named:  # Named runs were left out whole already.
-        found = np.sqrt(_without_blocks(recovery, split, rows) / squared_norms.mean())
+        squares = _mean_squares_on_blocks(basis, unseen, is_counted, split)
+        found = np.sqrt(squares / squared_norms[is_counted].mean())
+        found[0] *= extrapolation_factor(recovery, unseen)
         unseen_error, unseen_ridge_error = np.maximum(found, [error, ridge_error]).tolist()
 
-    median = np.argsort(basis.squared_norms(between.shrunk[: len(held)]))[len(held) // 2]
+    median = np.argsort(basis.squared_norms(between.shrunk[is_held]))[held_count // 2]
     estimate = basis.coordinates[rows[median]] + between.shrunk[median]
     return Errors(
         heldout=error,
         unseen=unseen_error,
         ridge=ridge_error,
         unseen_ridge=unseen_ridge_error,
-        features=factor**2 * basis.mean_squares(between.shrunk) + basis.lost,
+        features=factor**2 * basis.mean_squares(between.shrunk[is_counted]) + basis.lost,
         median_row=int(rows[median]),
         median_estimate=estimate.astype(basis.coordinates.dtype),
     )
 
 
-def _without_blocks(recovery: ShrunkLearner, split: Split, rows: np.ndarray) -> np.ndarray:
+def _mean_squares_on_blocks(
+    basis: Basis, test: Residuals, is_counted: np.ndarray, split: Split
+) -> np.ndarray:
     """The mean squared errors of the recovery and of ridge regression, on unseen blocks."""
-
-    def squared_errors(residuals: Residuals) -> np.ndarray:
-        both = residuals.shrunk, residuals.ridge
-        return np.stack([recovery.basis.squared_norms(x) for x in both])
-
-    if split.kind == "run" and not split.held_is_listed:  # The runs may be an even sweep.
-        residuals, factor = residuals_between(recovery, rows, split.blocks, None)
-        return squared_errors(residuals).mean(1) * [factor**2, 1]
-    rows = split.deep_in_blocks(np.sort(rows))
-    squares = squared_errors(recovery.leave_out(rows, split.blocks))
+    squares = np.stack([basis.squared_norms(x[is_counted]) for x in (test.shrunk, test.ridge)])
     if split.kind != "stretch":
         return squares.mean(1)
     # Only the last stretch is estimated from its past alone, as what comes next will be. One
     # stretch is a small sample, so it may only raise the figure.
-    is_last = split.blocks[rows] == split.blocks[rows].max()
-    return max(squares.mean(1), squares[:, is_last].mean(1), key=lambda errors: errors[0])
+    blocks = split.blocks[test.rows[is_counted]]
+    on_last = squares[:, blocks == blocks.max()].mean(1)
+    return max(squares.mean(1), on_last, key=lambda errors: errors[0])
+
+
+def extrapolation_factor(recovery: ShrunkLearner, test: Residuals) -> float:
+    """The error at the midpoints over that of a test, if the error is a power of the distance."""
+    if not test.radii.any():
+        return 1.0
+    near, no_noise = test, np.zeros((len(test.rows), 1))
+    if np.asarray(recovery.learner.examples.noise).any():
+        near = recovery.leave_out(test.rows, test.groups, test.radii, no_noise)
+    far = recovery.leave_out(test.rows, test.groups, _WIDER * near.gaps, no_noise)
+    squares, near_squares, far_squares = (
+        recovery.basis.squared_norms(x.shrunk) for x in (test, near, far)
+    )
+
+    with np.errstate(all="ignore"):
+        orders = np.log(far_squares / near_squares) / np.log(far.gaps / near.gaps) / 2
+        orders = np.nan_to_num(orders).clip(0, _HIGHEST_ORDER)
+        # Rows with large errors decide the order: near a crossing, those hardly fall with spacing.
+        order = np.sum(orders * near_squares) / near_squares.sum()
+        at_midpoints = near_squares.mean() * (rms(2 * test.radii) / rms(near.gaps)) ** (2 * order)
+
+        # Neither round-off nor the noise falls with the spacing.
+        size = rms(np.asarray(recovery.learner.sketches)[test.rows])
+        round_off = min(np.finfo(test.gaps.dtype).eps * size**2, near_squares.mean())
+        from_noise = max(squares.mean() - near_squares.mean(), 0)
+        factor = np.sqrt((from_noise + max(at_midpoints, round_off)) / squares.mean())
+    return float(np.nan_to_num(factor, nan=1))
 
 
 def growth_without(learner: Learner, split: Split, working: np.ndarray) -> np.ndarray:

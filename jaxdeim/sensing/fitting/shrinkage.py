@@ -6,120 +6,46 @@ logarithms of that variance, the knots, which cross-validation on the training r
 """
 
 import itertools
-from typing import NamedTuple
 
-import jax
 import numpy as np
 
-from jaxdeim.core.blocks import padded
 from jaxdeim.core.threads import one_blas_thread
 from jaxdeim.sensing.fitting import ridge
 from jaxdeim.sensing.fitting.compress import Basis
 from jaxdeim.sensing.fitting.learner import Learner
 from jaxdeim.sensing.fitting.split import Split, regions_of
-from jaxdeim.sensing.recovery.learning import Validation
-from jaxdeim.sensing.recovery.regression import Shrinkage, ramp
-from jaxdeim.sensing.recovery.trend import detrend
+from jaxdeim.sensing.fitting.validation import Residuals, ShrunkLearner, cross_validate
+from jaxdeim.sensing.recovery.regression import ramp
 
-_VALIDATED_ROWS = 512  # in each test
+_VALIDATED_ROWS = 512
 _CLEAR_WIN = 0.9  # Kriging has won a test if its error is below this share of ridge regression's.
 _WELL_TESTED = 0.95  # A test covers the kriging variances up to this quantile of its own.
 _FADE = 3  # Ridge regression has taken over when the log variance is this far beyond all tests.
 _QUANTILES = 17  # So many quantiles of the variances in the tests are tried as knots.
 # A series drifts, so kriging errs more on what comes next than on a stretch from the middle.
 _DRIFT_VARIANCE = 3  # That is taken as a further error, with this multiple of the variance.
-_EXCESS_COST = 6  # On a series, any error beyond ridge regression's counts this many times more.
-
-
-class Residuals(NamedTuple):
-    """The errors of q rows that were left out, in POD coordinates."""
-
-    shrunk: np.ndarray  # (q, p) of kriging, shrunk toward ridge regression
-    ridge: np.ndarray  # (q, p) of ridge regression alone
-    kriging: Validation
-    gaps: np.ndarray  # (q,) the distance to the nearest state that was left
-
-    @property
-    def log_variances(self) -> np.ndarray:
-        return np.log(self.kriging.variances, dtype=float)
-
-
-class ShrunkLearner(NamedTuple):
-    """Kriging and ridge regression together, as the model will use them."""
-
-    learner: Learner
-    basis: Basis
-    penalty: float  # of ridge regression
-    knots: np.ndarray | None = None  # (2,) until they are chosen, kriging is not shrunk
-
-    def with_training_rows(self, rows: np.ndarray) -> "ShrunkLearner":
-        return self._replace(learner=self.learner.with_training_rows(rows))
-
-    def leave_out(
-        self,
-        rows: np.ndarray,
-        groups: np.ndarray,
-        radii: np.ndarray | float = 0.0,
-        draws: np.ndarray | None = None,
-    ) -> Residuals:
-        """The arguments are those of `Learner.leave_out`."""
-        examples, coordinates = self.learner.examples, self.basis.coordinates
-        draws = self.learner.draws(len(rows)) if draws is None else draws
-        reading_errors = np.asarray(examples.noise) * padded(draws, len(rows), len(examples.noise))
-
-        # Validation saw only a summary of the states. Its weights now apply to the whole of them.
-        found, gaps = self.learner.leave_out(rows, groups, radii, draws)
-        detrended, slope = detrend(examples.inputs, coordinates, examples.noise, examples.known)
-        of_kriging = _kriging_residuals(np.asarray(detrended), rows, found)
-        if slope is not None:
-            of_kriging += reading_errors @ np.asarray(slope)
-
-        (of_ridge,) = ridge.cross_validate(
-            examples, coordinates, rows, groups, reading_errors, [self.penalty]
-        )
-        residuals = Residuals(of_kriging, of_ridge, found, gaps)
-        if self.knots is None:
-            return residuals
-        weights = ramp(residuals.log_variances, self.knots)[:, None]
-        return residuals._replace(shrunk=of_kriging + weights * (of_ridge - of_kriging))
-
-    def shrinkage(self, readings: np.ndarray) -> Shrinkage:
-        """The part of a `Regression` on the (m, d) readings that does the same."""
-        examples = self.learner.examples
-        rows = ridge.fitted_rows(examples)
-        inputs, targets = np.asarray(examples.inputs)[rows], self.basis.coordinates[rows]
-        (slope,) = ridge.slopes(inputs, targets, np.asarray(examples.noise), [self.penalty])
-        slope = (np.asarray(examples.scales)[:, None] * slope)[: readings.shape[1]]
-        intercept = targets.mean(0, float) - readings[rows].mean(0, float) @ slope
-        arrays = slope, intercept, self.knots, 1
-        return Shrinkage(*(jax.device_put(np.asarray(x, readings.dtype)) for x in arrays))
 
 
 @one_blas_thread
 def shrink(learner: Learner, split: Split, basis: Basis) -> ShrunkLearner:
     """Choose the ridge penalty and the knots, on the training rows alone."""
-    rng, groups = np.random.default_rng(0), split.validation_groups()[0]
-    blocks = split.blocks if len(np.unique(split.blocks[split.train])) > 1 else groups
-    inside = split.interior(split.train)
-    near_rows = rng.permutation(inside)[:_VALIDATED_ROWS]
-    far_rows = rng.permutation(split.deep_in_blocks(inside))[:_VALIDATED_ROWS]
+    split = split._replace(held=split.held[:0], held_is_listed=False)
+    rows = np.random.default_rng(0).permutation(split.interior(split.train))[:_VALIDATED_ROWS]
 
     # Ridge regression will serve far from the data, so its penalty must suit unseen blocks.
-    reading_errors = np.asarray(learner.examples.noise) * learner.draws(len(far_rows))
+    reading_errors = np.asarray(learner.examples.noise) * learner.draws(len(rows))
+    blocks = split.usable(split.blocks)
     residuals = ridge.cross_validate(
-        learner.examples, basis.summary, far_rows, blocks, reading_errors, ridge.PENALTIES
+        learner.examples, basis.summary, rows, blocks, reading_errors, ridge.PENALTIES
     )
     penalty = float(ridge.PENALTIES[(residuals**2).sum((1, 2)).argmin()])
-
-    unshrunk = ShrunkLearner(learner, basis, penalty)
-    unseen = unshrunk.leave_out(far_rows, blocks)
-    between = unseen if np.array_equal(groups, blocks) else unshrunk.leave_out(near_rows, groups)
+    unshrunk, between, unseen, _ = cross_validate(ShrunkLearner(learner, basis, penalty), split)
 
     # Beyond the variances that were tested, kriging can run away. In a series that nearly repeats,
     # both tests have only close neighbours, so a third one leaves out whole regions.
-    regions = np.zeros_like(groups)
+    regions = np.zeros_like(blocks)
     regions[split.train] = regions_of(np.asarray(learner.sketches)[split.train])
-    in_new_regions = np.log(learner.leave_out(far_rows, regions)[0].variances, dtype=float)
+    in_new_regions = np.log(learner.leave_out(rows, regions)[0].variances, dtype=float)
     highest_tested = max(
         between.log_variances.max(),
         np.quantile(unseen.log_variances, _WELL_TESTED),
@@ -148,10 +74,7 @@ def _best_knots(
     errors_between = np.sqrt(_squared_errors(between, basis, candidates)).mean(1)
     squares_unseen = _squared_errors(unseen, basis, candidates, _DRIFT_VARIANCE * is_series).sum(1)
     over_ridge = np.sqrt(squares_unseen / (basis.squared_norms(unseen.ridge).sum() + 1e-30))
-    costs = np.log(errors_between) + over_ridge
-    if is_series:
-        costs += _EXCESS_COST * np.maximum(over_ridge - 1, 0)
-    return candidates[costs.argmin()]
+    return candidates[(np.log(errors_between) + over_ridge).argmin()]
 
 
 def _squared_errors(
@@ -163,11 +86,3 @@ def _squared_errors(
     w = np.stack([ramp(test.log_variances, knots) for knots in candidates])
     squares = (1 - w) ** 2 * aa + 2 * w * (1 - w) * ab + w**2 * bb  # of (1 - w) a + w b
     return np.maximum(squares, 1e-30)
-
-
-def _kriging_residuals(targets: np.ndarray, rows: np.ndarray, found: Validation) -> np.ndarray:
-    """(q, p) from the neighbours and the weights that were `found` for some rows."""
-    # A neighbour that does not exist has no weight, and its row may lie in the padding.
-    neighbors = np.minimum(found.rows, len(targets) - 1)
-    each = zip(rows, neighbors, np.asarray(found.weights, float), strict=True)
-    return np.stack([weights @ (targets[near] - targets[row]) for row, near, weights in each])

@@ -41,6 +41,11 @@ class Split(NamedTuple):
         return np.union1d(self.train, self.held)
 
     @property
+    def known(self) -> np.ndarray:
+        """The rows that a test may use: all, like the final recovery, but for any listed ones."""
+        return self.train if self.held_is_listed else self.distinct
+
+    @property
     def ordered(self) -> bool:
         """Whether each snapshot follows on from the one before."""
         return self.kind != "region"
@@ -65,15 +70,10 @@ class Split(NamedTuple):
         inside = np.setdiff1d(rows, self.ends)
         return inside if self.ordered and len(inside) else rows
 
-    def deep_in_blocks(self, rows: np.ndarray) -> np.ndarray:
-        """Those `rows` that have no close neighbour once their block is left out.
-
-        The ends of a stretch touch the stretches beside it, so only its middle half counts.
-        """
-        if self.kind != "stretch":
-            return rows
-        stretches = (rows[self.blocks[rows] == block] for block in np.unique(self.blocks[rows]))
-        return np.concatenate([x[len(x) // 4 : len(x) - len(x) // 4] for x in stretches])
+    def usable(self, labels: np.ndarray) -> np.ndarray:
+        """The labels, or one for each row if leaving out a label would leave nothing known."""
+        is_single = len(np.unique(labels[self.known])) == 1
+        return np.arange(len(labels), dtype=labels.dtype) if is_single else labels
 
 
 def split(

@@ -21,8 +21,8 @@ from jaxdeim.sensing.fitting.compress import compress
 from jaxdeim.sensing.fitting.fit import fit
 from jaxdeim.sensing.fitting.linearise import linearise
 from jaxdeim.sensing.fitting.problem import Problem, check_budget, check_problem
-from jaxdeim.sensing.fitting.shrinkage import ShrunkLearner
 from jaxdeim.sensing.fitting.split import Split
+from jaxdeim.sensing.fitting.validation import ShrunkLearner, cross_validate
 from jaxdeim.sensing.model.dynamics import known_dynamics
 from jaxdeim.sensing.model.model import Model
 from jaxdeim.sensing.model.report import TrackerReport
@@ -110,7 +110,8 @@ def track(
         with_past = with_a_past(rows, order, window.lags[-1])
         inputs = windows_of(problem.features.read(window.sensors), order, window.lags)
         noises = problem.noise[problem.features.of(window.sensors)].repeat(len(window.lags))
-        recovery = final_regression(window.regression, with_past, inputs, noises)[0]
+        tests = cross_validate(window.regression, with_past)
+        recovery = final_regression(tests, with_past, inputs, noises)[0]
     tested = _tested_filter(problem, rows, order, model, window.regression, window.lags, dynamics)
 
     floor = error_floor(problem, basis)

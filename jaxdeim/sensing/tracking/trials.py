@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxdeim.linalg.sampling import evenly
 from jaxdeim.sensing.fitting.compress import Basis
-from jaxdeim.sensing.fitting.shrinkage import ShrunkLearner
+from jaxdeim.sensing.fitting.validation import ShrunkLearner
 from jaxdeim.sensing.recovery.ensemble import Belief, Filter, first_belief
 from jaxdeim.sensing.recovery.filtering import Observations, filtered, observe, smoothed
 from jaxdeim.sensing.tracking.training_runs import JoinedRuns

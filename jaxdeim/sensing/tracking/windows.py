@@ -4,15 +4,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxdeim.sensing.fitting import errors
 from jaxdeim.sensing.fitting.compress import Basis
 from jaxdeim.sensing.fitting.learner import Learner
 from jaxdeim.sensing.fitting.linearise import Linearisation
 from jaxdeim.sensing.fitting.problem import Problem
 from jaxdeim.sensing.fitting.regress import Candidate, regress, train
 from jaxdeim.sensing.fitting.select import select
-from jaxdeim.sensing.fitting.shrinkage import ShrunkLearner, shrink
+from jaxdeim.sensing.fitting.shrinkage import shrink
 from jaxdeim.sensing.fitting.split import Split
+from jaxdeim.sensing.fitting.validation import ShrunkLearner, tested_rows
 from jaxdeim.sensing.recovery.trend import LOCAL_INPUTS
 from jaxdeim.sensing.tracking.training_runs import JoinedRuns
 
@@ -120,7 +120,7 @@ def _best_window(
 
 def _is_significantly_better(learner: Learner, rival: Learner, rows: Split) -> bool:
     """Whether it beats the rival by more than chance, in a paired t-test on the training groups."""
-    tested = errors.tested_rows(rows._replace(held=rows.train))
+    tested = tested_rows(rows._replace(held=rows.train))
     groups = np.unique(rows.groups[tested], return_inverse=True)[1]
     found = (x.leave_out(tested, rows.groups)[0] for x in (rival, learner))
     # Logarithms keep the hardest run from deciding alone.
