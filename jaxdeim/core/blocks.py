@@ -31,6 +31,7 @@ class Sizes:
     sort_below: int  # K n up to which method="auto" sorts every column
     # These are for everything else.
     distances: int  # pairwise distances
+    searched: int  # the same, for the leaves of queries that search in step with each other
     rows: int  # the largest temporary of a function that is mapped over rows
     queries: int  # the number of queries of a regression
     branching_is_cheap: bool  # so that a branch can be used to keep two kernels apart
@@ -49,6 +50,7 @@ CPU = Sizes(
     sort=1 << 18,
     sort_below=1 << 18,
     distances=1 << 22,
+    searched=1 << 18,
     rows=1 << 20,
     queries=32,
     branching_is_cheap=True,
@@ -66,6 +68,7 @@ ACCELERATOR = Sizes(
     sort=1 << 24,
     sort_below=1 << 22,
     distances=1 << 26,
+    searched=1 << 26,
     rows=1 << 25,
     queries=512,
     branching_is_cheap=False,

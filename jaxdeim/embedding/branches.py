@@ -18,7 +18,8 @@ from jaxdeim.embedding.overlap import Branches, find_branches, transverse_pairs
 from jaxdeim.embedding.states import States
 from jaxdeim.embedding.thinning import MOST_STATES, even_sample
 from jaxdeim.factor.simpqr import Factorization, factor_stack, most_used_first
-from jaxdeim.linalg.neighbors import nearest, pairwise_squares
+from jaxdeim.linalg.distances import pairwise_squares
+from jaxdeim.linalg.neighbors import nearest
 from jaxdeim.linalg.products import abs2, adjoint, matmul, safe_divide, safe_sqrt, ulp
 
 _FEWEST_SNAPSHOTS = 20

@@ -10,7 +10,7 @@ import jax
 import numpy as np
 
 from jaxdeim.core.types import Array, Number
-from jaxdeim.linalg.neighbors import pairwise_squares, smallest_in_rows
+from jaxdeim.linalg.distances import pairwise_squares, smallest_in_rows
 
 _CANDIDATES = 4  # For each state, so many on other branches are tested: those read most alike.
 _FAR = 1.8  # States are on different branches beyond this multiple of their two neighbourhoods.

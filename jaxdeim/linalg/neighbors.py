@@ -1,21 +1,31 @@
-"""Exact nearest neighbours, a block of queries at a time. Indices carry no derivative."""
+"""Exact nearest neighbours, in about m log m on a manifold. Indices carry no derivative.
+
+The points are cut into compact leaves, and so are the queries. Each leaf of queries visits only the
+leaves of points that may hold a neighbour. In many intrinsic dimensions that is all of them.
+
+Products in single precision find candidates, whose distances are then computed exactly. If
+round-off may have hidden a nearer point, that leaf of queries is searched again by differences.
+"""
 
 import functools
-from typing import Any
+from collections.abc import Callable
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxdeim.core.blocks import block_length, map_blocks, sizes
-from jaxdeim.core.types import Array, Number
+from jaxdeim.core.blocks import block_length, map_blocks, map_rows, sizes
+from jaxdeim.core.types import Number
+from jaxdeim.linalg.distances import GROUP, smallest_sums
 from jaxdeim.linalg.indexing import take
-from jaxdeim.linalg.products import matmul, safe_divide, total
+from jaxdeim.linalg.leaves import VISITED, Leaves, leaves_of, visit_within_reach
+from jaxdeim.linalg.products import matmul, safe_divide
 
 _SPARE = 6  # With so many candidates beyond k, most queries can prove that none was missed.
-_FEW = 16  # For up to so many coordinates, differences are quicker than a product.
-_GROUP = 16  # Distances are first reduced to the minimum of each group of this size.
+_FEWEST = 4096  # With fewer points, or a quarter as many queries, all the points are one leaf.
+_EPS = float(np.finfo(np.float32).eps)
 
 
 def normalize(points: jax.Array, weights: Number = 1) -> tuple[jax.Array, jax.Array]:
@@ -38,6 +48,24 @@ def originals(points: jax.Array) -> jax.Array:
     return index.at[order].set(take(order, lax.cummax(jnp.where(is_first, index, 0))))
 
 
+class _Candidates(NamedTuple):
+    """The nearest points that each of q queries has met so far."""
+
+    indices: jax.Array  # (q, w)
+    squares: jax.Array  # (q, w) rising
+
+    def joined(self, indices: jax.Array, squares: jax.Array) -> "_Candidates":
+        """The best of these and of c further points, whose squared distances are (q, c)."""
+        width = self.indices.shape[1]
+        # Without the barrier XLA merges later slices into top_k, and then sorts every row in full.
+        negated, columns = lax.optimization_barrier(
+            lax.top_k(-jnp.hstack([self.squares, squares]), width)
+        )
+        kept = jnp.take_along_axis(self.indices, jnp.minimum(columns, width - 1), 1)
+        new = take(indices, jnp.maximum(columns - width, 0))
+        return _Candidates(jnp.where(columns < width, kept, new), -negated)
+
+
 @functools.partial(jax.jit, static_argnames="k")
 def nearest(
     points: jax.Array,
@@ -50,127 +78,112 @@ def nearest(
     """(q, k) indices of each query's nearest points, nearest first, and their squared distances.
 
     Query i never gets point `skip[i]`, and none gets a `hidden` one; where too few points are
-    left, the distance is infinite. Without `queries`, they are the points in `skip`. Distances
-    are |weights * (x - y)|.
-
-    A product in single precision finds candidates, whose distances are then computed exactly. The
-    few queries for which round-off may have hidden a nearer point are searched again in full.
+    left, the distance is infinite. Without `queries`, they are the points in `skip`, or else every
+    point, which then skips itself. Distances are |weights * (x - y)|.
     """
     points, queries, weights = lax.stop_gradient((points, queries, weights))
-    m, n = points.shape
+    (m, n), asks_for_all = points.shape, queries is None and skip is None
     if skip is None:
-        assert queries is not None
-        skip = jnp.full(len(queries), -1, jnp.int32)
-    skip = skip.astype(jnp.int32)
-    penalty = jnp.where(jnp.zeros(m, bool) if hidden is None else hidden, jnp.inf, jnp.float32(0))
+        skip = jnp.arange(m) if queries is None else jnp.full(len(queries), -1)
+    skip, count, width = skip.astype(jnp.int32), len(skip), min(k + _SPARE, m)
+    hidden = jnp.zeros(m, bool) if hidden is None else hidden
     shift, scale = normalize(points, 1 if weights is None else weights)
     factors = scale if weights is None else scale * weights[None]
 
-    def squared_lengths(ends: jax.Array, start: jax.Array) -> jax.Array:
-        half_steps = ends / 2 - start[None] / 2  # Halves cannot overflow.
-        return ((half_steps * (2 * factors)) ** 2).sum(1)
+    def in_unit_cube(rows: jax.Array) -> jax.Array:
+        return ((rows - shift) * factors).astype(jnp.float32)
 
-    single = ((points - shift) * factors).astype(jnp.float32)
-    width = min(k + _SPARE, m)
-    # Padding makes the groups of `_smallest` whole.
-    columns = jnp.pad(single, [(0, -m % _GROUP), (0, 0)]).T
-    norms = jnp.pad((single**2).sum(1) + penalty, (0, -m % _GROUP), constant_values=jnp.inf)
+    def query(rows: jax.Array) -> jax.Array:
+        return take(points, take(skip, rows)) if queries is None else take(queries, rows)
 
-    def refine(
-        query: jax.Array, own: jax.Array, candidates: jax.Array
-    ) -> tuple[jax.Array, jax.Array]:
-        barred = (candidates >= m) | (candidates == own)
-        candidates = jnp.minimum(candidates, m - 1)
-        squares = squared_lengths(take(points, candidates), query)
-        squares = jnp.where(barred | (take(penalty, candidates) > 0), jnp.inf, squares)
-        squares, candidates = lax.sort((squares, candidates), num_keys=2)
-        return candidates[:k], squares[:k]
+    def exact_squares(row: jax.Array, indices: jax.Array) -> jax.Array:
+        ends = jnp.minimum(indices, m - 1)
+        half_steps = take(points, ends) / 2 - query(row)[None] / 2  # Halves cannot overflow.
+        is_barred = (indices >= m) | (indices == take(skip, row)) | take(hidden, ends)
+        return jnp.where(is_barred, jnp.inf, ((half_steps * (2 * factors)) ** 2).sum(1))
 
-    def search(block: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array, jax.Array]:
-        block = take(points, block[1]) if queries is None else block[0], block[1]
-        near = ((block[0] - shift) * factors).astype(jnp.float32)
-        scores, candidates = _smallest(matmul(-2 * near, columns), norms, width)
-        found, squares = jax.vmap(refine)(*block, candidates)
-        # Products in float32 blur distances by this much; beyond it, no other point can be nearer.
-        length = (near**2).sum(1)
-        last = squares[:, -1].astype(jnp.float32)
-        round_off = (8 + n**0.5) * np.finfo(np.float32).eps.item() * (length + last)
-        return found, squares, (scores.max(1) + length - round_off < last) & (width < m)
+    if m >= _FEWEST and count >= _FEWEST // 4:
+        members = leaves_of(in_unit_cube(points))
+        rows = members if asks_for_all else leaves_of(in_unit_cube(query(jnp.arange(count))))
+    else:
+        members = jnp.arange(m + -m % GROUP, dtype=jnp.int32)[None]
+        length = block_length(sizes().distances, m, max(count // 4, min(count, 256)))
+        rows = jnp.arange(count + -count % length, dtype=jnp.int32).reshape(-1, length)
+    positions = in_unit_cube(take(points, members.ravel() % m)).reshape(*members.shape, n)
+    leaves = Leaves.of(members, positions, (members >= m) | take(hidden, members % m))
 
-    length = block_length(sizes().distances, max(m, width * n), max(len(skip) // 4, 256))
-    found, squares, unproven = map_blocks(search, (queries, skip), length)
+    def search(block: jax.Array) -> _Candidates:
+        return _search(leaves, block, in_unit_cube(query(block)), exact_squares, k, width)
 
-    def search_by_differences(carry: tuple) -> tuple:
-        found, squares, unproven = carry
-        i = jnp.argmax(unproven)
-        query = take(points, skip[i]) if queries is None else queries[i]
-        exact = squared_lengths(points, query).astype(jnp.float32) + penalty
-        row = refine(query, skip[i], lax.top_k(-exact, width)[1])
-        return found.at[i].set(row[0]), squares.at[i].set(row[1]), unproven.at[i].set(False)
-
-    found, squares, _ = lax.while_loop(
-        lambda c: c[2].any(), search_by_differences, (found, squares, unproven)
-    )
-    return found, jnp.where(scale > 0, squares / scale / scale, squares)
+    pairs = rows.shape[1] * min(VISITED * members.shape[1], m)
+    together = block_length(sizes().searched, max(pairs, pairs // rows.shape[1] * n), len(rows))
+    found = map_blocks(jax.vmap(search), rows % count, together)
+    places = jnp.zeros(rows.size, jnp.int32).at[rows.ravel()].set(jnp.arange(rows.size, dtype="i4"))
+    indices, squares = (take(x.reshape(-1, k), places[:count]) for x in found)
+    return jnp.minimum(indices, m - 1), jnp.where(scale > 0, squares / scale / scale, squares)
 
 
-def _smallest(products: jax.Array, norms: Array, count: int) -> tuple[jax.Array, jax.Array]:
-    """The `count` smallest of `products + norms` in each row, and their columns."""
-    groups = products.shape[1] // _GROUP
-    if groups < 4 * count:
-        values, columns = lax.top_k(-(products + norms[None]), count)
-        return -values, columns
-    # They lie in the `count` groups with the smallest minima, which are far cheaper to find. On
-    # CUDA, where top_k beyond 16 is a full sort, this leaves two short sorts.
-    spans = [slice(g * groups, (g + 1) * groups) for g in range(_GROUP)]
-    minima = functools.reduce(jnp.minimum, (products[:, s] + norms[None, s] for s in spans))
-    members = groups * jnp.arange(_GROUP, dtype=jnp.int32)[None, None]
-    columns = (lax.top_k(-minima, count)[1][..., None] + members).reshape(len(products), -1)
-    rows = jnp.arange(len(products), dtype=jnp.int32)[:, None]
-    values, best = lax.top_k(-(take(products, rows, columns) + take(norms, columns)), count)
-    return -values, take(columns, rows, best)
+def _search(
+    leaves: Leaves,
+    rows: jax.Array,
+    positions: jax.Array,
+    exact_squares: Callable[[jax.Array, jax.Array], jax.Array],
+    k: int,
+    width: int,
+) -> _Candidates:
+    """The k nearest points of the queries in some `rows`, from `width` candidates."""
+    n, is_one_leaf = positions.shape[1], len(leaves.members) == 1
+    # About a centre among the queries, the products cancel little.
+    centre = jnp.zeros(n, positions.dtype) if is_one_leaf else positions.mean(0)
+    offsets = positions - centre[None]
+    norms = (offsets**2).sum(1)
+    misplacement = 2 * _EPS * n**0.5  # A position was rounded by no more than this.
 
+    def round_off(squares: jax.Array) -> jax.Array:
+        of_products = (8 + n**0.5) * _EPS * (norms + squares)
+        return of_products + 2 * misplacement * jnp.sqrt(abs(squares))
 
-def squared_distances(queries: jax.Array, points: jax.Array) -> jax.Array:
-    """(q, m) for centred points. With few coordinates they come from differences, and are exact."""
-    if points.shape[1] <= _FEW:
-        return total((q[:, None] - x[None]) ** 2 for q, x in zip(queries.T, points.T, strict=True))
-    norms = (queries**2).sum(1)[:, None] + (points**2).sum(1)[None]
-    return jnp.maximum(norms - 2 * matmul(queries, points.T), 0)
+    def reaches(best: _Candidates) -> jax.Array:
+        """How far each query's neighbours may lie. The query itself may be a candidate."""
+        last = abs(best.squares[:, min(k, width - 1)])
+        return jnp.sqrt(last + round_off(last)) + 4 * misplacement
 
+    def by_products(visited: Leaves, best: _Candidates) -> _Candidates:
+        ends, indices = visited.positions.reshape(-1, n), visited.members.ravel()
+        ends = ends if is_one_leaf else ends - centre[None]
+        products = matmul(-2 * offsets, ends.T)
+        lengths = (ends**2).sum(1) + visited.penalties.ravel()
+        if is_one_leaf:
+            scores, columns = lax.optimization_barrier(smallest_sums(products, lengths, width))
+            return _Candidates(take(indices, columns), scores + norms[:, None])
+        return best.joined(indices, products + lengths[None] + norms[:, None])
 
-def pairwise_squares(queries: Array, points: Array) -> Any:
-    """(q, m) squared distances. Those of arrays on the host are in double precision."""
-    if isinstance(points, jax.Array):
-        return squared_distances(jnp.asarray(queries) - points[:1], points - points[:1])
-    centre = points.mean(0, float)
-    queries, points = queries - centre, points - centre
-    squares = (-2 * queries) @ points.T
-    squares += (queries**2).sum(1)[:, None]
-    squares += (points**2).sum(1)
-    return np.maximum(squares, 0, out=squares)
+    def by_differences(rows: jax.Array, visited: Leaves, best: _Candidates) -> _Candidates:
+        indices = visited.members.ravel()
+        squares = map_rows(lambda row: exact_squares(row, indices), rows, len(indices) * n)
+        return best.joined(indices, squares.astype(jnp.float32) + visited.penalties.reshape(1, -1))
 
+    def search(visit: Callable[[Leaves, _Candidates], _Candidates]) -> tuple[_Candidates, ...]:
+        """The candidates, and the k nearest of them by their exact distances."""
+        shape = len(rows), width
+        best = _Candidates(
+            jnp.full(shape, leaves.members.size, jnp.int32), jnp.full(shape, jnp.inf, jnp.float32)
+        )
+        if is_one_leaf:
+            best = visit(leaves, best)
+        else:
+            best = visit_within_reach(leaves, centre, offsets, visit, reaches, best)
+        squares = map_rows(lambda pair: exact_squares(*pair), (rows, best.indices), width * n)
+        squares, indices = lax.sort((squares, best.indices), num_keys=2)
+        return best, _Candidates(indices[:, :k], squares[:, :k])
 
-def smallest_in_rows(values: Array, k: int) -> Any:
-    """(q, k) the columns of the smallest values in each row, the smallest first."""
-    if isinstance(values, jax.Array):  # The barrier is that of `nearest_among`.
-        return lax.optimization_barrier(lax.top_k(-values.astype(jnp.float32), k)[1])
-    columns = np.argpartition(values, k - 1, axis=1)[:, :k]
-    order = np.argsort(np.take_along_axis(values, columns, 1), axis=1, kind="stable")
-    return np.take_along_axis(columns, order, 1)
+    def again(carry: tuple[jax.Array, _Candidates]) -> tuple[jax.Array, _Candidates]:
+        # XLA would move the search out of the loop, and always run it, if it ignored the carry.
+        visit = functools.partial(by_differences, jnp.where(carry[0], rows, 0))
+        return ~carry[0], search(visit)[1]
 
-
-def nearest_among(
-    points: jax.Array, queries: jax.Array, k: int, allowed: Array | bool
-) -> tuple[jax.Array, jax.Array]:
-    """(q, k) indices of the nearest points that a (q, m) mask allows, and which of them exist.
-
-    It serves one block of queries, and has none of the proof that makes `nearest` exact: distances
-    that agree to single precision may come in either order.
-    """
-    squares = lax.stop_gradient(squared_distances(queries, points)).astype(jnp.float32)
-    squares = jnp.where(allowed, squares, jnp.inf)
-    squares = jnp.pad(squares, [(0, 0), (0, -len(points) % _GROUP)], constant_values=jnp.inf)
-    values, found = _smallest(squares, np.zeros(squares.shape[1], np.float32), k)
-    # Without the barrier XLA merges later slices into top_k, and then sorts every row in full.
-    return lax.optimization_barrier((jnp.minimum(found, len(points) - 1), values < jnp.inf))
+    rough, found = search(by_products)
+    last = found.squares[:, -1].astype(jnp.float32)
+    may_have_missed = (rough.squares[:, -1] - round_off(last) < last).any()
+    # Unlike a branch, a loop is skipped under vmap too.
+    return lax.while_loop(lambda carry: carry[0], again, (may_have_missed, found))[1]

@@ -16,8 +16,8 @@ from jaxtyping import PyTree
 
 from jaxdeim.core.blocks import map_blocks, map_rows, sizes
 from jaxdeim.core.types import Array
+from jaxdeim.linalg.distances import nearest_among
 from jaxdeim.linalg.indexing import take
-from jaxdeim.linalg.neighbors import nearest_among
 from jaxdeim.linalg.products import einsum, matmul, small_matmul, total, ulp
 from jaxdeim.rom.latent.charts import Chart
 from jaxdeim.rom.latent.decoders import RegressedDecoder

@@ -14,7 +14,7 @@ from jaxdeim.core import checks
 from jaxdeim.core.placement import any_placement
 from jaxdeim.core.status import Status, concrete, enforce, enforce_each_time, first_failure
 from jaxdeim.core.types import Array
-from jaxdeim.linalg.neighbors import squared_distances
+from jaxdeim.linalg.distances import squared_distances
 from jaxdeim.rom.latent.decoders import Decoder, Modes
 from jaxdeim.rom.projection.least_squares import minimize
 from jaxdeim.rom.projection.models import Galerkin

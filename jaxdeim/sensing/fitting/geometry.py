@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxdeim.core.blocks import padded
 from jaxdeim.embedding.overlap import Branches, changes_orientation, find_branches, transverse_pairs
-from jaxdeim.linalg.neighbors import pairwise_squares
+from jaxdeim.linalg.distances import pairwise_squares
 from jaxdeim.sensing.fitting.linearise import Linearisation
 from jaxdeim.sensing.recovery.local import Local
 

@@ -10,8 +10,8 @@ import numpy as np
 from jaxdeim.core.batches import map_blocks_on_host
 from jaxdeim.core.blocks import padded, sizes
 from jaxdeim.core.compiling import quick_jit
+from jaxdeim.linalg.distances import squared_distances
 from jaxdeim.linalg.indexing import take
-from jaxdeim.linalg.neighbors import squared_distances
 from jaxdeim.sensing.recovery.learning import Examples, Hyperparameters, Validation, validate
 
 

@@ -11,7 +11,7 @@ from jaxdeim.core.blocks import padded
 from jaxdeim.core.checks import as_count
 from jaxdeim.core.status import warn
 from jaxdeim.core.threads import one_blas_thread
-from jaxdeim.linalg.neighbors import pairwise_squares, smallest_in_rows
+from jaxdeim.linalg.distances import pairwise_squares, smallest_in_rows
 from jaxdeim.linalg.sampling import SAMPLE_SIZE, evenly_spread
 from jaxdeim.sensing.fitting import dimension
 from jaxdeim.sensing.fitting.compress import WEAKEST_MODE

@@ -11,7 +11,7 @@ import numpy as np
 
 from jaxdeim.core.batches import map_blocks_on_host
 from jaxdeim.core.blocks import block_length, sizes
-from jaxdeim.linalg.neighbors import pairwise_squares
+from jaxdeim.linalg.distances import pairwise_squares
 from jaxdeim.sensing.fitting.learner import Learner
 
 _IN_ORDER = 0.75  # Groups form a sweep if this share of them lie nearest to the next or the last.

@@ -10,7 +10,7 @@ from jaxtyping import PyTree
 
 from jaxdeim.core.blocks import block_length, map_blocks, sizes
 from jaxdeim.core.compiling import quick_jit
-from jaxdeim.linalg.neighbors import nearest_among
+from jaxdeim.linalg.distances import nearest_among
 from jaxdeim.linalg.products import matmul, safe_sqrt
 from jaxdeim.sensing.model.format_1 import Blend, Kernel, Uncertainty
 from jaxdeim.sensing.recovery.local import Local

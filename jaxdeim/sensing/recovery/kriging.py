@@ -16,8 +16,8 @@ from jax import lax
 
 from jaxdeim.core.types import Array, Number
 from jaxdeim.linalg import triangular
+from jaxdeim.linalg.distances import nearest_among
 from jaxdeim.linalg.indexing import largest, take
-from jaxdeim.linalg.neighbors import nearest_among
 from jaxdeim.linalg.products import matmul, safe_divide, ulp
 
 # Saved models depend on these two, and on every formula in this file.

@@ -6,8 +6,8 @@ import numpy as np
 
 from jaxdeim.core.blocks import block_length, map_blocks, sizes
 from jaxdeim.linalg import triangular
+from jaxdeim.linalg.distances import nearest_among
 from jaxdeim.linalg.indexing import take
-from jaxdeim.linalg.neighbors import nearest_among
 from jaxdeim.linalg.products import matmul, safe_divide, ulp
 from jaxdeim.sensing.recovery.kriging import krige
 from jaxdeim.sensing.recovery.learning import Hyperparameters

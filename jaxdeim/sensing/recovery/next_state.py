@@ -9,7 +9,7 @@ import numpy as np
 import scipy.linalg
 
 from jaxdeim.core.types import Array
-from jaxdeim.linalg.neighbors import pairwise_squares
+from jaxdeim.linalg.distances import pairwise_squares
 from jaxdeim.linalg.products import matmul
 
 WIDTHS = 0.25, 1.5, 8.0  # Squared widths of the Gaussians, over the mean squared norm of a state.

@@ -18,7 +18,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxdeim.linalg.neighbors import pairwise_squares, smallest_in_rows
+from jaxdeim.linalg.distances import pairwise_squares, smallest_in_rows
 from jaxdeim.sensing.selection import search
 from jaxdeim.sensing.selection.rules import Pool
 
