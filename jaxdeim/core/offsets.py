@@ -5,6 +5,8 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import DTypeLike
+from numpy.typing import ArrayLike
 
 from jaxdeim.core import checks
 from jaxdeim.core.blocks import map_rows
@@ -34,6 +36,26 @@ def as_offsets(value: Any, name: str, axes: str | None = None) -> tuple[jax.Arra
         origin = np.where(abs(first) > 4 * spread, first, 0)
         offsets = np.subtract(host, origin, out=np.empty(host.shape, dtype))
         return checks.as_floats(offsets, name, axes), origin.astype(dtype)
+
+
+def exact_origin(value: ArrayLike, origin: Array | None) -> np.ndarray | None:
+    """The origin that `as_offsets` took off (m, n) states, before it was rounded."""
+    return None if origin is None else np.where(origin != 0, np.asarray(value)[0], 0)
+
+
+def less_origin(
+    value: ArrayLike, origin: Array | None, name: str, n: int, dtype: DTypeLike
+) -> jax.Array:
+    """(K, n) further real states, as offsets from an `exact_origin`."""
+    host = checks.as_host_array(value)
+    states = checks.as_floats(value, name) if host is None else host
+    checks.check_shape(states.shape, name, "K, n")
+    if states.shape[1] != n or states.dtype.kind not in "biuf":
+        raise ValueError(
+            f"{name} must be real, with the {n} coordinates of the snapshots, but has shape "
+            f"{states.shape} and type {states.dtype}."
+        )
+    return checks.as_floats(states if origin is None else states - origin[None], name, dtype=dtype)
 
 
 @jax.jit

@@ -36,6 +36,9 @@ class Status(enum.IntEnum):
     UNRESOLVED = 19
     NOT_EMBEDDED = 20
     TRUNCATED = 21
+    NOISY = 22
+    BAD_NEIGHBORS = 23
+    SPLIT_CLUSTER = 24
 
     @property
     def message(self) -> str:
@@ -65,8 +68,8 @@ _MESSAGES = {
     ),
     Status.NO_VALID_PATCH: (
         "Every patch is rank-deficient: the data spans fewer than dim directions at each point. "
-        "Lower dim, remove duplicate snapshots, or use more neighbours (for eigenmaps on a long "
-        "thin surface or many separate pieces, more eigenfunctions)."
+        "Lower dim, remove duplicate snapshots, or use more neighbours. New points must lie near "
+        "the snapshots."
     ),
     Status.BAD_METRIC: (
         "weights must be finite, not negative and not all zero. An estimator's alpha must be "
@@ -111,6 +114,19 @@ _MESSAGES = {
         "the step from one snapshot to the next. The data may be noisy, or too sparse. Pass more "
         "snapshots, or lower n_patches so that the patches are stored whole."
     ),
+    Status.NOISY: (
+        "Most patches may be wrong by over 20 degrees (see `.errors`): at the scale of the "
+        "neighbours, noise or curvature hides the tangents. `jd.tangents.choose` looks for a "
+        "better scale. If it finds none, check dim, or pass more snapshots."
+    ),
+    Status.BAD_NEIGHBORS: (
+        "Each row of neighbors must list distinct snapshots, from 0 to m - 1. To leave a place "
+        "empty, put the row's own number there."
+    ),
+    Status.SPLIT_CLUSTER: (
+        "The last eigenvalue is one of many that are equal, as on data in many pieces. Raise count "
+        "or n_neighbors."
+    ),
 }
 # With these there is still a result.
 WARNINGS = (
@@ -119,6 +135,7 @@ WARNINGS = (
     Status.UNRESOLVED,
     Status.NOT_EMBEDDED,
     Status.TRUNCATED,
+    Status.NOISY,
 )
 
 

@@ -76,9 +76,14 @@ def _in_cache_order(
     return take(function(operator, take(x, order)), new_index)
 
 
+def are_apart(a: jax.Array, b: jax.Array, bound: jax.Array) -> jax.Array:
+    """Whether two eigenvalues lie in different clusters, given a bound on them all."""
+    return abs(a - b) > _CLUSTER * jnp.maximum(a, b) + 16 * ulp(bound) * bound
+
+
 def _cut(values: jax.Array, count: int, most: int, bound: jax.Array) -> jax.Array:
     following = jnp.append(values[1:], 2 * bound)[:most]
-    clear = following - values[:most] > _CLUSTER * following + 16 * ulp(bound) * bound
+    clear = are_apart(following, values[:most], bound)
     cuts = jnp.arange(1, most + 1, dtype=jnp.int32)
     above = jnp.where(clear & (cuts >= count), cuts, most + 1).min()
     below = jnp.where(clear, cuts, 0).max()

@@ -1,6 +1,7 @@
 """Subspaces, with derivatives that stay finite when eigenvalues repeat."""
 
 import functools
+from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
@@ -14,8 +15,8 @@ from jaxdeim.linalg.products import abs2, matmul, safe_divide, safe_sqrt, ulp
 def dominant_subspace(gram: jax.Array, dim: int) -> tuple[jax.Array, jax.Array]:
     """(dim, c) rows that span the leading eigenvectors of a symmetric matrix, and all its values.
 
-    The derivative moves the span but does not turn the rows within it, so it needs only the gap
-    between kept and dropped values. The values, in falling order, carry no derivative.
+    Derivatives move the span but do not turn the rows within it, so they need only the gap between
+    kept and dropped values. The values, in falling order, carry no derivative.
     """
     values, vectors = jnp.linalg.eigh(gram)
     return vectors[:, ::-1][:, :dim].T, values[::-1]
@@ -23,14 +24,78 @@ def dominant_subspace(gram: jax.Array, dim: int) -> tuple[jax.Array, jax.Array]:
 
 @dominant_subspace.defjvp
 def _dominant_subspace_jvp(dim: int, primals: PyTree, tangents: PyTree) -> PyTree:
-    # Round-off may flip or turn the vectors, and the backward pass must see those that were used.
-    values, vectors = map(saved_for_backward, jnp.linalg.eigh(primals[0]))
-    values, rows = values[::-1], vectors[:, ::-1].T
-    kept, dropped = rows[:dim], rows[dim:]
-    gaps = values[:dim, None] - values[None, dim:]
-    inverse = safe_divide(1, jnp.where(gaps > 8 * ulp(gaps) * jnp.abs(values).max(), gaps, 0))
-    coupling = matmul(matmul(kept, (tangents[0] + tangents[0].T) / 2), dropped.T)
-    return (kept, values), (matmul(coupling * inverse, dropped), jnp.zeros_like(values))
+    (gram,), (change,) = primals, tangents
+    rows, values = dominant_subspace(gram, dim)
+    # Round-off may flip or turn the rows, and the backward pass must see those that were used.
+    rows = saved_for_backward(rows)
+    squares, vectors = jnp.linalg.eigh(jax.lax.stop_gradient(gram))
+    squares, dropped = squares[::-1], vectors[:, ::-1].T[dim:]
+    gaps = squares[:dim, None] - squares[None, dim:]
+    inverse = safe_divide(1, jnp.where(gaps > 8 * ulp(gaps) * jnp.abs(squares).max(), gaps, 0))
+    movement = subspace_movement(
+        rows,
+        lambda x: matmul(x, gram),
+        matmul(rows, (change + change.T) / 2),
+        lambda b: matmul(matmul(b, dropped.T) * inverse, dropped),
+    )
+    return (rows, values), (movement, jnp.zeros_like(values))
+
+
+def subspace_movement(
+    rows: jax.Array,
+    times_gram: Callable[[jax.Array], jax.Array],
+    rows_times_change: jax.Array,
+    solve_outside: Callable[[jax.Array], jax.Array],
+) -> jax.Array:
+    """The derivative X of orthonormal rows V that span an invariant subspace of a symmetric G.
+
+    X is orthogonal to V, and solves Sylvester's equation (V G V^T) X - X G = V dG there. Higher
+    derivatives differentiate that equation, and never the eigenvectors with which `solve_outside`
+    solves it. So they too are finite where eigenvalues repeat.
+    """
+    reduced = matmul(times_gram(rows), rows.T)
+
+    def outside(x: jax.Array, rows: jax.Array = rows) -> jax.Array:
+        return x - matmul(matmul(x, rows.T), rows)
+
+    def sylvester(x: jax.Array) -> jax.Array:
+        # Inside the subspace it is the identity, so that it can be inverted.
+        y = outside(x)
+        return outside(matmul(reduced, y) - times_gram(y)) + (x - y)
+
+    def solve(_: object, b: jax.Array) -> jax.Array:
+        y = outside(b, jax.lax.stop_gradient(rows))
+        return solve_outside(y) + (b - y)
+
+    return jax.lax.custom_linear_solve(sylvester, outside(rows_times_change), solve, symmetric=True)
+
+
+@jax.custom_jvp
+def eigenbasis(matrix: jax.Array, is_cluster: jax.Array) -> jax.Array:
+    """The identity, as the eigenvectors of a symmetric matrix that happens to be diagonal.
+
+    It follows them as the matrix changes, but never mixes the columns that a mask calls a cluster.
+    """
+    return jnp.eye(len(matrix), dtype=matrix.dtype)
+
+
+@eigenbasis.defjvp
+def _eigenbasis_jvp(primals: PyTree, tangents: PyTree) -> PyTree:
+    (matrix, is_cluster), vectors = primals, eigenbasis(*primals)
+    blocks, change = (matmul(vectors.T, matmul(x, vectors)) for x in (matrix, tangents[0]))
+    values = jax.lax.stop_gradient(jnp.diagonal(matrix))
+
+    def commutator(x: jax.Array) -> jax.Array:
+        y = jnp.where(is_cluster, 0, x)
+        return jnp.where(is_cluster, x, matmul(y, blocks) - matmul(blocks, y))
+
+    turn = jax.lax.custom_linear_solve(
+        commutator,
+        jnp.where(is_cluster, 0, change),
+        lambda _, b: b / jnp.where(is_cluster, 1, values[None] - values[:, None]),
+        symmetric=True,
+    )
+    return vectors, matmul(vectors, turn)
 
 
 def orthonormalize(rows: jax.Array) -> tuple[jax.Array, jax.Array]:

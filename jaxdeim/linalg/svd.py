@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import PyTree
 
 from jaxdeim.linalg.products import adjoint, matmul, safe_divide, ulp
+from jaxdeim.linalg.subspace import subspace_movement
 
 POWER_STEPS = 2  # of subspace iteration
 _SMALL = 256  # If the shorter side is no longer, a full SVD is quick, and compiles sooner.
@@ -71,13 +72,45 @@ def _leading_svd_jvp(count: int, primals: PyTree, tangents: PyTree) -> PyTree:
         # matrix. The eigenvectors of D's smaller Gram matrix solve that.
         rest = matrix - matmul(left * values[None].astype(dtype), rows)
         outside += reciprocals * matmul(adjoint(matmul(change, adjoint(rows[:count]))), rest)
-        is_wide = len(matrix) <= matrix.shape[1]
-        gram = matmul(rest, adjoint(rest)) if is_wide else matmul(adjoint(rest), rest)
-        squares, vectors = jnp.linalg.eigh(gram)
-        weak = jnp.sqrt(squares.clip(0))
-        # These are D's right singular vectors, each times its value.
-        scaled = matmul(adjoint(vectors), rest) if is_wide else adjoint(vectors * weak[None])
+        weak, scaled = _scaled_rows(rest)
         outside += matmul(matmul(outside, adjoint(scaled)) * over_gaps(weak), scaled)
 
     derivative = jnp.diagonal(inside).real[:count], matmul(rotation, rows) + reciprocals * outside
     return (values[:count], rows[:count]), derivative
+
+
+def _scaled_rows(matrix: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """The singular values, and the right singular vectors times them, from a Gram matrix."""
+    is_wide = len(matrix) <= matrix.shape[1]
+    gram = matmul(matrix, adjoint(matrix)) if is_wide else matmul(adjoint(matrix), matrix)
+    squares, vectors = jnp.linalg.eigh(gram)
+    values = jnp.sqrt(squares.clip(0))
+    return values, matmul(adjoint(vectors), matrix) if is_wide else adjoint(vectors * values[None])
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(1,))
+def leading_subspace(matrix: jax.Array, count: int) -> jax.Array:
+    """The rows of `leading_svd` of a real matrix. Only their span has derivatives, of any order."""
+    return leading_svd(matrix, count)[1]
+
+
+@leading_subspace.defjvp
+def _leading_subspace_jvp(count: int, primals: PyTree, tangents: PyTree) -> PyTree:
+    (matrix,), (change,) = primals, tangents
+    rows = leading_subspace(matrix, count)
+    fixed, fixed_rows = jax.lax.stop_gradient((matrix, rows))
+    coordinates = matmul(fixed, fixed_rows.T)
+    squares = (coordinates**2).sum(0)[:, None]
+    weak, scaled = _scaled_rows(fixed - matmul(coordinates, fixed_rows))
+    round_off = (16 * ulp(squares)) ** 2 * squares[0]
+
+    def solve_outside(b: jax.Array) -> jax.Array:
+        gaps = squares - weak[None] ** 2
+        coupled = safe_divide(matmul(b, scaled.T), jnp.where(gaps > round_off, gaps, 0))
+        return safe_divide(b + matmul(coupled, scaled), jnp.where(squares > round_off, squares, 0))
+
+    def times(x: jax.Array, left: jax.Array = matrix, right: jax.Array = matrix) -> jax.Array:
+        return matmul(matmul(x, left.T), right)
+
+    moved = times(rows, left=change) + times(rows, right=change)
+    return rows, subspace_movement(rows, times, moved, solve_outside)

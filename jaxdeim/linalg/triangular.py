@@ -13,7 +13,9 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import PyTree
 
-from jaxdeim.linalg.products import matmul, small_matmul, ulp
+from jaxdeim.core.types import Array
+from jaxdeim.linalg.indexing import take
+from jaxdeim.linalg.products import matmul, safe_divide, small_matmul, ulp
 
 
 def _unbatched_on_cpu(function: Callable[..., jax.Array]) -> Callable[..., jax.Array]:
@@ -84,6 +86,28 @@ def solve(matrix: jax.Array, factor: jax.Array, b: jax.Array) -> jax.Array:
     fixed = lax.stop_gradient(factor)
     return lax.custom_linear_solve(
         lambda x: matmul(matrix, x), b, lambda _, b: _cholesky_solve(fixed, b), symmetric=True
+    )
+
+
+def solve_positive(matrix: jax.Array, b: Array) -> jax.Array:
+    """matrix^-1 b for a small, positive semidefinite matrix, by Gauss-Jordan elimination.
+
+    Under `vmap` that is quicker than LAPACK. An unknown whose pivot is round-off is set to zero.
+    """
+    fixed, size = lax.stop_gradient(matrix), len(matrix)
+    index, least = jnp.arange(size, dtype=jnp.int32), 4 * ulp(matrix) * fixed.diagonal()
+
+    def sweep(table: jax.Array, j: jax.Array) -> tuple[jax.Array, None]:
+        # Each sweep puts a column of the inverse in the place of the column that it clears.
+        row, column, is_pivot = take(table, j), take(table, slice(None), j), index == j
+        reciprocal = safe_divide(1, jnp.where(take(row, j) > take(least, j), take(row, j), 0))
+        row = jnp.where(is_pivot, 1, row) * reciprocal
+        table = jnp.where(is_pivot[None] | is_pivot[:, None], 0, table)
+        return table - jnp.where(is_pivot, -1, column)[:, None] * row[None], None
+
+    inverse = lax.scan(sweep, fixed, index)[0]
+    return lax.custom_linear_solve(
+        lambda x: matmul(matrix, x), jnp.asarray(b), lambda _, b: matmul(inverse, b), symmetric=True
     )
 
 

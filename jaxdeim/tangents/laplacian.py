@@ -4,22 +4,35 @@ import functools
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Real
+import numpy as np
+from jaxtyping import Integer, Real
 
 from jaxdeim.core import checks
-from jaxdeim.core.blocks import map_rows
 from jaxdeim.core.placement import any_placement
-from jaxdeim.core.status import Status, enforce
+from jaxdeim.core.status import enforce
 from jaxdeim.core.types import Array, Indices, Scalar
-from jaxdeim.linalg.eigensolver import lowest_eigenspace
-from jaxdeim.linalg.graph import Laplacian, union_table
 from jaxdeim.linalg.indexing import largest, take
-from jaxdeim.linalg.products import matmul, safe_divide, safe_sqrt, ulp
+from jaxdeim.linalg.products import matmul, safe_divide
+from jaxdeim.linalg.sampling import evenly
 from jaxdeim.linalg.subspace import dominant_subspace, orthonormalize
-from jaxdeim.tangents.cloud import RANK_TOLERANCE, Cloud, Inputs, check_inputs, neighbor_count
-from jaxdeim.tangents.patches import Patches, from_differences, zero_unless
+from jaxdeim.tangents.cloud import (
+    RANK_TOLERANCE,
+    Cloud,
+    Inputs,
+    Neighborhoods,
+    check_inputs,
+    neighbor_count,
+)
+from jaxdeim.tangents.errors import reference_degree
+from jaxdeim.tangents.local import HIGHEST_DEGREE, NARROW, neighbors_for_fit
+from jaxdeim.tangents.patches import Patches
+from jaxdeim.tangents.polynomials import exponents_of, refitted, shares_of
+from jaxdeim.tangents.scattered import patches_at
+from jaxdeim.tangents.spectrum import Graph, Spectrum, graph_neighbors, spectrum_of
 
-_POLE_MARGIN = 0.05  # A degree that is relatively closer than this to an eigenvalue is near a pole.
+_SAMPLE = 256  # At so many snapshots it is checked that the eigenfunctions span the manifold.
+_WEAK = 0.03  # They do not where one direction has less than this share of another's variance.
+_MOST_WEAK = 0.25  # They may fail so on this share of the sample, as they do along any boundary.
 
 
 @any_placement()
@@ -29,9 +42,12 @@ def eigenmaps(
     *,
     n_neighbors: int | None = None,
     n_eigenfunctions: int | None = None,
-    alpha: Scalar = 1.0,
+    degree: int = 1,
+    alpha: Scalar | None = None,
     weights: Real[Array, " n"] | None = None,
     at: Indices | None = None,
+    points: Real[Array, "K n"] | None = None,
+    neighbors: Integer[Array, "m k"] | None = None,
     max_iterations: int = 100,
 ) -> Patches:
     """Tangents of (m, n) snapshots by the method of the paper's appendix.
@@ -40,21 +56,28 @@ def eigenmaps(
     Laplacian's lowest eigenfunctions are interpolated by phi(x) = sum_k w_k(x) phi_k / (d(x) -
     lambda), and the `dim` leading directions of their gradients make a patch.
 
+    Each gradient is a combination of the offsets to the neighbours, so curvature tilts it. With
+    `degree` above 1, the combination is corrected to ignore the curved terms up to that degree.
+
     Args:
         snapshots: (m, n), real.
         dim: the dimension of the manifold.
-        n_neighbors: not counting the point itself. By default 12, and 6 dim from dim = 3.
+        n_neighbors: not counting the point itself. By default 12, and 6 dim from dim = 3. With
+            `degree` above 1, it and `alpha` are as in `local_fit`, and serve the interpolant alone.
         n_eigenfunctions: not counting the constant one. By default 2 dim + 4. The count moves
             so as not to split a cluster of eigenvalues.
-        alpha: sigma_ik over the RMS distance from i and k to their neighbours.
+        degree: from 1, which is the paper's formula, to 6.
+        alpha: sigma_ik over the RMS distance from i and k to their neighbours. By default 1.
         weights: (n,) distances are |weights * (x - y)|. Patches stay in the original coordinates.
         at: the snapshots that get a patch. By default, all.
+        points: (K, n) new points that get the patches instead. One far from the data is invalid.
+        neighbors: (m, k) those of each snapshot, the nearest first, to use instead of a search.
         max_iterations: of the eigensolver, each of up to 400 products with the Laplacian.
 
-    The span of each patch is differentiable in `snapshots`, `alpha` and `weights`.
+    The span of each patch is differentiable in `snapshots`, `points`, `alpha` and `weights`.
 
     Returns:
-        `Patches` (Otto and Rowley, appendix B).
+        `Patches` (Otto and Rowley, appendix B). It warns if they are mostly noise.
 
     Raises:
         ValueError: if the snapshots are complex, not finite or too few, or no patch is valid.
@@ -64,104 +87,113 @@ def eigenmaps(
         >>> jd.tangents.eigenmaps(surface.snapshots, 2).bases.shape
         (200, 2, 10)
     """
-    inputs, dim = check_inputs(snapshots, dim, alpha, weights, at)
+    degree = checks.as_count(degree, "degree", 1, HIGHEST_DEGREE)
+    alpha = (1.0 if degree == 1 else NARROW) if alpha is None else alpha
+    inputs, dim = check_inputs(snapshots, dim, alpha, weights, at, points, neighbors)
+    if degree == 1:
+        k = neighbor_count(inputs, n_neighbors, graph_neighbors(dim), dim, f"dim is {dim}")
+    else:
+        k = neighbors_for_fit(inputs, n_neighbors, dim, degree)
     m = len(inputs.snapshots)
-    k = neighbor_count(n_neighbors, max(12, 6 * dim), dim, m, f"dim is {dim}")
     checks.check_lengths((m,), "Each column of snapshots", k)
     count = min(2 * dim + 4, m - 1) if n_eigenfunctions is None else n_eigenfunctions
     count = checks.as_count(count, "n_eigenfunctions", dim, m - 1, "from dim to m - 1")
-    patches = _eigenmaps(inputs, dim, k, count, checks.as_count(max_iterations, "max_iterations"))
+    max_iterations = checks.as_count(max_iterations, "max_iterations")
+    patches = _eigenmaps(inputs, dim, k, count, degree, max_iterations)
     enforce(patches.status)
     return patches
 
 
-@functools.partial(jax.jit, static_argnums=(1, 2, 3, 4))
-def _eigenmaps(inputs: Inputs, dim: int, k: int, count: int, max_iterations: int) -> Patches:
+@functools.partial(jax.jit, static_argnums=(1, 2, 3, 4, 5))
+def _eigenmaps(
+    inputs: Inputs, dim: int, k: int, count: int, degree: int, max_iterations: int
+) -> Patches:
     cloud = Cloud.of(inputs)
-    laplacian, exponents, inverse_variances = weighted_graph(cloud, k)
-    phi, values, converged = lowest_eigenspace(laplacian, count + 1, max_iterations)
-    # This matrix holds the eigenvalues, but unlike them it stays smooth where they repeat.
-    reduced = matmul(phi.T, laplacian.apply(phi))
-    failed = (cloud.status == Status.OK) & ~converged
-    status = jnp.where(failed, jnp.int32(Status.NOT_CONVERGED), cloud.status)
-    is_ok = status == Status.OK
+    if degree == 1:
+        graph = Graph.of(cloud, k, cloud.alpha)
+    else:
+        graph = Graph.of(cloud, min(k, graph_neighbors(dim)), 1)
+    spectrum, cloud = spectrum_of(cloud, graph, count + 1, max_iterations)
+    spectrum = _spanning(spectrum, cloud, graph, dim)
 
-    def patch(i: jax.Array) -> tuple[jax.Array, jax.Array]:
-        partners, degree = take(laplacian.table, i), take(laplacian.degrees, i)
-        # Near a pole of the interpolant, use its limit for small eigenvalues: a weighted mean.
-        is_near_a_pole = (jnp.abs(degree - values) <= _POLE_MARGIN * degree).any()
-        edges = take(laplacian.weights, i) > 0
-        slopes = jax.jacrev(interpolant)(
-            take(exponents, i), edges, take(phi, partners), jnp.where(is_near_a_pole, 0, reduced)
+    def papers_plane(near: Neighborhoods, offsets: jax.Array) -> tuple[jax.Array, jax.Array]:
+        squares = cloud.squares(offsets)
+        widths, edges = graph.widths(near, squares, k)
+        slopes = jax.jacrev(spectrum.interpolate)(
+            safe_divide(squares, widths), edges & (squares > 0), near.rows
         )
         # The chain rule through the exponents makes each gradient a combination of the offsets.
         # Leaving out the metric gives vectors, not covectors.
-        gradients = slopes * take(inverse_variances, i)[None]
-        offsets = cloud.offsets(i, jnp.where(edges, partners, i))
-        gram = matmul(offsets, offsets.T)
-        combinations, squares = dominant_subspace(matmul(matmul(gradients, gram), gradients.T), dim)
-        directions = matmul(combinations, gradients)
-        basis, _ = orthonormalize(matmul(directions, offsets))
-        has_full_rank = squares[dim - 1] > RANK_TOLERANCE**2 * squares[0]
-        inside = safe_divide(matmul(directions, gram), safe_sqrt(squares[:dim, None]))
-        gram, inside = jax.lax.stop_gradient((gram, inside))
-        return zero_unless(has_full_rank & _follows_the_neighbors(gram, inside) & is_ok, basis)
+        gradients = slopes * safe_divide(largest(widths), widths)[None]
+        combinations, valid = _leading(gradients, offsets, dim)
+        offsets = jnp.where(edges[:, None], offsets, 0)
+        return combinations, valid & _follows_the_neighbors(combinations, offsets)
 
-    size = laplacian.table.shape[1] * cloud.snapshots.shape[1] + phi.shape[1] ** 2
-    found = map_rows(patch, take(cloud.original, cloud.at), size)
-    return from_differences(inputs.snapshots, inputs.origin, cloud.at, found, status)
+    def corrected_plane(near: Neighborhoods, offsets: jax.Array) -> tuple[jax.Array, jax.Array]:
+        offsets *= cloud.weights[None]
+        offsets *= jax.lax.stop_gradient(safe_divide(1, abs(offsets).max()))
+        exponents = exponents_of(offsets, near.exist, cloud.alpha)
+        gradients = jax.jacrev(spectrum.interpolate)(exponents, near.exist, near.rows)
+        shares = shares_of(exponents, near.exist)
+        # The linear fit turns a direction that the eigenfunctions hardly show into the manifold.
+        combinations = _leading(gradients, offsets, dim)[0]
+        combinations = refitted(combinations, offsets, shares, (1, degree, degree))
+        # The fit's coordinates are whitened, so its slopes are as long as the neighbours spread.
+        lengths = orthonormalize(matmul(combinations, offsets))[1]
+        return combinations, lengths.min() > RANK_TOLERANCE * lengths.max()
+
+    if degree > 1:
+        neighborhoods = cloud.neighborhoods(inputs, k)
+    elif inputs.points is None:
+        neighborhoods = graph.partners(cloud.sites(inputs.at))
+    else:
+        neighborhoods = graph.around(cloud, inputs.points)
+    plane = papers_plane if degree == 1 else corrected_plane
+    return patches_at(inputs, cloud, neighborhoods, plane, reference_degree(dim, degree, k))
 
 
-def weighted_graph(cloud: Cloud, k: int) -> tuple[Laplacian, jax.Array, jax.Array]:
-    """The Laplacian, each edge's exponent |x_i - x_k|^2 / 2 sigma_ik^2, and 1 / sigma_ik^2."""
-    m, n = cloud.snapshots.shape
-    index = jnp.arange(m, dtype=jnp.int32)
-    neighbors, exist = cloud.neighbors(index, k)
-    exist &= ~cloud.copies[:, None]
-    table, edges = union_table(neighbors, exist)
+def _leading(gradients: jax.Array, offsets: jax.Array, dim: int) -> tuple[jax.Array, jax.Array]:
+    """Combinations for the leading directions of (c, w) gradients, and whether there are `dim`."""
+    vectors = matmul(gradients, offsets)
+    vectors *= jax.lax.stop_gradient(safe_divide(1, abs(vectors).max()))
+    mixtures, squares = dominant_subspace(matmul(vectors, vectors.T), dim)
+    return matmul(mixtures, gradients), squares[dim - 1] > RANK_TOLERANCE**2 * squares[0]
 
-    def distances(i: jax.Array) -> jax.Array:
-        return matmul(cloud.offsets(i, take(table, i)) ** 2, cloud.weights**2)
 
-    squares = map_rows(distances, index, table.shape[1] * n)
-    counts = exist.sum(1).astype(squares.dtype)
-    spread = safe_divide(jnp.where(exist, squares[:, :k], 0).sum(1), counts)
-    inverse_variances = safe_divide(2, cloud.alpha**2 * (spread[:, None] + take(spread, table)))
-    exponents = squares * inverse_variances / 2
-    weights = jnp.where(edges & (exponents < -jnp.log(ulp(squares))), jnp.exp(-exponents), 0)
-    degrees = weights.sum(1)
-    # A point without edges would pose as a piece of its own: lift it out of the low spectrum.
-    degrees = jnp.where(degrees > 0, degrees, jnp.maximum(jax.lax.stop_gradient(degrees).max(), 1))
-    inverse_variances = safe_divide(
-        inverse_variances, jax.vmap(largest)(inverse_variances)[:, None]
+def _spanning(spectrum: Spectrum, cloud: Cloud, graph: Graph, dim: int) -> Spectrum:
+    """The eigenfunctions or, if they miss a direction, as many random linear functions.
+
+    On a long thin manifold, the lowest ones all vary along its length.
+    """
+    (m, n), phi = cloud.snapshots.shape, jax.lax.stop_gradient(spectrum.phi)
+    near = graph.partners(cloud.sites(jnp.asarray(evenly(np.arange(m), min(m, _SAMPLE)), "i4")))
+    steps = take(phi, near.rows) - take(phi, near.sites)[:, None]
+    steps = jnp.where(near.exist[..., None], steps, 0)
+    squares = jnp.linalg.eigvalsh(matmul(steps.mT, steps))
+    is_spanning = (squares[:, -dim] < _WEAK * squares[:, -1]).mean() <= _MOST_WEAK
+
+    directions = jax.random.normal(jax.random.key(0), (n, phi.shape[1]), phi.dtype)
+    directions *= cloud.weights[:, None] ** 2
+    first = jax.lax.stop_gradient(cloud.snapshots[:1])
+    linear = matmul(
+        jnp.where(cloud.scale > 0, cloud.snapshots - first, 0) * cloud.scale, directions
     )
-    return Laplacian(table, weights, degrees), exponents, inverse_variances
-
-
-def interpolant(
-    exponents: jax.Array, edges: jax.Array, phi: jax.Array, reduced: jax.Array
-) -> jax.Array:
-    """The eigenfunctions at a point, from its edges' exponents and its partners' values `phi`."""
-    weights = jnp.where(edges, jnp.exp(-exponents), 0)
-    degree = jnp.where(edges.any(), weights.sum(), 1)
-    # `reduced` is diagonal, and only its derivative is not.
-    return jax.lax.custom_linear_solve(
-        lambda x: degree * x - matmul(reduced, x),
-        matmul(weights, phi),
-        lambda _, x: x / (degree - jnp.diagonal(reduced)),
-        symmetric=True,
+    return Spectrum(
+        jnp.where(is_spanning, spectrum.phi, linear), jnp.where(is_spanning, spectrum.reduced, 0)
     )
 
 
-def _follows_the_neighbors(gram: jax.Array, inside: jax.Array) -> jax.Array:
+def _follows_the_neighbors(combinations: jax.Array, offsets: jax.Array) -> jax.Array:
     """False if the neighbours spread much further along some direction outside the patch.
 
-    That happens when the eigenfunctions vary along too few directions, and curvature fills in.
-    `gram` is that of their offsets, and `inside` holds their (r, w) coordinates in the patch.
+    That happens where the eigenfunctions vary along too few directions, and curvature fills in.
     """
-    outside = safe_divide(gram - matmul(inside.T, inside), jnp.trace(gram))
+    combinations, offsets = jax.lax.stop_gradient((combinations, offsets))
+    offsets *= safe_divide(1, abs(offsets).max())
+    basis = orthonormalize(matmul(combinations, offsets))[0]
+    inside = matmul(offsets, basis.T)
+    outside = offsets - matmul(inside, basis)
     # One step of the power method estimates the direction of most spread outside the patch.
-    direction = outside[jnp.argmax(jnp.diagonal(outside))]
-    rayleigh = safe_divide(matmul(direction, matmul(outside, direction)), (direction**2).sum())
-    weakest_inside = jnp.linalg.eigvalsh(matmul(inside, inside.T))[0]
-    return rayleigh * jnp.trace(gram) <= 2 * weakest_inside
+    scores = matmul(outside, take(outside, jax.lax.argmax((outside**2).sum(1), 0, jnp.int32)))
+    spread = safe_divide((matmul(scores, outside) ** 2).sum(), (scores**2).sum())
+    return spread <= 2 * jnp.linalg.eigvalsh(matmul(inside.T, inside))[0]

@@ -4,7 +4,7 @@ from dataclasses import dataclass, field
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Bool, Inexact, Integer
+from jaxtyping import Bool, Float, Inexact, Integer
 
 from jaxdeim.core.offsets import level_and_spread, resolution_status
 from jaxdeim.core.spanned import Spanned
@@ -24,12 +24,16 @@ class Patches:
             `Spanned`, with orthonormal modes, if they are too large to store.
         valid: (K,) false where the data spans fewer than r directions.
         status: a `Status`. After an error no patch is valid.
+        errors: (K,) an estimate of each patch's largest angle with the true tangent space, in
+            degrees and with no derivative; 90 where it is invalid. Only the estimators for
+            scattered snapshots give it.
     """
 
     centers: Inexact[jax.Array, "K n"]
     bases: Inexact[jax.Array, "K r n"] | Spanned
     valid: Bool[jax.Array, " K"]
     status: Integer[jax.Array, ""] = field(default_factory=first_failure)
+    errors: Float[jax.Array, " K"] | None = None
 
 
 def zero_unless(valid: jax.Array, bases: jax.Array) -> tuple[jax.Array, jax.Array]:

@@ -13,7 +13,7 @@ from jaxdeim.core import checks
 from jaxdeim.core.offsets import level_and_spread, resolution_status
 from jaxdeim.core.placement import any_placement
 from jaxdeim.core.progress import progress
-from jaxdeim.core.status import Status, enforce
+from jaxdeim.core.status import enforce, is_error
 from jaxdeim.core.types import Array
 from jaxdeim.linalg.neighbors import nearest, normalize
 from jaxdeim.linalg.products import einsum, matmul, safe_divide
@@ -80,7 +80,7 @@ def tune(
         >>> jd.tangents.tune(surface.snapshots, 2, steps=2).weights.shape
         (10,)
     """
-    inputs, dim = check_inputs(snapshots, dim, alpha, None, None)
+    inputs, dim = check_inputs(snapshots, dim, alpha, None)
     points, steps = inputs.snapshots, checks.as_count(steps, "steps")
     m, n = points.shape
     if n == dim or m < 10 * (dim + 1):
@@ -101,7 +101,7 @@ def tune(
         at = np.arange(min(_PATCHES_PER_STEP, sample_size - held))
         patches = estimator(sample[held:], dim, alpha=alpha, weights=weights, at=at)
         misfit = _negative_log_likelihood(patches, sample[:held], weights)
-        return jnp.where(patches.status == Status.OK, misfit, jnp.inf), patches.status
+        return jnp.where(is_error(patches.status), jnp.inf, misfit), patches.status
 
     @jax.jit
     def step(logs: PyTree, state: optax.OptState, sample: jax.Array) -> PyTree:
@@ -118,7 +118,8 @@ def tune(
         logs, state, value, status = step(
             logs, state, points[rng.choice(m, sample_size, replace=False)]
         )
-        enforce(status)
+        if is_error(status):  # Noise draws no warning, since the weights are there to remove it.
+            enforce(status)
         losses.append(value)
     return Tuned(jnp.exp(logs[0]), jnp.exp(logs[1]), jnp.asarray(losses))
 

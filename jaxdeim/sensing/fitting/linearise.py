@@ -13,10 +13,10 @@ from jaxdeim.core.status import warn
 from jaxdeim.core.threads import one_blas_thread
 from jaxdeim.linalg.distances import pairwise_squares, smallest_in_rows
 from jaxdeim.linalg.sampling import SAMPLE_SIZE, evenly_spread
-from jaxdeim.sensing.fitting import dimension
 from jaxdeim.sensing.fitting.compress import WEAKEST_MODE
-from jaxdeim.tangents import Patches, eigenmaps, place
-from jaxdeim.tangents.local import default_neighbors, fit_neighborhoods, term_count
+from jaxdeim.tangents import Patches, dimension, eigenmaps, place
+from jaxdeim.tangents.local import default_neighbors, fit_neighborhoods
+from jaxdeim.tangents.polynomials import term_count
 
 _WIDTH = 64  # The tangents are estimated in this many leading POD coordinates.
 _PATCHES_PER_CALL = 128  # One small program then serves any number of them.

@@ -5,12 +5,12 @@ from scipy.spatial.distance import cdist
 import jaxdeim as jd
 from experiments.benchmarks import public_data
 from jaxdeim.linalg.sampling import thin
-from jaxdeim.sensing.fitting import dimension
 from jaxdeim.sensing.fitting.compress import compress
 from jaxdeim.sensing.fitting.geometry import branches
 from jaxdeim.sensing.fitting.linearise import linearise
 from jaxdeim.sensing.fitting.problem import check_problem
 from jaxdeim.sensing.fitting.split import split
+from jaxdeim.tangents import dimension
 
 
 def basis_and_atlas(snapshots, **options):

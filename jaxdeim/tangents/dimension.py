@@ -8,7 +8,7 @@ at a coarse scale, and more of them are one at a finer scale.
 import numpy as np
 
 from jaxdeim.linalg.distances import pairwise_squares, smallest_in_rows
-from jaxdeim.tangents.local import term_count
+from jaxdeim.tangents.polynomials import term_count
 
 LARGEST = 8  # No higher dimension is looked for.
 _NEIGHBOURHOODS = 48  # So many are fitted at each scale,
