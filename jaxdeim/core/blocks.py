@@ -1,5 +1,6 @@
 """Every block size, by backend, and the loop that applies them."""
 
+import functools
 from collections.abc import Callable
 from dataclasses import dataclass
 
@@ -101,7 +102,10 @@ def map_blocks(function: Callable[[PyTree], PyTree], rows: PyTree, length: int) 
     # The last block overlaps the one before, so the results need no padding to be cut off.
     starts = np.minimum(length * np.arange(count), total - length).astype(np.int32)
 
-    def split(x: jax.Array) -> jax.Array:
+    def split(x: jax.Array) -> jax.Array | None:
+        # This copy gives each block a derivative of its own. Indices and masks need none.
+        if not jnp.issubdtype(x.dtype, jnp.inexact):
+            return None
         blocks = jnp.concatenate([x[: (count - 1) * length], x[total - length :]])
         return blocks.reshape(count, length, *x.shape[1:])
 
@@ -111,10 +115,19 @@ def map_blocks(function: Callable[[PyTree], PyTree], rows: PyTree, length: int) 
             part = part.reshape(length, result.shape[1])
             return jax.lax.dynamic_update_slice_in_dim(result, part, item[0], axis=0)
 
-        return jax.tree.map(store, results, checkpointed(item[1])), None
+        return jax.tree.map(store, results, checkpointed(*item)), None
 
-    checkpointed, blocks = jax.checkpoint(function, policy=_SAVED), jax.tree.map(split, rows)
-    shapes = jax.eval_shape(checkpointed, jax.tree.map(lambda x: x[0], blocks))
+    @functools.partial(jax.checkpoint, policy=_SAVED)
+    def checkpointed(start: jax.Array, parts: list[jax.Array | None]) -> PyTree:
+        block = (
+            jax.lax.dynamic_slice_in_dim(whole, start, length) if part is None else part
+            for whole, part in zip(leaves, parts, strict=True)
+        )
+        return function(jax.tree.unflatten(structure, block))
+
+    leaves, structure = jax.tree.flatten(rows)
+    blocks = [split(x) for x in leaves]
+    shapes = jax.eval_shape(checkpointed, starts[0], jax.tree.map(lambda x: x[0], blocks))
     empty = jax.tree.map(lambda y: jnp.zeros((total, y.size // length), y.dtype), shapes)
     results = jax.lax.scan(one_block, empty, (starts, blocks))[0]
     return jax.tree.map(lambda x, y: x.reshape(total, *y.shape[1:]), results, shapes)

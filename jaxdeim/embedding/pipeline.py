@@ -25,6 +25,7 @@ from jaxdeim.embedding.thinning import MOST_STATES, clearest_count, even_sample
 from jaxdeim.factor.simpqr import as_stack, factor_stack
 from jaxdeim.tangents import Patches, eigenmaps
 from jaxdeim.tangents.cloud import check_snapshots
+from jaxdeim.tangents.estimator import ChosenEstimator
 
 Estimator = Callable[[jax.Array, int], Patches]
 
@@ -48,11 +49,15 @@ def _nldeim(
 
     # 2. Estimate the tangent spaces U_k at them (appendix B).
     states = States.for_patches(points, dim)
-    tangents = _checked(estimator(states.coordinates, dim), states, dim)
-    valid = tangents.valid & sample.used
-    bases = jnp.where(valid[:, None, None], jnp.asarray(tangents.bases), 0)
+    if isinstance(estimator, ChosenEstimator):  # Its scale suits all the snapshots.
+        found = estimator(states.coordinates_of(snapshots, points[0]), dim, at=sample.rows)
+    else:
+        found = _checked(estimator(states.coordinates, dim), states, dim)
+    valid = found.valid & sample.used
+    bases = jnp.where(valid[:, None, None], jnp.asarray(found.bases), 0)
     centers, K = points if origin is None else points + origin[None], slice(n_patches)
-    patches = Patches(centers[K], states.as_bases(bases[K]), valid[K], tangents.status)
+    errors = None if found.errors is None else jnp.where(valid, found.errors, 90)[K]
+    patches = Patches(centers[K], states.as_bases(bases[K]), valid[K], found.status, errors)
 
     # 3. SimPQR of the U_k gives the immersion P_I (section 3).
     factorization = factor_stack(as_stack(patches), gamma, eps)
@@ -66,7 +71,7 @@ def _nldeim(
     status = worst_of(
         first_failure((~is_finite, Status.NOT_FINITE)),
         resolution_status(level_and_spread(centers)),
-        tangents.status,
+        found.status,
         factorization.status,
         of_branches,
     )
@@ -94,6 +99,7 @@ def nldeim(
         dim: the dimension of the manifold.
         estimator: `estimator(points, dim)` gives a patch at each of some points, among which a
             repeat must count once. Fix the options of those in `tangents` by `functools.partial`.
+            One from `tangents.choose` gets all the snapshots, which averages out their noise.
             If the patches would have over 2^27 entries, the points are in 256 POD modes.
         n_patches: this many, evenly spread. By default there are up to 2,048, and fewer of them
             are valid where that shows the tangents more clearly.

@@ -39,11 +39,14 @@ class States(NamedTuple):
         spread = (points[:SAMPLE_SIZE] - first[None]) * scale
         values, modes = leading_svd(spread, min(MODES, M))
         modes = jnp.where((values > 16 * ulp(values) * values[0])[:, None], modes, 0)
+        return States(States(points, modes).coordinates_of(points, first), modes)
 
-        def coordinates(row: jax.Array) -> jax.Array:
-            return matmul(modes, take(points, row) - first)
-
-        return States(map_rows(coordinates, jnp.arange(M, dtype=jnp.int32), n), modes)
+    def coordinates_of(self, points: jax.Array, origin: jax.Array) -> jax.Array:
+        """(m, p) of any (m, n) points."""
+        if (modes := self.modes) is None:
+            return points
+        origin, rows = lax.stop_gradient(origin), jnp.arange(len(points), dtype=jnp.int32)
+        return map_rows(lambda i: matmul(modes, take(points, i) - origin), rows, len(origin))
 
     def as_bases(self, bases: jax.Array) -> jax.Array | Spanned:
         """The (K, r, n) patches, from (K, r, p) ones."""

@@ -121,30 +121,39 @@ def _lowest_eigenspace_jvp(
     space = lowest_eigenspace(operator, count, max_iterations)
     vectors = space.vectors
     bound = lax.stop_gradient(operator.upper_bound())
-    reduced = matmul(vectors.T, operator.apply(vectors))
+    reduced = matmul(vectors.T, operator.apply_in_blocks(vectors))
 
     def outside(x: jax.Array) -> jax.Array:
         return x - matmul(vectors, matmul(vectors.T, x))
 
-    def sylvester(x: jax.Array) -> jax.Array:
+    def sylvester(apply: Callable[[jax.Array], jax.Array], x: jax.Array) -> jax.Array:
         # L X - X M outside the subspace, lifted inside it so as to be positive definite.
         inside = matmul(vectors, matmul(vectors.T, x))
-        return operator.apply(x) - matmul(x, reduced) + bound * (inside + 4 * ulp(bound) * x)
+        return apply(x) - matmul(x, reduced) + bound * (inside + 4 * ulp(bound) * x)
 
-    solve = functools.partial(_conjugate_gradients, most=max_iterations * _LONGEST_FILTER)
-    right_side = outside(Laplacian(operator.table, change.weights, change.degrees).apply(vectors))
-    derivative = -outside(lax.custom_linear_solve(sylvester, right_side, solve, symmetric=True))
+    quick, lean = (
+        functools.partial(sylvester, x) for x in (operator.apply, operator.apply_in_blocks)
+    )
+    solve = functools.partial(_conjugate_gradients, quick, most=max_iterations * _LONGEST_FILTER)
+    right_side = outside(change._replace(table=operator.table).apply_in_blocks(vectors))
+    derivative = -outside(lax.custom_linear_solve(lean, right_side, solve, symmetric=True))
     no_tangent = jnp.zeros((), jax.dtypes.float0)
     return space, Eigenspace(derivative, jnp.zeros_like(space.values), no_tangent)
 
 
 def _conjugate_gradients(
-    apply: Callable[[jax.Array], jax.Array], b: jax.Array, most: int
+    apply: Callable[[jax.Array], jax.Array],
+    check: Callable[[jax.Array], jax.Array],
+    b: jax.Array,
+    most: int,
 ) -> jax.Array:
-    """The solution of `apply(x) = b`, or NaN if `most` steps do not find it."""
+    """The solution of `apply(x) = b`, or NaN if `most` steps do not find it.
+
+    `check` is the same operator. Were it the same code, XLA would store what the two uses share.
+    """
     scale = jnp.abs(b).max()  # This keeps the squares in range.
     b = safe_divide(b, scale)
     x, _ = jax.scipy.sparse.linalg.cg(apply, b, tol=ulp(b) ** 0.6, maxiter=most)
     # JAX reports no failure. Round-off keeps the true residual well above the one that cg tracks.
-    converged = jnp.linalg.norm(apply(x) - b) <= ulp(b) ** 0.25 * jnp.linalg.norm(b)
+    converged = jnp.linalg.norm(check(x) - b) <= ulp(b) ** 0.25 * jnp.linalg.norm(b)
     return jnp.where(converged, x * scale, jnp.nan)

@@ -5,8 +5,9 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
+from jaxdeim.core.blocks import map_rows
 from jaxdeim.linalg.indexing import take
-from jaxdeim.linalg.products import total
+from jaxdeim.linalg.products import matmul, total
 
 
 def union_table(neighbors: jax.Array, exists: jax.Array) -> tuple[jax.Array, jax.Array]:
@@ -43,6 +44,12 @@ class Laplacian(NamedTuple):
         slots = range(self.table.shape[1])
         terms = (self.weights[:, s, None] * take(x, self.table[:, s]) for s in slots)
         return self.degrees[:, None] * x - total(terms)
+
+    def apply_in_blocks(self, x: jax.Array) -> jax.Array:
+        """The same, for a product that is differentiated. That of `apply` stores every term."""
+        rows, each = (self.weights, self.table), self.table.shape[1] * x.shape[1]
+        around = map_rows(lambda row: matmul(row[0], take(x, row[1])), rows, each)
+        return self.degrees[:, None] * x - around
 
     def renumbered(self, order: jax.Array) -> tuple["Laplacian", jax.Array]:
         """The same graph with its points in this `order`, and where each point now is."""

@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
+from jaxdeim.core.blocks import map_rows
 from jaxdeim.linalg.indexing import take
 from jaxdeim.linalg.products import einsum, matmul, safe_divide
 
@@ -55,12 +56,16 @@ def leaves_of(points: jax.Array) -> jax.Array:
         within = length // _SAMPLE * jnp.arange(_SAMPLE, dtype=jnp.int32)
         sampled = jnp.minimum(nodes, (1 << level) - 1)[:, None] * length + within[None]
         starts, steps = jax.vmap(_long_axis)(take(points, take(order, sampled) % m))
-        node = places // length
-        along = ((take(points, order % m) - take(starts, node)) * take(steps, node)).sum(1)
+
+        def project(place: jax.Array) -> jax.Array:
+            point, node = take(points, take(order, place) % m), place // length
+            return ((point - take(starts, node)) * take(steps, node)).sum()
+
+        along = map_rows(project, places, points.shape[1])
         # One integer holds the node and the position in it, since one key sorts fastest.
         levels = (1 << 30) >> level
         position = (jnp.clip(along / 4 + 3 / 8, 0, 0.99) * levels.astype(along.dtype)).astype("i4")
-        return lax.sort((node * levels + position, order), num_keys=1)[1]
+        return lax.sort((places // length * levels + position, order), num_keys=1)[1]
 
     return lax.fori_loop(jnp.int32(0), jnp.int32(depth), split, places).reshape(count, size)
 

@@ -2,7 +2,7 @@
 
 from jaxdeim.tangents.building_blocks import Eigenfunctions, eigenfunctions, neighbors
 from jaxdeim.tangents.choosing import choose
-from jaxdeim.tangents.estimator import Estimator
+from jaxdeim.tangents.estimator import ChosenEstimator
 from jaxdeim.tangents.features import of_features
 from jaxdeim.tangents.laplacian import eigenmaps
 from jaxdeim.tangents.local import local_fit
@@ -12,8 +12,8 @@ from jaxdeim.tangents.placement import place
 from jaxdeim.tangents.tuning import Tuned, tune
 
 __all__ = [
+    "ChosenEstimator",
     "Eigenfunctions",
-    "Estimator",
     "Patches",
     "Tuned",
     "choose",

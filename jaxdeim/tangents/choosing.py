@@ -18,7 +18,7 @@ from jaxdeim.linalg.sampling import SAMPLE_SIZE, evenly_spread
 from jaxdeim.tangents import dimension
 from jaxdeim.tangents.cloud import Cloud, Inputs, check_inputs
 from jaxdeim.tangents.errors import WIDE
-from jaxdeim.tangents.estimator import Estimator, projection
+from jaxdeim.tangents.estimator import ChosenEstimator, projection
 from jaxdeim.tangents.laplacian import eigenmaps
 from jaxdeim.tangents.local import local_fit
 from jaxdeim.tangents.patches import Patches
@@ -37,7 +37,7 @@ def choose(
     dim: int | None = None,
     *,
     estimator: Callable[..., Patches] = eigenmaps,
-) -> Estimator:
+) -> ChosenEstimator:
     """An estimator that suits (m, n) snapshots, however noisy or dense they are.
 
     It finds the POD modes that hold signal, the dimension, the size of the neighbourhoods and the
@@ -49,7 +49,7 @@ def choose(
         estimator: `eigenmaps` or `local_fit`. Where no curved fit is better, it is local PCA.
 
     Returns:
-        An `Estimator`. It warns if the snapshots show no clear dimension, or no good tangents.
+        A `ChosenEstimator`. It warns if the snapshots show no clear dimension, or no good tangents.
 
     Raises:
         ValueError: if the snapshots are complex, not finite, too few or traced.
@@ -87,7 +87,7 @@ def choose(
     k, degree = steadiest(np.asarray(offsets, float), given)
 
     # The error is that of other sites. Once curvature is corrected, the estimators hardly differ.
-    found = Estimator(given, k, degree, max(rank, given), np.nan, len(original), local_fit)
+    found = ChosenEstimator(given, k, degree, max(rank, given), np.nan, len(original), local_fit)
     error = float(np.median(np.asarray(found(snapshots, at=distinct[-_SITES:]).errors)))
     return replace(found, error=error, estimator=estimator if degree > 1 else local_fit)
 

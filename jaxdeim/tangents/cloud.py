@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxdeim.core import checks
+from jaxdeim.core.blocks import map_rows
 from jaxdeim.core.offsets import as_offsets, exact_origin, less_origin
 from jaxdeim.core.status import Status, first_failure
 from jaxdeim.core.types import Array, Indices, Scalar
@@ -177,7 +178,8 @@ class Cloud(NamedTuple):
         """
         distances = jnp.sqrt(jnp.pad(squares, [(0, 0), (0, 1)], constant_values=jnp.inf))
         snapshots, metric = jax.lax.stop_gradient((self.snapshots, self.scale * self.weights))
-        round_off = ulp(squares) * jnp.linalg.norm(take(snapshots, near) * metric[None], axis=1)
+        sizes = map_rows(lambda i: jnp.linalg.norm(take(snapshots, i) * metric), near, len(metric))
+        round_off = ulp(squares) * sizes
         is_tied = distances[:, :k] >= ((1 - _TIE) * distances[:, k] - round_off)[:, None]
         is_tied &= ~is_tied[:, k // 2, None]  # Half of them are too many to lose.
         return rows[:, :k], jnp.isfinite(squares[:, :k]) & ~is_tied

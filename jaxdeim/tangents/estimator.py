@@ -22,7 +22,7 @@ from jaxdeim.tangents.polynomials import term_count
 
 
 @dataclass(frozen=True)
-class Estimator:
+class ChosenEstimator:
     """The result of `choose`. Call it as you would `eigenmaps`, also under `jit`, `vmap` or `grad`.
 
     It holds settings and no data, so it serves other snapshots of the same kind too.
@@ -64,7 +64,7 @@ class Estimator:
 
 
 @functools.partial(jax.jit, static_argnums=(1, 2))
-def _estimate(inputs: Inputs, settings: Estimator, dim: int) -> Patches:
+def _estimate(inputs: Inputs, settings: ChosenEstimator, dim: int) -> Patches:
     snapshots, alpha, _, at, origin, points, neighbors = inputs
     m, n = snapshots.shape
     in_proportion = settings.n_neighbors * m // settings.n_snapshots

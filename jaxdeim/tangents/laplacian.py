@@ -174,10 +174,9 @@ def _spanning(spectrum: Spectrum, cloud: Cloud, graph: Graph, dim: int) -> Spect
 
     directions = jax.random.normal(jax.random.key(0), (n, phi.shape[1]), phi.dtype)
     directions *= cloud.weights[:, None] ** 2
-    first = jax.lax.stop_gradient(cloud.snapshots[:1])
-    linear = matmul(
-        jnp.where(cloud.scale > 0, cloud.snapshots - first, 0) * cloud.scale, directions
-    )
+    first = jax.lax.stop_gradient(cloud.snapshots[0])
+    steps = jnp.where(cloud.scale > 0, cloud.snapshots - first[None], 0)
+    linear = matmul(steps * cloud.scale, directions)
     return Spectrum(
         jnp.where(is_spanning, spectrum.phi, linear), jnp.where(is_spanning, spectrum.reduced, 0)
     )

@@ -13,10 +13,11 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxdeim.core.types import Number
-from jaxdeim.linalg.products import matmul, safe_divide, safe_sqrt
+from jaxdeim.linalg.products import matmul, safe_divide, safe_sqrt, ulp
 from jaxdeim.linalg.triangular import solve_positive
 
 _RIDGE = 1e-4  # This penalises the curved terms, which neighbours on a few lines cannot determine.
+_RISE = 100.0  # The penalty on each order is this many times that on the order below.
 
 
 def term_count(dim: int, degree: int) -> int:
@@ -55,12 +56,20 @@ def refitted(
 
 def coefficients(design: jax.Array, shares: jax.Array, dim: int, terms: slice) -> jax.Array:
     """The combinations of the snapshots that are the least-squares coefficients of some terms."""
-    ridge = (_RIDGE * (np.arange(len(design)) > dim)).astype(shares.dtype)
+    ridge = _ridge(len(design), dim, shares)
     weighted = design * shares[None]
     identity = np.eye(len(design), dtype=shares.dtype)
     inverse = solve_positive(matmul(weighted, design.T) + np.diag(ridge), identity)
     # Fitting once more what the ridge has left squares its bias, where the data determine a term.
     return matmul(inverse[terms] + matmul(inverse[terms] * ridge[None], inverse), weighted)
+
+
+def _ridge(terms: int, dim: int, like: jax.Array) -> np.ndarray:
+    """A penalty for each term. The true coefficients fall with their order, so it rises."""
+    counts = [term_count(dim, degree) for degree in range(terms)]
+    orders = np.searchsorted(counts, np.arange(terms), "right")
+    penalties = np.maximum(_RIDGE * _RISE ** (orders - orders[-1]), 100 * ulp(like))
+    return (penalties * (orders > 1)).astype(like.dtype)
 
 
 def whitened(t: jax.Array, shares: jax.Array) -> jax.Array:

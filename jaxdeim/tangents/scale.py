@@ -21,7 +21,7 @@ _HOPELESS = 2  # Once the change is this many times its least, larger sizes are 
 
 @one_blas_thread
 def steadiest(offsets: np.ndarray, dim: int) -> tuple[int, int]:
-    """n_neighbors and the degree, from (sites, w, p) steps to the site and its nearest snapshots."""
+    """n_neighbors and the degree, from (sites, w, p) steps to the site and its neighbours."""
     changes: dict[tuple[int, int], float] = {}
     for degree in range(1, HIGHEST_DEGREE + 1):
         terms = term_count(dim, degree)

@@ -41,8 +41,16 @@ class Graph(NamedTuple):
         everyone = Neighborhoods(index, table, edges.at[:, :k].set(exist))
         squares = map_rows(lambda x: cloud.squares(cloud.offsets(x)), everyone, table.shape[1] * n)
         variances = alpha**2 * safe_divide(squares[:, :k].sum(1), exist.sum(1).astype(alpha.dtype))
-        exponents = safe_divide(squares, variances[:, None] + take(variances, table))
-        weights = jnp.where(edges & (exponents < -jnp.log(ulp(squares))), jnp.exp(-exponents), 0)
+
+        def weights_of(row: tuple[jax.Array, Neighborhoods]) -> jax.Array:
+            squares, near = row
+            widths = take(variances, near.sites) + take(variances, near.rows)
+            exponents = safe_divide(squares, widths)
+            is_edge = near.exist & (exponents < -jnp.log(ulp(squares)))
+            return jnp.where(is_edge, jnp.exp(-exponents), 0)
+
+        # In blocks, the backward pass stores none of these steps.
+        weights = map_rows(weights_of, (squares, everyone._replace(exist=edges)), table.shape[1])
         degrees = weights.sum(1)
         # A point without edges would pose as a piece of its own: lift it out of the low spectrum.
         lifted = jnp.maximum(jax.lax.stop_gradient(degrees).max(), 1)
@@ -104,4 +112,5 @@ def spectrum_of(
     """About `count` eigenfunctions, and the cloud with a status that says if they converged."""
     phi, _, converged = lowest_eigenspace(graph.laplacian, count, max_iterations)
     status = worst_of(cloud.status, first_failure((~converged, Status.NOT_CONVERGED)))
-    return Spectrum(phi, matmul(phi.T, graph.laplacian.apply(phi))), cloud._replace(status=status)
+    reduced = matmul(phi.T, graph.laplacian.apply_in_blocks(phi))
+    return Spectrum(phi, reduced), cloud._replace(status=status)
