@@ -11,6 +11,7 @@ nav:
       - tutorials/sensors.md
       - tutorials/rom.md
       - tutorials/tracking.md
+      - tutorials/tangents.md
       - tutorials/design.md
       - tutorials/large.md
   - Guides: [sensors.md, tracking.md, field.md, files.md, rom.md, scaling.md, migrating.md]

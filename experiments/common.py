@@ -92,5 +92,8 @@ def geometric_mean(values):
 
 def largest_angles(bases, truth):
     """(K,) largest principal angles, in degrees, between two stacks of orthonormal patches."""
-    cosines = np.linalg.svd(np.asarray(bases) @ np.swapaxes(truth, 1, 2), compute_uv=False)
-    return np.degrees(np.arccos(np.clip(cosines[:, -1], 0, 1)))
+    bases, truth = np.asarray(bases, float), np.asarray(truth, float)
+    # Unlike the cosines, the sines resolve small angles.
+    sines = np.linalg.norm(bases - bases @ truth.mT @ truth, 2, axis=(1, 2))
+    is_zero = ~bases.any((1, 2))
+    return np.degrees(np.arcsin(np.where(is_zero, 1, sines.clip(0, 1))))

@@ -19,7 +19,7 @@ from tests.references import make_room
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").rglob("*.md"))]
-SLOW = [f"docs/tutorials/{name}.md" for name in ("rom", "tracking", "design", "large")]
+SLOW = [f"docs/tutorials/{name}.md" for name in ("rom", "tracking", "tangents", "design", "large")]
 MODULES = jd, jd.tangents, jd.rom, jd.plot, jd.datasets
 CLASSES = (
     jd.Model,

@@ -102,7 +102,7 @@ def _leading_subspace_jvp(count: int, primals: PyTree, tangents: PyTree) -> PyTr
     coordinates = matmul(fixed, fixed_rows.T)
     squares = (coordinates**2).sum(0)[:, None]
     weak, scaled = _scaled_rows(fixed - matmul(coordinates, fixed_rows))
-    round_off = (16 * ulp(squares)) ** 2 * squares[0]
+    round_off = (16 * ulp(squares)) ** 2 * squares[0, 0]
 
     def solve_outside(b: jax.Array) -> jax.Array:
         gaps = squares - weak[None] ** 2

@@ -1,4 +1,4 @@
-"""Pictures of tangent patches, of a model, and of a tracker's estimates. They need the `plot` extra."""
+"""Pictures of patches, of a model, and of a tracker's estimates. They need the `plot` extra."""
 
 from jaxdeim.plot.charts import amplification, error_curve, readings, sensors
 from jaxdeim.plot.comparison import summary

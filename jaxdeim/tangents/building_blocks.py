@@ -1,6 +1,5 @@
 """The steps of `eigenmaps` by themselves: the neighbours, and the eigenfunctions."""
 
-import functools
 from dataclasses import dataclass, field, replace
 
 import jax
@@ -141,7 +140,7 @@ def eigenfunctions(
     return replace(found, _origin=exact_origin(snapshots, inputs.origin))
 
 
-@functools.partial(jax.jit, static_argnums=(1, 2, 3))
+@quick_jit(1, 2, 3)
 def _eigenfunctions(inputs: Inputs, k: int, count: int, max_iterations: int) -> Eigenfunctions:
     cloud = Cloud.of(inputs)
     graph = Graph.of(cloud, k, cloud.alpha)

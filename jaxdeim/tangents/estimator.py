@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Integer, Real
 
+from jaxdeim.core.compiling import quick_jit
 from jaxdeim.core.offsets import level_and_spread, resolution_status
 from jaxdeim.core.placement import any_placement
 from jaxdeim.core.status import enforce, worst_of
@@ -63,7 +64,7 @@ class ChosenEstimator:
         return patches
 
 
-@functools.partial(jax.jit, static_argnums=(1, 2))
+@quick_jit(1, 2)
 def _estimate(inputs: Inputs, settings: ChosenEstimator, dim: int) -> Patches:
     snapshots, alpha, _, at, origin, points, neighbors = inputs
     m, n = snapshots.shape

@@ -1,13 +1,12 @@
 """Tangents from the gradients of interpolated Laplacian eigenfunctions."""
 
-import functools
-
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Integer, Real
 
 from jaxdeim.core import checks
+from jaxdeim.core.compiling import quick_jit
 from jaxdeim.core.placement import any_placement
 from jaxdeim.core.status import enforce
 from jaxdeim.core.types import Array, Indices, Scalar
@@ -104,7 +103,7 @@ def eigenmaps(
     return patches
 
 
-@functools.partial(jax.jit, static_argnums=(1, 2, 3, 4, 5))
+@quick_jit(1, 2, 3, 4, 5)
 def _eigenmaps(
     inputs: Inputs, dim: int, k: int, count: int, degree: int, max_iterations: int
 ) -> Patches:
@@ -133,7 +132,9 @@ def _eigenmaps(
         offsets *= cloud.weights[None]
         offsets *= jax.lax.stop_gradient(safe_divide(1, abs(offsets).max()))
         exponents = exponents_of(offsets, near.exist, cloud.alpha)
-        gradients = jax.jacrev(spectrum.interpolate)(exponents, near.exist, near.rows)
+        # The eigenvalues belong to the graph's weights. With others, the interpolant is a mean.
+        mean = spectrum._replace(reduced=jnp.zeros_like(spectrum.reduced)).interpolate
+        gradients = jax.jacrev(mean)(exponents, near.exist, near.rows)
         shares = shares_of(exponents, near.exist)
         # The linear fit turns a direction that the eigenfunctions hardly show into the manifold.
         combinations = _leading(gradients, offsets, dim)[0]
@@ -172,8 +173,8 @@ def _spanning(spectrum: Spectrum, cloud: Cloud, graph: Graph, dim: int) -> Spect
     squares = jnp.linalg.eigvalsh(matmul(steps.mT, steps))
     is_spanning = (squares[:, -dim] < _WEAK * squares[:, -1]).mean() <= _MOST_WEAK
 
-    directions = jax.random.normal(jax.random.key(0), (n, phi.shape[1]), phi.dtype)
-    directions *= cloud.weights[:, None] ** 2
+    directions = jax.random.normal(jax.random.key(0), (n, phi.shape[1]), jnp.float32)
+    directions = directions.astype(phi.dtype) * cloud.weights[:, None] ** 2
     first = jax.lax.stop_gradient(cloud.snapshots[0])
     steps = jnp.where(cloud.scale > 0, cloud.snapshots - first[None], 0)
     linear = matmul(steps * cloud.scale, directions)

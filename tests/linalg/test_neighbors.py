@@ -1,6 +1,7 @@
 import numpy as np
 import pytest
 import scipy.linalg
+from scipy.spatial import KDTree
 from scipy.spatial.distance import cdist
 
 from jaxdeim.linalg import eigensolver
@@ -26,6 +27,25 @@ def test_neighbours_are_exact(points, dtype):
         np.take_along_axis(distances, np.asarray(found), 1), expected, rtol=1e-5
     )
     np.testing.assert_allclose(squares, expected, rtol=1e-5)
+
+
+@pytest.mark.parametrize("case", ["curve", "solid", "no manifold", "far clusters", "outliers"])
+def test_the_search_by_leaves_is_exact(case):
+    rng = np.random.default_rng(1)
+    z = rng.uniform(size=(6201, {"curve": 1, "no manifold": 12}.get(case, 3)))
+    points = np.sin(z @ rng.normal(0, 3, (z.shape[1], 12)))
+    points[::2] += 1e4 * (case == "far clusters")
+    points[::97] *= 50 if case == "outliers" else 1
+    points, queries = np.split(points.astype(np.float32), [5001])
+    hidden = rng.random(5001) < 0.2
+    tree = KDTree(points[~hidden])
+    found, squares = nearest(points, queries, 9, hidden=hidden)
+    assert not hidden[found].any()
+    np.testing.assert_allclose(np.sqrt(squares), tree.query(queries, 9)[0], rtol=1e-5)
+    squares = nearest(points, None, 9, hidden=hidden)[1][~hidden]
+    np.testing.assert_allclose(
+        np.sqrt(squares), tree.query(points[~hidden], 10)[0][:, 1:], rtol=1e-5
+    )
 
 
 def test_duplicates_point_to_their_first_occurrence():

@@ -39,3 +39,20 @@ def test_a_field_is_drawn_on_its_grid_its_mesh_or_its_points(kind):
     (canvas,), ax = canvases(domain, (2, 3) if kind == "QuadMesh" else (6,)), Figure().subplots()
     assert type(canvas.draw(ax, np.arange(6.0))).__name__ == kind
     assert (canvas.title, ax.get_xlabel()) == ("u (K)", "lon (deg)")
+
+
+@pytest.mark.parametrize("coordinates", [None, [0, 2]])
+def test_patches_are_drawn_along_their_tangents(coordinates):
+    cylinder = jd.datasets.cylinder(m=300)
+    patches = jd.tangents.Patches(cylinder.snapshots, cylinder.bases, np.ones(300, bool))
+    options = {"color": np.arange(300), "label": "$a^", "coordinates": coordinates}
+    ax = jd.plot.patches(patches, n_patches=7, **options)
+    ax.figure.draw_without_rendering()
+    assert len(ax.lines) == 7
+    if coordinates is None:
+        corners = np.transpose(ax.lines[0].get_data_3d())[:4]
+        basis = cylinder.bases[((cylinder.snapshots - corners.mean(0)) ** 2).sum(1).argmin()]
+        steps = corners - corners.mean(0)
+        np.testing.assert_allclose(steps @ basis.T @ basis, steps, atol=1e-9)
+    with pytest.raises(ValueError, match="each of the 300 patches"):
+        jd.plot.patches(patches, color=[1, 2])

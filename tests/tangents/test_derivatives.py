@@ -106,3 +106,43 @@ def test_parametric_gradients():
     direction[:, :3] = direction[:, :1]
     expected = central_difference(jax.jit(loss), grid, direction)
     assert np.vdot(jax.grad(loss)(grid), direction) == pytest.approx(expected, rel=1e-6)
+
+
+@pytest.mark.thorough
+@pytest.mark.parametrize(
+    ("estimator", "degree", "order"),
+    [
+        (eigenmaps, 1, "forward"),
+        (eigenmaps, 2, "reverse"),
+        (local_fit, 2, "forward"),
+        (local_fit, 2, "reverse"),
+    ],
+)
+def test_second_derivatives_where_eigenvalues_repeat(estimator, degree, order):
+    x = circles(12, 12)
+    direction = rng.normal(size=x.shape)
+
+    def loss(x):
+        return score(estimator(x, 2, n_neighbors=8, degree=degree))
+
+    def over_reverse(x):
+        gradient, product = jax.jvp(jax.grad(loss), (x,), (direction,))
+        return jnp.vdot(gradient, direction), product
+
+    over_forward = jax.value_and_grad(lambda x: jax.jvp(loss, (x,), (direction,))[1])
+    run = jax.jit(over_reverse if order == "forward" else over_forward)
+    other = rng.normal(size=x.shape)
+    expected = central_difference(lambda x: run(x)[0], x, other)
+    assert np.vdot(run(x)[1], other) == pytest.approx(expected, rel=1e-4)
+
+
+def test_an_invalid_patch_leaves_the_design_tutorials_objective_finite():
+    def objective(x):
+        patches = local_fit(x, 2, n_neighbors=8)
+        factors = jnp.where(patches.valid, jd.amplification(patches, [0, 1, 2]), 1)
+        return jnp.log(factors).mean(where=patches.valid), patches.valid
+
+    run = jax.jit(jax.value_and_grad(objective, has_aux=True))
+    (value, valid), gradient = run(CASES["invalid patches"][0])
+    assert not valid.all()
+    assert np.isfinite(value) and np.isfinite(gradient).all()

@@ -1,9 +1,9 @@
-import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
 from scipy.spatial.distance import cdist
+from scipy.stats import spearmanr
 
 import jaxdeim as jd
 from experiments.common import largest_angles
@@ -75,14 +75,40 @@ def test_awkward_data(case, estimator, median):
     assert np.median(largest_angles(patches.bases, truth)) < median
 
 
-def test_a_long_thin_surface_gives_true_patches_or_none():
+@pytest.mark.parametrize("estimator", ESTIMATORS)
+def test_a_long_thin_surface(estimator):
     angle, z = np.meshgrid(np.linspace(0, 5, 250), np.arange(4) * 0.02)
     x = np.zeros((1000, 10))
     x[:, :3] = np.stack([np.cos(angle), np.sin(angle), z], -1).reshape(-1, 3)
-    for patches in (jax.jit(eigenmaps, static_argnums=1)(x, 2), local_fit(x, 2)):
-        across = np.linalg.norm(patches.bases[:, :, 2], axis=1)
-        assert (across[patches.valid] > 0.95).all()
-    assert patches.valid.all()
+    assert (np.linalg.norm(estimator(x, 2).bases[:, :, 2], axis=1) > 0.95).all()
+
+
+@pytest.mark.parametrize("estimator", ESTIMATORS)
+def test_round_off_does_not_choose_among_the_neighbours_on_a_lattice(estimator):
+    u, v = np.indices((25, 40)).reshape(2, -1) / 20
+    x = np.pad(np.c_[u, v, (u - v) ** 2 / 4], [(0, 0), (0, 7)])
+    jitter = 1e-10 * np.random.default_rng(0).normal(size=x.shape)
+    assert largest_angles(*(estimator(y, 2).bases for y in (x, x + jitter))).max() < 1e-4
+
+
+def test_eigenmaps_of_degree_two_is_as_accurate_as_the_quadratic_fit():
+    corrected, quadratic = (
+        np.percentile(
+            largest_angles(f(SURFACE.snapshots, 2, degree=2).bases, SURFACE.bases), [50, 99]
+        )
+        for f in ESTIMATORS
+    )
+    assert (corrected < 1.05 * quadratic).all()
+
+
+@pytest.mark.parametrize("noise", [0, 0.02])
+@pytest.mark.parametrize("estimator", ESTIMATORS)
+def test_the_errors_of_the_patches_follow_the_true_ones(estimator, noise):
+    x = SURFACE.snapshots + noise * np.random.default_rng(0).normal(size=(1000, 10))
+    patches = estimator(x, 2)
+    angles = largest_angles(patches.bases, SURFACE.bases)
+    assert 0.5 < np.median(patches.errors / angles) < 2
+    assert spearmanr(patches.errors, angles).statistic > 0.5
 
 
 @pytest.mark.parametrize("estimator", ESTIMATORS)
