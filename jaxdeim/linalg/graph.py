@@ -47,9 +47,13 @@ class Laplacian(NamedTuple):
 
     def apply_in_blocks(self, x: jax.Array) -> jax.Array:
         """The same, for a product that is differentiated. That of `apply` stores every term."""
-        rows, each = (self.weights, self.table), self.table.shape[1] * x.shape[1]
-        around = map_rows(lambda row: matmul(row[0], take(x, row[1])), rows, each)
-        return self.degrees[:, None] * x - around
+
+        def of_row(i: jax.Array) -> jax.Array:
+            around = matmul(take(self.weights, i), take(x, take(self.table, i)))
+            return take(self.degrees, i) * take(x, i) - around
+
+        rows = jnp.arange(len(x), dtype=jnp.int32)
+        return map_rows(of_row, rows, self.table.shape[1] * x.shape[1])
 
     def renumbered(self, order: jax.Array) -> tuple["Laplacian", jax.Array]:
         """The same graph with its points in this `order`, and where each point now is."""

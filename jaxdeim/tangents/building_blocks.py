@@ -145,7 +145,7 @@ def _eigenfunctions(inputs: Inputs, k: int, count: int, max_iterations: int) -> 
     cloud = Cloud.of(inputs)
     graph = Graph.of(cloud, k, cloud.alpha)
     wanted = min(count + 1 + _SPARE, len(cloud.snapshots))
-    (phi, reduced), cloud = spectrum_of(cloud, graph, wanted, max_iterations)
+    (phi, reduced), of_solver = spectrum_of(graph, wanted, max_iterations)
 
     # The solver's derivative moves the span alone. This turns the eigenvectors within it.
     values = jax.lax.stop_gradient(jnp.diagonal(reduced))
@@ -154,7 +154,8 @@ def _eigenfunctions(inputs: Inputs, k: int, count: int, max_iterations: int) -> 
     turn = eigenbasis(reduced, ~is_apart) * jnp.sign(peaks)[None]
     spectrum = Spectrum(matmul(phi, turn), matmul(turn.T, matmul(reduced, turn)))
 
-    status = worst_of(cloud.status, first_failure((peaks[count] == 0, Status.SPLIT_CLUSTER)))
+    of_cut = first_failure((peaks[count] == 0, Status.SPLIT_CLUSTER))
+    status = worst_of(cloud.status, of_solver, of_cut)
     eigenvalues, at_snapshots = (
         jnp.where(is_error(status), jnp.nan, x[..., 1 : count + 1])
         for x in (jnp.diagonal(spectrum.reduced), take(spectrum.phi, cloud.original))

@@ -8,7 +8,7 @@ from jaxtyping import Integer, Real
 from jaxdeim.core import checks
 from jaxdeim.core.compiling import quick_jit
 from jaxdeim.core.placement import any_placement
-from jaxdeim.core.status import enforce
+from jaxdeim.core.status import Status, enforce
 from jaxdeim.core.types import Array, Indices, Scalar
 from jaxdeim.linalg.indexing import largest, take
 from jaxdeim.linalg.products import matmul, safe_divide
@@ -108,12 +108,21 @@ def _eigenmaps(
     inputs: Inputs, dim: int, k: int, count: int, degree: int, max_iterations: int
 ) -> Patches:
     cloud = Cloud.of(inputs)
-    if degree == 1:
-        graph = Graph.of(cloud, k, cloud.alpha)
-    else:
-        graph = Graph.of(cloud, min(k, graph_neighbors(dim)), 1)
-    spectrum, cloud = spectrum_of(cloud, graph, count + 1, max_iterations)
-    spectrum = _spanning(spectrum, cloud, graph, dim)
+
+    @jax.jit
+    def solve(cloud: Cloud) -> tuple[Graph, Spectrum, jax.Array]:
+        joined, alpha = (k, cloud.alpha) if degree == 1 else (min(k, graph_neighbors(dim)), 1)
+        graph = Graph.of(cloud, joined, alpha)
+        spectrum, status = spectrum_of(graph, count + 1, max_iterations)
+        return graph, _spanning(spectrum, cloud, graph, dim), status
+
+    def skip(cloud: Cloud) -> tuple[Graph, Spectrum, jax.Array]:
+        graph, spectrum, _ = jax.tree.map(jnp.zeros_like, solve.eval_shape(cloud))
+        return graph, spectrum, cloud.status
+
+    # The branch also keeps XLA from making its backward pass's arrays early, which saves a quarter.
+    graph, spectrum, status = jax.lax.cond(cloud.status == Status.OK, solve, skip, cloud)
+    cloud = cloud._replace(status=status)
 
     def papers_plane(near: Neighborhoods, offsets: jax.Array) -> tuple[jax.Array, jax.Array]:
         squares = cloud.squares(offsets)
@@ -176,8 +185,7 @@ def _spanning(spectrum: Spectrum, cloud: Cloud, graph: Graph, dim: int) -> Spect
     directions = jax.random.normal(jax.random.key(0), (n, phi.shape[1]), jnp.float32)
     directions = directions.astype(phi.dtype) * cloud.weights[:, None] ** 2
     first = jax.lax.stop_gradient(cloud.snapshots[0])
-    steps = jnp.where(cloud.scale > 0, cloud.snapshots - first[None], 0)
-    linear = matmul(steps * cloud.scale, directions)
+    linear = matmul(cloud.snapshots - first[None], directions * cloud.scale)
     return Spectrum(
         jnp.where(is_spanning, spectrum.phi, linear), jnp.where(is_spanning, spectrum.reduced, 0)
     )

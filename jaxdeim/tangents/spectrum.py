@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxdeim.core.blocks import map_rows
-from jaxdeim.core.status import Status, first_failure, worst_of
+from jaxdeim.core.status import Status, first_failure
 from jaxdeim.core.types import Number
 from jaxdeim.linalg.eigensolver import lowest_eigenspace
 from jaxdeim.linalg.graph import Laplacian, union_table
@@ -42,15 +42,14 @@ class Graph(NamedTuple):
         squares = map_rows(lambda x: cloud.squares(cloud.offsets(x)), everyone, table.shape[1] * n)
         variances = alpha**2 * safe_divide(squares[:, :k].sum(1), exist.sum(1).astype(alpha.dtype))
 
-        def weights_of(row: tuple[jax.Array, Neighborhoods]) -> jax.Array:
-            squares, near = row
+        def weights_of(near: Neighborhoods) -> jax.Array:
             widths = take(variances, near.sites) + take(variances, near.rows)
-            exponents = safe_divide(squares, widths)
+            exponents = safe_divide(take(squares, near.sites), widths)
             is_edge = near.exist & (exponents < -jnp.log(ulp(squares)))
             return jnp.where(is_edge, jnp.exp(-exponents), 0)
 
         # In blocks, the backward pass stores none of these steps.
-        weights = map_rows(weights_of, (squares, everyone._replace(exist=edges)), table.shape[1])
+        weights = map_rows(weights_of, everyone._replace(exist=edges), table.shape[1])
         degrees = weights.sum(1)
         # A point without edges would pose as a piece of its own: lift it out of the low spectrum.
         lifted = jnp.maximum(jax.lax.stop_gradient(degrees).max(), 1)
@@ -106,11 +105,8 @@ class Spectrum(NamedTuple):
         )
 
 
-def spectrum_of(
-    cloud: Cloud, graph: Graph, count: int, max_iterations: int
-) -> tuple[Spectrum, Cloud]:
-    """About `count` eigenfunctions, and the cloud with a status that says if they converged."""
+def spectrum_of(graph: Graph, count: int, max_iterations: int) -> tuple[Spectrum, jax.Array]:
+    """About `count` eigenfunctions, and a status that says if they have converged."""
     phi, _, converged = lowest_eigenspace(graph.laplacian, count, max_iterations)
-    status = worst_of(cloud.status, first_failure((~converged, Status.NOT_CONVERGED)))
     reduced = matmul(phi.T, graph.laplacian.apply_in_blocks(phi))
-    return Spectrum(phi, reduced), cloud._replace(status=status)
+    return Spectrum(phi, reduced), first_failure((~converged, Status.NOT_CONVERGED))
