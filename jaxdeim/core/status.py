@@ -115,7 +115,7 @@ _MESSAGES = {
         "snapshots, or lower n_patches so that the patches are stored whole."
     ),
     Status.NOISY: (
-        "Most patches may be wrong by over 20 degrees (see `.errors`): at the scale of the "
+        "Most patches may be wrong by over 30 degrees (see `.errors`): at the scale of the "
         "neighbours, noise or curvature hides the tangents. `jd.tangents.choose` looks for a "
         "better scale. If it finds none, check dim, or pass more snapshots."
     ),

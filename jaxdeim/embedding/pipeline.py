@@ -71,9 +71,10 @@ def _nldeim(
     status = worst_of(
         first_failure((~is_finite, Status.NOT_FINITE)),
         resolution_status(level_and_spread(centers)),
-        found.status,
+        jnp.where(found.status == Status.NOISY, jnp.int32(Status.OK), found.status),
         factorization.status,
         of_branches,
+        found.status,  # Any other warning says more than that the patches are rough.
     )
     return Embedding(immersion, selected, patches, factorization, status)
 

@@ -21,6 +21,8 @@ _CLUSTER = 1e-3  # Eigenvalues that are relatively closer than this are never cu
 _LONGEST_FILTER = 400  # This is the highest degree of the Chebyshev polynomial.
 _CACHED_POINTS = 4096  # A block of fewer points stays in the cache in any order.
 
+Operator = Callable[[jax.Array], jax.Array]
+
 
 class Eigenspace(NamedTuple):
     """An invariant subspace; the derivative does not turn its vectors into each other."""
@@ -45,7 +47,7 @@ def lowest_eigenspace(operator: Laplacian, count: int, max_iterations: int) -> E
     def iterate(carry: PyTree) -> PyTree:
         step, vectors, values, _, _ = carry
         smooth = functools.partial(_filter, low=values[-1], bound=bound, wanted=step > 0)
-        basis = jnp.linalg.qr(_in_cache_order(smooth, operator, vectors))[0]
+        basis = jnp.linalg.qr(_in_cache_order(smooth, operator, vectors, vectors))[0]
         image = operator.apply(basis)
         values, rotation = jnp.linalg.eigh(matmul(basis.T, image))
         vectors = matmul(basis, rotation)
@@ -65,15 +67,15 @@ def lowest_eigenspace(operator: Laplacian, count: int, max_iterations: int) -> E
 
 
 def _in_cache_order(
-    function: Callable[..., PyTree], operator: Laplacian, x: jax.Array
+    function: Callable[..., jax.Array], operator: Laplacian, modes: jax.Array, *blocks: jax.Array
 ) -> jax.Array:
-    """`function(operator, x)` with neighbours close in memory, which halves a product's time."""
-    if len(x) < _CACHED_POINTS:
-        return function(operator, x)
+    """`function(operator, *blocks)` with neighbours close in memory, where products are quicker."""
+    if len(modes) < _CACHED_POINTS:
+        return function(operator, *blocks)
     # Low modes vary slowly along the edges, so sorting by them brings neighbours together.
-    order = jnp.argsort(x[:, :4].sum(1)).astype(jnp.int32)
+    order = jnp.argsort(modes[:, :4].sum(1)).astype(jnp.int32)
     operator, new_index = operator.renumbered(order)
-    return take(function(operator, take(x, order)), new_index)
+    return take(function(operator, *(take(x, order) for x in blocks)), new_index)
 
 
 def are_apart(a: jax.Array, b: jax.Array, bound: jax.Array) -> jax.Array:
@@ -121,39 +123,36 @@ def _lowest_eigenspace_jvp(
     space = lowest_eigenspace(operator, count, max_iterations)
     vectors = space.vectors
     bound = lax.stop_gradient(operator.upper_bound())
-    reduced = matmul(vectors.T, operator.apply_in_blocks(vectors))
+    image = operator.apply_in_blocks(vectors)
+    reduced = matmul(vectors.T, image)
+    # The eigenvalues are only so accurate. A shift by as much keeps the equation definite.
+    residuals = lax.stop_gradient(image - matmul(vectors, reduced))
+    shift = jnp.maximum(jnp.linalg.norm(residuals, axis=0).max(), 4 * ulp(bound) * bound)
 
     def outside(x: jax.Array) -> jax.Array:
         return x - matmul(vectors, matmul(vectors.T, x))
 
-    def sylvester(apply: Callable[[jax.Array], jax.Array], x: jax.Array) -> jax.Array:
+    def sylvester(apply: Operator, vectors: jax.Array, x: jax.Array) -> jax.Array:
         # L X - X M outside the subspace, lifted inside it so as to be positive definite.
         inside = matmul(vectors, matmul(vectors.T, x))
-        return apply(x) - matmul(x, reduced) + bound * (inside + 4 * ulp(bound) * x)
+        return apply(x) - matmul(x, reduced) + bound * inside + shift * x
 
-    quick, lean = (
-        functools.partial(sylvester, x) for x in (operator.apply, operator.apply_in_blocks)
-    )
-    solve = functools.partial(_conjugate_gradients, quick, most=max_iterations * _LONGEST_FILTER)
+    def iterate(operator: Laplacian, vectors: jax.Array, b: jax.Array) -> jax.Array:
+        apply = functools.partial(sylvester, operator.apply, vectors)
+        most = max_iterations * _LONGEST_FILTER
+        return jax.scipy.sparse.linalg.cg(apply, b, tol=ulp(b) ** 0.6, maxiter=most)[0]
+
+    def solve(apply: Operator, b: jax.Array) -> jax.Array:
+        """The solution, or NaN if conjugate gradients do not find it."""
+        scale = jnp.abs(b).max()  # This keeps the squares in range.
+        b = safe_divide(b, scale)
+        x = _in_cache_order(iterate, operator, vectors, vectors, b)
+        # JAX reports no failure. Round-off keeps the true residual well above the one it tracks.
+        converged = jnp.linalg.norm(apply(x) - b) <= ulp(b) ** 0.25 * jnp.linalg.norm(b)
+        return jnp.where(converged, x * scale, jnp.nan)
+
+    equation = functools.partial(sylvester, operator.apply_in_blocks, vectors)
     right_side = outside(change._replace(table=operator.table).apply_in_blocks(vectors))
-    derivative = -outside(lax.custom_linear_solve(lean, right_side, solve, symmetric=True))
+    derivative = -outside(lax.custom_linear_solve(equation, right_side, solve, symmetric=True))
     no_tangent = jnp.zeros((), jax.dtypes.float0)
     return space, Eigenspace(derivative, jnp.zeros_like(space.values), no_tangent)
-
-
-def _conjugate_gradients(
-    apply: Callable[[jax.Array], jax.Array],
-    check: Callable[[jax.Array], jax.Array],
-    b: jax.Array,
-    most: int,
-) -> jax.Array:
-    """The solution of `apply(x) = b`, or NaN if `most` steps do not find it.
-
-    `check` is the same operator. Were it the same code, XLA would store what the two uses share.
-    """
-    scale = jnp.abs(b).max()  # This keeps the squares in range.
-    b = safe_divide(b, scale)
-    x, _ = jax.scipy.sparse.linalg.cg(apply, b, tol=ulp(b) ** 0.6, maxiter=most)
-    # JAX reports no failure. Round-off keeps the true residual well above the one that cg tracks.
-    converged = jnp.linalg.norm(check(x) - b) <= ulp(b) ** 0.25 * jnp.linalg.norm(b)
-    return jnp.where(converged, x * scale, jnp.nan)

@@ -57,13 +57,13 @@ class _Candidates(NamedTuple):
     def joined(self, indices: jax.Array, squares: jax.Array) -> "_Candidates":
         """The best of these and of c further points, whose squared distances are (q, c)."""
         width = self.indices.shape[1]
-        # Without the barrier XLA merges later slices into top_k, and then sorts every row in full.
-        negated, columns = lax.optimization_barrier(
-            lax.top_k(-jnp.hstack([self.squares, squares]), width)
-        )
+        negated, columns = lax.top_k(-jnp.hstack([self.squares, squares]), width)
         kept = jnp.take_along_axis(self.indices, jnp.minimum(columns, width - 1), 1)
         new = take(indices, jnp.maximum(columns - width, 0))
-        return _Candidates(jnp.where(columns < width, kept, new), -negated)
+        # Without the barrier XLA merges later slices into top_k, and then sorts every row in full.
+        return lax.optimization_barrier(
+            _Candidates(jnp.where(columns < width, kept, new), -negated)
+        )
 
 
 @functools.partial(jax.jit, static_argnames="k")
@@ -154,8 +154,9 @@ def _search(
         products = matmul(-2 * offsets, ends.T)
         lengths = (ends**2).sum(1) + visited.penalties.ravel()
         if is_one_leaf:
-            scores, columns = lax.optimization_barrier(smallest_sums(products, lengths, width))
-            return _Candidates(take(indices, columns), scores + norms[:, None])
+            scores, columns = smallest_sums(products, lengths, width)
+            found = _Candidates(take(indices, columns), scores + norms[:, None])
+            return lax.optimization_barrier(found)  # as in `joined`
         return best.joined(indices, products + lengths[None] + norms[:, None])
 
     def by_differences(rows: jax.Array, visited: Leaves, best: _Candidates) -> _Candidates:

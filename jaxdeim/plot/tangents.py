@@ -25,7 +25,7 @@ def patches(
     color: ArrayLike | None = None,
     label: str | None = None,
     coordinates: ArrayLike | None = None,
-    n_patches: int = 60,
+    n_patches: int = 40,
     ax: "Axes | None" = None,
 ) -> "Axes":
     """The centers as dots, and some evenly spread patches as lines or squares on them.
@@ -46,7 +46,7 @@ def patches(
 
     Examples:
         >>> jd.plot.patches(jd.tangents.from_grid(snapshots), color=centres[:, 0]).get_xlabel()
-        'POD coordinate 0'
+        'POD 0'
     """
     require("matplotlib", "plot", "Plotting")
     from matplotlib.figure import Figure
@@ -88,6 +88,7 @@ def patches(
             ax.plot(*outline.T, color="crimson", linewidth=1, zorder=5)
     ax.set(**{f"{axis}label": name for axis, name in zip("xyz", names, strict=False)})
     ax.set_aspect("equal")
+    ax.locator_params(nbins=4)
     return ax
 
 
@@ -99,7 +100,7 @@ def _view(centers: np.ndarray, coordinates: ArrayLike | None) -> tuple[np.ndarra
     if coordinates is None and n > 3:
         sample = evenly(centers, min(len(centers), 256)) - centers.mean(0)
         modes = np.linalg.svd(padded(sample, max(len(sample), 3)), full_matrices=False)[2]
-        return modes[:3], [f"POD coordinate {i}" for i in range(3)]
+        return modes[:3], [f"POD {i}" for i in range(3)]
     chosen = as_indices(np.arange(n) if coordinates is None else coordinates, "coordinates", n)
     if len(chosen) not in (2, 3):
         raise ValueError(f"coordinates must list two or three, but lists {len(chosen)}.")

@@ -18,6 +18,8 @@ from jaxdeim.linalg.products import matmul
 from jaxdeim.linalg.svd import leading_subspace
 from jaxdeim.tangents.cloud import Inputs, check_inputs
 from jaxdeim.tangents.errors import WIDE
+from jaxdeim.tangents.laplacian import eigenmaps
+from jaxdeim.tangents.local import NARROW
 from jaxdeim.tangents.patches import Patches
 from jaxdeim.tangents.polynomials import term_count
 
@@ -71,6 +73,8 @@ def _estimate(inputs: Inputs, settings: ChosenEstimator, dim: int) -> Patches:
     in_proportion = settings.n_neighbors * m // settings.n_snapshots
     k = min(max(in_proportion, 2 * term_count(dim, settings.degree)), settings.n_neighbors, m - 1)
     k = k if neighbors is None else min(k, neighbors.shape[1])
+    if getattr(settings.estimator, "func", settings.estimator) is eigenmaps:
+        alpha /= NARROW
     options = {"n_neighbors": k, "degree": settings.degree, "alpha": alpha}
     estimate = functools.partial(settings.estimator, at=at, neighbors=neighbors, **options)
 

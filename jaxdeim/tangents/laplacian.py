@@ -41,13 +41,13 @@ def eigenmaps(
     *,
     n_neighbors: int | None = None,
     n_eigenfunctions: int | None = None,
-    degree: int = 1,
-    alpha: Scalar | None = None,
+    alpha: Scalar = 1.0,
     weights: Real[Array, " n"] | None = None,
     at: Indices | None = None,
+    max_iterations: int = 100,
+    degree: int = 1,
     points: Real[Array, "K n"] | None = None,
     neighbors: Integer[Array, "m k"] | None = None,
-    max_iterations: int = 100,
 ) -> Patches:
     """Tangents of (m, n) snapshots by the method of the paper's appendix.
 
@@ -62,11 +62,12 @@ def eigenmaps(
         snapshots: (m, n), real.
         dim: the dimension of the manifold.
         n_neighbors: not counting the point itself. By default 12, and 6 dim from dim = 3. With
-            `degree` above 1, it and `alpha` are as in `local_fit`, and serve the interpolant alone.
+            `degree` above 1, it is as in `local_fit`, and the graph has at most that default.
         n_eigenfunctions: not counting the constant one. By default 2 dim + 4. The count moves
             so as not to split a cluster of eigenvalues.
         degree: from 1, which is the paper's formula, to 6.
-        alpha: sigma_ik over the RMS distance from i and k to their neighbours. By default 1.
+        alpha: sigma_ik over the RMS distance from i and k to their neighbours. With `degree`
+            above 1, it multiplies the default width of `local_fit` instead.
         weights: (n,) distances are |weights * (x - y)|. Patches stay in the original coordinates.
         at: the snapshots that get a patch. By default, all.
         points: (K, n) new points that get the patches instead. One far from the data is invalid.
@@ -87,7 +88,6 @@ def eigenmaps(
         (200, 2, 10)
     """
     degree = checks.as_count(degree, "degree", 1, HIGHEST_DEGREE)
-    alpha = (1.0 if degree == 1 else NARROW) if alpha is None else alpha
     inputs, dim = check_inputs(snapshots, dim, alpha, weights, at, points, neighbors)
     if degree == 1:
         k = neighbor_count(inputs, n_neighbors, graph_neighbors(dim), dim, f"dim is {dim}")
@@ -140,7 +140,7 @@ def _eigenmaps(
     def corrected_plane(near: Neighborhoods, offsets: jax.Array) -> tuple[jax.Array, jax.Array]:
         offsets *= cloud.weights[None]
         offsets *= jax.lax.stop_gradient(safe_divide(1, abs(offsets).max()))
-        exponents = exponents_of(offsets, near.exist, cloud.alpha)
+        exponents = exponents_of(offsets, near.exist, NARROW * cloud.alpha)
         # The eigenvalues belong to the graph's weights. With others, the interpolant is a mean.
         mean = spectrum._replace(reduced=jnp.zeros_like(spectrum.reduced)).interpolate
         gradients = jax.jacrev(mean)(exponents, near.exist, near.rows)

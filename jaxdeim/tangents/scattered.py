@@ -14,7 +14,7 @@ from jaxdeim.tangents.cloud import Cloud, Inputs, Neighborhoods
 from jaxdeim.tangents.errors import patch_error
 from jaxdeim.tangents.patches import Patches, from_differences, zero_unless
 
-_MOSTLY_NOISE = 20  # degrees, as in the message of `Status.NOISY`
+_MOSTLY_NOISE = 30  # degrees, as in the message of `Status.NOISY`
 
 # From one neighbourhood and its (w, n) offsets to (r, w) combinations, and whether they are valid.
 Plane = Callable[[Neighborhoods, jax.Array], tuple[jax.Array, jax.Array]]
