@@ -9,6 +9,7 @@ from jaxdeim.core.blocks import padded
 from jaxdeim.core.checks import as_count, as_indices
 from jaxdeim.core.extras import require
 from jaxdeim.core.spanned import Spanned
+from jaxdeim.core.types import Record
 from jaxdeim.linalg.sampling import evenly, evenly_spread
 from jaxdeim.tangents import Patches
 
@@ -70,7 +71,8 @@ def patches(
             'Three coordinates need axes with projection="3d", and two need flat ones.'
         )
     values = None if color is None else np.asarray(color)[shown]
-    dots = ax.scatter(*points.T, c=values, s=5, linewidths=0)
+    style: Record = {"c": values, "s": 5, "linewidths": 0}
+    dots = ax.scatter(*points.T, **style)
     if values is not None:
         ax.figure.colorbar(dots, ax=ax, shrink=0.7, pad=0.12).set_label(
             label or "", parse_math=False

@@ -158,16 +158,16 @@ class Cloud(NamedTuple):
         own = jnp.arange(len(self.snapshots), dtype=jnp.int32) if centres is None else centres
         if self.listed is None:
             metric = self.scale * self.weights
-            found = nearest(self.snapshots, None, k + 1, centres, self.copies, metric)
-            return self._without_ties(own, *found, k)
+            rows, squares = nearest(self.snapshots, None, k + 1, centres, self.copies, metric)
+            return self._without_ties(own, rows, squares, k)
         rows = take(self.listed[:, :k], own)
         return rows, (rows != own[:, None]) & ~take(self.copies, rows)
 
     def around(self, points: jax.Array, count: int) -> Neighborhoods:
         """The `count` snapshots around each of some new points."""
         searched, metric = min(count + 1, len(self.snapshots)), self.scale * self.weights
-        found = nearest(self.snapshots, points, searched, None, self.copies, metric)
-        return Neighborhoods(points, *self._without_ties(found[0][:, 0], *found, count))
+        rows, squares = nearest(self.snapshots, points, searched, None, self.copies, metric)
+        return Neighborhoods(points, *self._without_ties(rows[:, 0], rows, squares, count))
 
     def _without_ties(
         self, near: jax.Array, rows: jax.Array, squares: jax.Array, k: int

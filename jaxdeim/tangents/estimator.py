@@ -14,7 +14,7 @@ from jaxdeim.core.placement import any_placement
 from jaxdeim.core.status import enforce, worst_of
 from jaxdeim.core.types import Array, Indices
 from jaxdeim.linalg.neighbors import normalize
-from jaxdeim.linalg.products import matmul
+from jaxdeim.linalg.products import einsum, matmul
 from jaxdeim.linalg.svd import leading_subspace
 from jaxdeim.tangents.cloud import Inputs, check_inputs
 from jaxdeim.tangents.errors import WIDE
@@ -86,7 +86,7 @@ def _estimate(inputs: Inputs, settings: ChosenEstimator, dim: int) -> Patches:
             project(snapshots), dim, points=None if points is None else project(points)
         )
         coarse = resolution_status(level_and_spread(snapshots))
-        bases = matmul(patches.bases.reshape(-1, rank), modes).reshape(-1, dim, n)
+        bases = einsum("krp,pn->krn", jnp.asarray(patches.bases), modes)
         patches = replace(patches, bases=bases, status=worst_of(patches.status, coarse))
     centers = snapshots if at is None else snapshots.at[at].get(mode="clip")
     centers = centers if points is None else points

@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxdeim.core.types import Number
+from jaxdeim.core.types import Scalar
 from jaxdeim.linalg.products import matmul, safe_divide, safe_sqrt, ulp
 from jaxdeim.linalg.triangular import solve_positive
 
@@ -25,7 +25,7 @@ def term_count(dim: int, degree: int) -> int:
     return math.comb(dim + degree, degree)
 
 
-def exponents_of(offsets: jax.Array, exist: jax.Array, alpha: Number) -> jax.Array:
+def exponents_of(offsets: jax.Array, exist: jax.Array, alpha: Scalar) -> jax.Array:
     """(w,) those of Gaussian weights, whose width is `alpha` times the RMS of the offsets."""
     squares = (offsets**2).sum(1)
     mean_square = squares.sum() / jnp.maximum(exist.sum() - 1, 1).astype(squares.dtype)

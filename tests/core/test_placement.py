@@ -15,7 +15,7 @@ from tests.references import patches
 pytestmark = pytest.mark.thorough
 
 BASES = patches(16, 2, 24)
-STATES = jd.datasets.surface_10d(m=120).snapshots
+STATES = jd.datasets.surface_10d(m=240).snapshots
 MODES = patches(1, 4, 24)[0]
 STORED = Path(__file__).parents[1] / "storage/format_2/pulse.npz"
 
