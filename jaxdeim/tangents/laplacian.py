@@ -32,6 +32,7 @@ from jaxdeim.tangents.spectrum import Graph, Spectrum, graph_neighbors, spectrum
 _SAMPLE = 256  # At so many snapshots it is checked that the eigenfunctions span the manifold.
 _WEAK = 0.03  # They do not where one direction has less than this share of another's variance.
 _MOST_WEAK = 0.25  # They may fail so on this share of the sample, as they do along any boundary.
+_CLEAR = 0.25  # A dimension shows if the next direction has less than this share of its variance.
 
 
 @any_placement()
@@ -175,19 +176,22 @@ def _spanning(spectrum: Spectrum, cloud: Cloud, graph: Graph, dim: int) -> Spect
 
     On a long thin manifold, the lowest ones all vary along its length.
     """
-    (m, n), phi = cloud.snapshots.shape, jax.lax.stop_gradient(spectrum.phi)
-    near = graph.partners(cloud.sites(jnp.asarray(evenly(np.arange(m), min(m, _SAMPLE)), "i4")))
-    steps = take(phi, near.rows) - take(phi, near.sites)[:, None]
-    steps = jnp.where(near.exist[..., None], steps, 0)
-    squares = jnp.linalg.eigvalsh(matmul(steps.mT, steps))
-    is_spanning = (squares[:, -dim] < _WEAK * squares[:, -1]).mean() <= _MOST_WEAK
-
-    directions = jax.random.normal(jax.random.key(0), (n, phi.shape[1]), jnp.float32)
-    directions = directions.astype(phi.dtype) * cloud.weights[:, None] ** 2
+    (m, n), count = cloud.snapshots.shape, spectrum.phi.shape[1]
+    directions = jax.random.normal(jax.random.key(0), (n, count), jnp.float32)
+    directions = directions.astype(cloud.scale.dtype) * cloud.weights[:, None] ** 2
     first = jax.lax.stop_gradient(cloud.snapshots[0])
     linear = matmul(cloud.snapshots - first[None], directions * cloud.scale)
+
+    near = graph.partners(cloud.sites(jnp.asarray(evenly(np.arange(m), min(m, _SAMPLE)), "i4")))
+    both = jnp.stack([take(x, near.rows) for x in (spectrum.phi, linear)])
+    steps = jnp.where(near.exist[None, ..., None], both - both[:, :, :1], 0)
+    of_phi, of_linear = jnp.linalg.eigvalsh(jax.lax.stop_gradient(matmul(steps.mT, steps)))
+    misses = (of_phi[:, -dim] < _WEAK * of_phi[:, -1]).mean() > _MOST_WEAK
+    # Under heavy noise, the linear functions show no dimension at all.
+    is_clear = (of_linear[:, -dim - 1] < _CLEAR * of_linear[:, -dim]).mean() > 0.5
+    is_kept = ~(misses & is_clear)
     return Spectrum(
-        jnp.where(is_spanning, spectrum.phi, linear), jnp.where(is_spanning, spectrum.reduced, 0)
+        jnp.where(is_kept, spectrum.phi, linear), jnp.where(is_kept, spectrum.reduced, 0)
     )
 
 
