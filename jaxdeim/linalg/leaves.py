@@ -13,7 +13,7 @@ from jaxdeim.linalg.indexing import take
 from jaxdeim.linalg.products import einsum, matmul, safe_divide
 
 LEAF_SIZE = 128  # A leaf holds at most so many points, and more than half as many.
-VISITED = 16  # So many leaves are visited at once.
+VISITED = 12  # So many leaves are visited at once.
 _SAMPLE = 16  # So many points of a node give the direction in which it is split.
 
 Found = TypeVar("Found")

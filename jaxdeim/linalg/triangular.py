@@ -107,7 +107,10 @@ def solve_positive(matrix: jax.Array, b: Array) -> jax.Array:
 
     inverse = lax.scan(sweep, fixed, index)[0]
     return lax.custom_linear_solve(
-        lambda x: matmul(matrix, x), jnp.asarray(b), lambda _, b: matmul(inverse, b), symmetric=True
+        lambda x: matmul(matrix, x),
+        jnp.asarray(b),
+        lambda _, b: small_matmul(inverse, b),
+        symmetric=True,
     )
 
 

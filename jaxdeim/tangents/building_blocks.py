@@ -20,7 +20,7 @@ from jaxdeim.linalg.neighbors import nearest
 from jaxdeim.linalg.products import matmul, safe_divide
 from jaxdeim.linalg.subspace import eigenbasis
 from jaxdeim.tangents.cloud import Cloud, Inputs, Neighborhoods, check_inputs, neighbor_count
-from jaxdeim.tangents.spectrum import Graph, Spectrum, graph_neighbors, spectrum_of
+from jaxdeim.tangents.spectrum import Graph, Spectrum, graph_neighbors, interpolant, spectrum_of
 
 _SPARE = 3  # With so many more eigenfunctions, a cluster of a square lattice is never cut.
 
@@ -170,7 +170,8 @@ def _interpolate(found: Eigenfunctions, points: jax.Array) -> jax.Array:
     def at(near: Neighborhoods) -> jax.Array:
         squares = cloud.squares(cloud.offsets(near))
         widths, edges = found._graph.widths(near, squares, k)
-        return found._spectrum.interpolate(safe_divide(squares, widths), edges, near.rows)
+        phi, reduced = found._spectrum
+        return interpolant(safe_divide(squares, widths), edges, take(phi, near.rows), reduced)
 
     neighborhoods = found._graph.around(cloud, points)
     values = map_rows(at, neighborhoods, neighborhoods.rows.shape[1] * points.shape[1])

@@ -8,7 +8,7 @@ and also moves the site to where the tangent is another.
 import jax
 import jax.numpy as jnp
 
-from jaxdeim.linalg.products import matmul, safe_divide, safe_sqrt
+from jaxdeim.linalg.products import matmul, safe_divide, safe_sqrt, small_matmul
 from jaxdeim.linalg.triangular import solve_positive
 from jaxdeim.tangents.polynomials import (
     coefficients,
@@ -37,7 +37,7 @@ def patch_error(
     offsets, (r, n) = offsets * safe_divide(1, abs(offsets).max()), basis.shape
     shares = shares_of(exponents_of(offsets, exist, WIDE), exist)
     t = matmul(basis, offsets.T)
-    normal = offsets - matmul(t.T, basis)
+    normal = offsets - small_matmul(t.T, basis)
     design = monomials(whitened(t, shares), degree)
     fit = coefficients(design, shares, r, slice(None))
     terms = matmul(fit, normal)
@@ -80,4 +80,4 @@ def _divided(response: jax.Array, rows: jax.Array) -> jax.Array:
     """response^-1 rows, for a small square matrix."""
     norms = jnp.linalg.norm(response, axis=1, keepdims=True)
     response, rows = safe_divide(response, norms), safe_divide(rows, norms)
-    return matmul(response.T, solve_positive(matmul(response, response.T), rows))
+    return small_matmul(response.T, solve_positive(small_matmul(response, response.T), rows))

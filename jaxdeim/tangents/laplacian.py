@@ -6,6 +6,7 @@ import numpy as np
 from jaxtyping import Integer, Real
 
 from jaxdeim.core import checks
+from jaxdeim.core.blocks import map_rows
 from jaxdeim.core.compiling import quick_jit
 from jaxdeim.core.placement import any_placement
 from jaxdeim.core.status import Status, enforce
@@ -27,7 +28,7 @@ from jaxdeim.tangents.local import HIGHEST_DEGREE, NARROW, neighbors_for_fit
 from jaxdeim.tangents.patches import Patches
 from jaxdeim.tangents.polynomials import exponents_of, refitted, shares_of
 from jaxdeim.tangents.scattered import patches_at
-from jaxdeim.tangents.spectrum import Graph, Spectrum, graph_neighbors, spectrum_of
+from jaxdeim.tangents.spectrum import Graph, Spectrum, graph_neighbors, interpolant, spectrum_of
 
 _SAMPLE = 256  # At so many snapshots it is checked that the eigenfunctions span the manifold.
 _WEAK = 0.03  # They do not where one direction has less than this share of another's variance.
@@ -114,8 +115,7 @@ def _eigenmaps(
     def solve(cloud: Cloud) -> tuple[Graph, Spectrum, jax.Array]:
         joined, alpha = (k, cloud.alpha) if degree == 1 else (min(k, graph_neighbors(dim)), 1)
         graph = Graph.of(cloud, joined, alpha)
-        spectrum, status = spectrum_of(graph, count + 1, max_iterations)
-        return graph, _spanning(spectrum, cloud, graph, dim), status
+        return graph, *spectrum_of(graph, count + 1, max_iterations)
 
     def skip(cloud: Cloud) -> tuple[Graph, Spectrum, jax.Array]:
         graph, spectrum, _ = jax.tree.map(jnp.zeros_like, solve.eval_shape(cloud))
@@ -125,11 +125,23 @@ def _eigenmaps(
     graph, spectrum, status = jax.lax.cond(cloud.status == Status.OK, solve, skip, cloud)
     cloud = cloud._replace(status=status)
 
+    # On a long thin manifold, the lowest eigenfunctions all vary along its length. Random linear
+    # functions then take their place.
+    shape, dtype = (len(cloud.weights), len(spectrum.reduced)), cloud.weights.dtype
+    directions = jax.random.normal(jax.random.key(0), shape, jnp.float32).astype(dtype)
+    directions *= cloud.weights[:, None] ** 2
+    is_thin = _misses_a_direction(spectrum.phi, directions, cloud, graph, dim)
+    # The eigenvalues belong to the graph's own weights. With others, the interpolant is a mean.
+    reduced = jnp.where(is_thin | (degree > 1), 0, spectrum.reduced)
+
+    def functions(near: Neighborhoods, offsets: jax.Array) -> jax.Array:
+        return jnp.where(is_thin, matmul(offsets, directions), take(spectrum.phi, near.rows))
+
     def papers_plane(near: Neighborhoods, offsets: jax.Array) -> tuple[jax.Array, jax.Array]:
         squares = cloud.squares(offsets)
         widths, edges = graph.widths(near, squares, k)
-        slopes = jax.jacrev(spectrum.interpolate)(
-            safe_divide(squares, widths), edges & (squares > 0), near.rows
+        slopes = jax.jacrev(interpolant)(
+            safe_divide(squares, widths), edges & (squares > 0), functions(near, offsets), reduced
         )
         # The chain rule through the exponents makes each gradient a combination of the offsets.
         # Leaving out the metric gives vectors, not covectors.
@@ -139,12 +151,10 @@ def _eigenmaps(
         return combinations, valid & _follows_the_neighbors(combinations, offsets)
 
     def corrected_plane(near: Neighborhoods, offsets: jax.Array) -> tuple[jax.Array, jax.Array]:
-        offsets *= cloud.weights[None]
+        phi, offsets = functions(near, offsets), offsets * cloud.weights[None]
         offsets *= jax.lax.stop_gradient(safe_divide(1, abs(offsets).max()))
         exponents = exponents_of(offsets, near.exist, NARROW * cloud.alpha)
-        # The eigenvalues belong to the graph's weights. With others, the interpolant is a mean.
-        mean = spectrum._replace(reduced=jnp.zeros_like(spectrum.reduced)).interpolate
-        gradients = jax.jacrev(mean)(exponents, near.exist, near.rows)
+        gradients = jax.jacrev(interpolant)(exponents, near.exist, phi, reduced)
         shares = shares_of(exponents, near.exist)
         # The linear fit turns a direction that the eigenfunctions hardly show into the manifold.
         combinations = _leading(gradients, offsets, dim)[0]
@@ -171,28 +181,26 @@ def _leading(gradients: jax.Array, offsets: jax.Array, dim: int) -> tuple[jax.Ar
     return matmul(mixtures, gradients), squares[dim - 1] > RANK_TOLERANCE**2 * squares[0]
 
 
-def _spanning(spectrum: Spectrum, cloud: Cloud, graph: Graph, dim: int) -> Spectrum:
-    """The eigenfunctions or, if they miss a direction, as many random linear functions.
+def _misses_a_direction(
+    phi: jax.Array, directions: jax.Array, cloud: Cloud, graph: Graph, dim: int
+) -> jax.Array:
+    """Whether the eigenfunctions often span too few directions, and linear functions would not."""
 
-    On a long thin manifold, the lowest ones all vary along its length.
-    """
-    (m, n), count = cloud.snapshots.shape, spectrum.phi.shape[1]
-    directions = jax.random.normal(jax.random.key(0), (n, count), jnp.float32)
-    directions = directions.astype(cloud.scale.dtype) * cloud.weights[:, None] ** 2
-    first = jax.lax.stop_gradient(cloud.snapshots[0])
-    linear = matmul(cloud.snapshots - first[None], directions * cloud.scale)
+    def grams(near: Neighborhoods) -> jax.Array:
+        steps = jnp.where(
+            near.exist[:, None], take(phi, near.rows) - take(phi, near.sites)[None], 0
+        )
+        return jnp.stack([matmul(x.T, x) for x in (steps, matmul(cloud.offsets(near), directions))])
 
-    near = graph.partners(cloud.sites(jnp.asarray(evenly(np.arange(m), min(m, _SAMPLE)), "i4")))
-    both = jnp.stack([take(x, near.rows) for x in (spectrum.phi, linear)])
-    steps = jnp.where(near.exist[None, ..., None], both - both[:, :, :1], 0)
-    of_phi, of_linear = jnp.linalg.eigvalsh(jax.lax.stop_gradient(matmul(steps.mT, steps)))
-    misses = (of_phi[:, -dim] < _WEAK * of_phi[:, -1]).mean() > _MOST_WEAK
+    phi, directions, cloud = jax.lax.stop_gradient((phi, directions, cloud))
+    sample = evenly(np.arange(len(phi), dtype=np.int32), min(len(phi), _SAMPLE))
+    near = graph.partners(cloud.sites(jnp.asarray(sample)))
+    squares = jnp.linalg.eigvalsh(map_rows(grams, near, near.rows.shape[1] * len(directions)))
+    of_phi, of_linear = squares[:, 0], squares[:, 1]
+    is_weak = of_phi[:, -dim] < _WEAK * of_phi[:, -1]
     # Under heavy noise, the linear functions show no dimension at all.
-    is_clear = (of_linear[:, -dim - 1] < _CLEAR * of_linear[:, -dim]).mean() > 0.5
-    is_kept = ~(misses & is_clear)
-    return Spectrum(
-        jnp.where(is_kept, spectrum.phi, linear), jnp.where(is_kept, spectrum.reduced, 0)
-    )
+    is_clear = of_linear[:, -dim - 1] < _CLEAR * of_linear[:, -dim]
+    return (is_weak.mean() > _MOST_WEAK) & (is_clear.mean() > 0.5)
 
 
 def _follows_the_neighbors(combinations: jax.Array, offsets: jax.Array) -> jax.Array:

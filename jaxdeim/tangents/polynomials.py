@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxdeim.core.types import Scalar
-from jaxdeim.linalg.products import matmul, safe_divide, safe_sqrt, ulp
+from jaxdeim.linalg.products import matmul, safe_divide, safe_sqrt, small_matmul, ulp
 from jaxdeim.linalg.triangular import solve_positive
 
 _RIDGE = 1e-4  # This penalises the curved terms, which neighbours on a few lines cannot determine.
@@ -61,7 +61,8 @@ def coefficients(design: jax.Array, shares: jax.Array, dim: int, terms: slice) -
     identity = np.eye(len(design), dtype=shares.dtype)
     inverse = solve_positive(matmul(weighted, design.T) + np.diag(ridge), identity)
     # Fitting once more what the ridge has left squares its bias, where the data determine a term.
-    return matmul(inverse[terms] + matmul(inverse[terms] * ridge[None], inverse), weighted)
+    rows = inverse[terms] + small_matmul(inverse[terms] * ridge[None], inverse)
+    return small_matmul(rows, weighted)
 
 
 def _ridge(terms: int, dim: int, like: jax.Array) -> np.ndarray:

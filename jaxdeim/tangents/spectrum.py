@@ -89,20 +89,23 @@ class Spectrum(NamedTuple):
     # This matrix holds the eigenvalues, but unlike them it stays smooth where they repeat.
     reduced: jax.Array  # (c, c)
 
-    def interpolate(self, exponents: jax.Array, edges: jax.Array, rows: jax.Array) -> jax.Array:
-        """(c,) phi(x) = sum_k w_k phi_k / (d - lambda), from the exponents of the edges at x."""
-        weights = jnp.where(edges, jnp.exp(-exponents), 0)
-        degree = jnp.where(weights.sum() > 0, weights.sum(), 1)
-        # Near a pole, use the limit for small eigenvalues: a weighted mean.
-        is_near_a_pole = (abs(degree - jnp.diagonal(self.reduced)) <= _POLE_MARGIN * degree).any()
-        reduced = jnp.where(is_near_a_pole, 0, self.reduced)
-        # `reduced` is diagonal, and only its derivative is not.
-        return jax.lax.custom_linear_solve(
-            lambda x: degree * x - matmul(reduced, x),
-            matmul(weights, take(self.phi, rows)),
-            lambda _, x: x / (degree - jnp.diagonal(reduced)),
-            symmetric=True,
-        )
+
+def interpolant(
+    exponents: jax.Array, edges: jax.Array, phi: jax.Array, reduced: jax.Array
+) -> jax.Array:
+    """(c,) phi(x) = sum_k w_k phi_k / (d - lambda), from the edges at x and (w, c) values there."""
+    weights = jnp.where(edges, jnp.exp(-exponents), 0)
+    degree = jnp.where(weights.sum() > 0, weights.sum(), 1)
+    # Near a pole, use the limit for small eigenvalues: a weighted mean.
+    is_near_a_pole = (abs(degree - jnp.diagonal(reduced)) <= _POLE_MARGIN * degree).any()
+    reduced = jnp.where(is_near_a_pole, 0, reduced)
+    # `reduced` is diagonal, and only its derivative is not.
+    return jax.lax.custom_linear_solve(
+        lambda x: degree * x - matmul(reduced, x),
+        matmul(weights, phi),
+        lambda _, x: x / (degree - jnp.diagonal(reduced)),
+        symmetric=True,
+    )
 
 
 def spectrum_of(graph: Graph, count: int, max_iterations: int) -> tuple[Spectrum, jax.Array]:
