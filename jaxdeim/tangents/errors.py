@@ -20,13 +20,13 @@ from jaxdeim.tangents.polynomials import (
 )
 
 WIDE = 0.75  # Weights of this width give every neighbour a say.
-_LEAST_FREEDOM = 0.01  # With less of the neighbours' weight left to test a fit, it has no error.
+_LEAST_FREEDOM = 0.01  # At least this share of the neighbours' weight is taken to test a fit.
 UNEXPLAINED = 0.05  # A direction of its own leaves more than this share of its variance.
 
 
 def reference_degree(dim: int, degree: int, k: int) -> int:
-    """One more than `degree`, or the highest that leaves a fifth of k neighbours to spare."""
-    return max([1, *(d for d in range(degree + 2) if term_count(dim, d) <= 0.8 * k)])
+    """One more than `degree`, or the highest that leaves a fifth of k + 1 snapshots to spare."""
+    return max([1, *(d for d in range(degree + 2) if term_count(dim, d) <= 0.8 * (k + 1))])
 
 
 def patch_error(
@@ -42,7 +42,8 @@ def patch_error(
     fit = coefficients(design, shares, r, slice(None))
     terms = matmul(fit, normal)
     freedom = (shares * (1 - (design * fit).sum(0))).sum()
-    variance = matmul(shares, ((normal - matmul(design.T, terms)) ** 2).sum(1)) / freedom
+    variance = matmul(shares, ((normal - matmul(design.T, terms)) ** 2).sum(1))
+    variance /= jnp.maximum(freedom, _LEAST_FREEDOM)
 
     # Both sets of combinations are scaled to give the slopes along the rows of the basis.
     own = combinations * safe_divide(1, abs(combinations).max())
@@ -57,7 +58,8 @@ def patch_error(
 
     sine = jnp.minimum(safe_sqrt(jnp.maximum(bias, 0) + from_noise), 1)
     sine = jnp.where(_is_only_curvature(t, shares, degree), 1, sine)
-    return jnp.where(freedom > _LEAST_FREEDOM, jnp.degrees(jnp.arcsin(sine)), jnp.nan)
+    # Any r + 1 snapshots lie on a plane, and so tell nothing of its error.
+    return jnp.where(exist.sum() > r + 1, jnp.degrees(jnp.arcsin(sine)), jnp.nan)
 
 
 def _is_only_curvature(t: jax.Array, shares: jax.Array, degree: int) -> jax.Array:

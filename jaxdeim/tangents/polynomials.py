@@ -60,9 +60,9 @@ def coefficients(design: jax.Array, shares: jax.Array, dim: int, terms: slice) -
     weighted = design * shares[None]
     identity = np.eye(len(design), dtype=shares.dtype)
     inverse = solve_positive(matmul(weighted, design.T) + np.diag(ridge), identity)
-    # Fitting once more what the ridge has left squares its bias, where the data determine a term.
-    rows = inverse[terms] + small_matmul(inverse[terms] * ridge[None], inverse)
-    return small_matmul(rows, weighted)
+    fit = small_matmul(inverse, weighted)
+    # One step of refinement removes most of the bias that the ridge and round-off have left.
+    return fit[terms] + small_matmul(identity[terms] - matmul(fit[terms], design.T), fit)
 
 
 def _ridge(terms: int, dim: int, like: jax.Array) -> np.ndarray:
