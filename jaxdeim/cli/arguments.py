@@ -3,9 +3,9 @@
 import argparse
 from collections.abc import Callable
 from pathlib import Path
+from typing import Any
 
 from jaxdeim import __version__
-from jaxdeim.core.types import Record
 
 _EACH = "one number, a list with one for each field or coordinate, or a file of them"
 
@@ -75,7 +75,7 @@ def _distance(text: str) -> float | str:
     return text if text.lower().endswith("km") else float(text)
 
 
-def _listed() -> Record:
+def _listed() -> dict[str, Any]:
     return {"type": _list, "action": "extend", "default": [], "metavar": "LIST"}
 
 

@@ -61,6 +61,8 @@ def coefficients(design: jax.Array, shares: jax.Array, dim: int, terms: slice) -
     identity = np.eye(len(design), dtype=shares.dtype)
     inverse = solve_positive(matmul(weighted, design.T) + np.diag(ridge), identity)
     fit = small_matmul(inverse, weighted)
+    if len(design) <= term_count(dim, 2):  # Few neighbours may need the whole of the ridge.
+        return fit[terms]
     # One step of refinement removes most of the bias that the ridge and round-off have left.
     return fit[terms] + small_matmul(identity[terms] - matmul(fit[terms], design.T), fit)
 

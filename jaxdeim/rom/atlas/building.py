@@ -25,6 +25,7 @@ from jaxdeim.rom.atlas.validation import solve_runs, split_runs
 from jaxdeim.rom.states import on_vectors
 
 _POOR = 0.05  # A larger relative error draws a warning.
+_WORSE = 2  # The ROM from all the runs is kept unless it errs this many times more on them.
 
 
 @any_placement()
@@ -79,14 +80,19 @@ def from_runs(
     rate = on_vectors(f, data.layout, data.scale, discrete)
     builder = Builder(rate, data, joint, tolerance, discrete, seed)
 
-    error, plans = np.nan, all_plans(data)
+    error, plans, tested_error = np.nan, all_plans(data), np.inf
     if held_out is not None:
         without_run = builder.best_of(plans, kept)
         error = float(solve_runs(without_run.atlas, data.only([held_out]))[0][0])
         is_accurate = without_run.error <= tolerance
         plans = without_run.plans_from_here(plans) if is_accurate else [without_run.plan]
+        tested_plan, tested_error = without_run.plan, max(without_run.error, error)
         del without_run  # Its bases are as large as the model's.
     built = builder.best_of(plans, list(range(len(data))))
+    # One more run changes the patches, and can make them unstable. The tested ROM is then better.
+    if built.error > max(tolerance, _WORSE * tested_error):
+        del built
+        built = builder.best_of([tested_plan], kept)._replace(error=tested_error)
 
     atlas = with_drift_limit(built.atlas, built.drift_limit)
     gains = measure_gains(atlas, rate, data)

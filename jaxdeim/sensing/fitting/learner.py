@@ -26,6 +26,12 @@ class Learner(NamedTuple):
         known = np.isin(np.arange(len(self.sketches)), rows)
         return self._replace(examples=self.examples._replace(known=known))
 
+    def with_noise(self, deviation: float) -> "Learner":
+        """The same, but tested on readings that all have this much noise."""
+        scales = np.asarray(self.examples.scales)
+        noise = (deviation * scales).astype(scales.dtype)
+        return self._replace(examples=self.examples._replace(noise=noise))
+
     def draws(self, count: int) -> np.ndarray:
         """(count, d) standard normal noise for the readings. Every test gets the same."""
         shape = count, len(self.parameters.gains)

@@ -26,6 +26,8 @@ from jaxdeim.sensing.recovery.trend import LOCAL_INPUTS
 
 _VALIDATED_ROWS = 256  # The finalists are compared on up to 4 times as many.
 _FINALISTS = 3
+_NEGLIGIBLE_ERROR = 1e-4  # Errors below this share of the spread of the states count as tied.
+_TEST_NOISE = 0.01  # Noise of this share of a typical reading's spread breaks the tie.
 
 
 class Candidate(NamedTuple):
@@ -89,7 +91,15 @@ def train(
     learners = {i: trainer.half_trained(learners[i]) for i in progress(list(learners), "learning")}
     if len(learners) > 1:
         count = int(np.clip(len(trainer.rows), _VALIDATED_ROWS, 4 * _VALIDATED_ROWS))
-        learners = best({i: trainer.error(learner, count) for i, learner in learners.items()})
+        errors = {i: trainer.error(learner, count) for i, learner in learners.items()}
+        negligible = _NEGLIGIBLE_ERROR * np.sqrt((basis.summary[split.train] ** 2).sum(1).mean())
+        tied = sum(errors[i] * candidates[i].cost_factor < negligible for i in errors)
+        learners = best(errors, max(tied, 1))
+
+    # Differences between negligible errors mean nothing, so the sensitivity to noise decides.
+    if len(learners) > 1:
+        deviation = _TEST_NOISE * readings[split.train].std(0).mean()
+        learners = best({i: trainer.error(x.with_noise(deviation)) for i, x in learners.items()})
 
     ((index, learner),) = learners.items()
     return index, trainer.fully_trained(learner) if in_full else learner
