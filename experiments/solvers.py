@@ -42,6 +42,17 @@ def runge_kutta(f, u, times, substeps, args=None):
     return jnp.concatenate([u[None], jax.lax.scan(interval, u, times[:-1])[1]])
 
 
+@functools.partial(jax.jit, static_argnums=(0, 3))
+def stepped(step, u, times, substeps, args=None):
+    """The same for a solver that takes its own steps."""
+    dt = (times[1] - times[0]) / substeps
+
+    def interval(u, t):
+        return (jax.lax.fori_loop(0, substeps, lambda i, u: step(t + i * dt, u, args), u),) * 2
+
+    return jnp.concatenate([u[None], jax.lax.scan(interval, u, times[:-1])[1]])
+
+
 def burgers(t, u, args):
     """The scheme of `datasets.burgers`."""
     n, right = len(u), jnp.roll(u, -1)
@@ -62,12 +73,17 @@ def ellipse(aspect, side):
     return jax.nn.sigmoid((0.1 - radius) / 0.02)
 
 
-def mesh(side):
-    """(n, 2) jittered nodes, and f for a stirred blob that grows at the rate `args`."""
+def triangulation(side):
+    """(n, 2) jittered nodes in the unit square, and the (cells, 3) triangles between them."""
     nodes = grid(*[np.arange(side)] * 2).reshape(-1, 2).astype(float)
     inner = (nodes % (side - 1) > 0).all(1, keepdims=True)
     nodes = (nodes + inner * np.random.default_rng(0).uniform(-0.3, 0.3, nodes.shape)) / (side - 1)
-    cells = Delaunay(nodes).simplices
+    return nodes, Delaunay(nodes).simplices
+
+
+def mesh(side):
+    """The nodes of that mesh, and f for a stirred blob that grows at the rate `args`."""
+    nodes, cells = triangulation(side)
     a, b, c = (np.roll(cells, -i, 1).ravel() for i in range(3))
     (p, q), (r, s) = (nodes[a] - nodes[c]).T, (nodes[b] - nodes[c]).T
     areas = (p * s - q * r) / 2

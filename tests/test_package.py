@@ -30,7 +30,7 @@ FLOORS = {
         ["__main__"],
     ],
     "sensing": [["selection", "recovery"], ["model"], ["fitting"], ["tracking"]],
-    "rom": [["states", "slicing"], ["projection"], ["atlas", "latent"], ["__init__"]],
+    "rom": [["states"], ["slicing"], ["projection"], ["atlas", "latent"], ["steady"], ["__init__"]],
 }
 
 

@@ -1,23 +1,34 @@
-"""`rom.from_runs` beside global POD-DEIM, interpolation and the full model, on unseen args."""
+"""ROMs beside global POD-Galerkin, interpolation and the full model, on args that they never saw.
+
+Each ROM is also tried on args up to a third beyond those of its runs, where its estimated errors
+are set beside the true ones. `experiments.benchmarks.estimates` then draws them.
+"""
 
 import argparse
 import contextlib
 import functools
-import tempfile
+import json
 import warnings
-from unittest import mock
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+import optimistix
 from scipy.interpolate import RBFInterpolator
 
 import jaxdeim as jd
-from experiments import flows
-from experiments.common import best_time, hardware, header, row, timed
+from experiments import elements, flows
+from experiments.common import best_time, hardware, header, output, row, timed
 from experiments.solvers import relative_error
 
-PROBLEMS = {
+
+def with_own_arrays(make, *size):
+    """The full model works in float64, and JAX cannot use one NumPy array in both precisions."""
+    return make(*size)._replace(run=make(*size).run)
+
+
+# These are measured in float64, and the others in float32.
+IN_DOUBLE = {
     "burgers1": flows.burgers1,
     "forced": flows.forced,
     "sod": flows.sod,
@@ -25,117 +36,162 @@ PROBLEMS = {
     "burgers2": flows.burgers2,
     "burgers2_80k": functools.partial(flows.burgers2, 200),
 }
+PROBLEMS = IN_DOUBLE | {
+    "vortices": flows.vortices,
+    "cavity": flows.cavity,
+    "lattice": flows.lattice,
+    "flame": flows.flame,
+    "exponential_sink": functools.partial(with_own_arrays, elements.exponential_sink),
+    "rubber": functools.partial(with_own_arrays, elements.rubber),
+}
 PROBES = 16
+COLUMNS = (
+    *("problem", "unknowns", "K, r", "error", "of variation", "reported", "gain", "integrate"),
+    *("whole states", "build s", "repaid after", "Galerkin", "its gain", "interpolation"),
+)
 
 
-@contextlib.contextmanager
-def settings(**values):
-    """The rivals are the same code with one ingredient changed, so nothing else differs."""
-    homes = {"GAMMA": "hyperreduction", "_PATCH_COUNTS": "cover", "_HIGHEST_RANK": "cover"}
-    homes["_SHARES"] = "refinement"
-    with contextlib.ExitStack() as stack, warnings.catch_warnings(action="ignore"):
-        for name, value in values.items():
-            stack.enter_context(mock.patch(f"jaxdeim.rom.atlas.{homes[name]}.{name}", value))
-        yield
+def is_steady(problem):
+    return isinstance(problem, elements.SteadyProblem)
+
+
+def build(problem, runs, known, **options):
+    runs = np.asarray(runs, jnp.zeros(()).dtype)
+    if is_steady(problem):
+        return jd.rom.from_solutions(problem.residual, runs, known, **options)
+    return jd.rom.from_runs(problem.f, runs, problem.times, known, **problem.options, **options)
+
+
+def query(problem, args):
+    """What `solve` and `estimate_error` take."""
+    return (args,) if is_steady(problem) else (problem.start(args), problem.times, args)
+
+
+def variation(runs):
+    """The RMS distance of an entry from its mean."""
+    states = runs.reshape(-1, runs[0, 0].size) if runs.ndim > 2 else runs
+    mean = states.mean(0, dtype=float).astype(states.dtype)
+    return np.sqrt(np.mean([np.mean((x - mean) ** 2, dtype=float) for x in states]))
+
+
+def spread_of(problem, runs):
+    return variation(runs.reshape(len(runs), -1) if is_steady(problem) else runs)
+
+
+def over_variation(found, truth, spread):
+    return float(np.nan_to_num(np.sqrt(np.mean(np.subtract(found, truth) ** 2)) / spread, nan=np.inf))
 
 
 def percent(error):
     return f"{100 * error:.2g}%" if error < 1 else "fails"
 
 
-def probes_of(flow):
-    size = flow.start(flow.known[0]).size
-    return np.random.default_rng(0).choice(size, PROBES, replace=False)
-
-
-def judge(name, flow, runs, full_seconds, seed=0):
-    """Build one ROM, and print its row."""
-    build = functools.partial(jd.rom.from_runs, flow.f, runs, flow.times, flow.known, seed=seed)
-    seconds, rom = timed(build)
-    errors = [
-        relative_error(rom.with_status(flow.start(x), flow.times, x)[0], flow.run(x))
-        for x in flow.unseen
-    ]
-    args, report = flow.unseen[0], rom.report
-    solve = functools.partial(rom.with_status, flow.start(args), flow.times, args)
-    gains = (
-        full_seconds / best_time(functools.partial(solve, at=at)) for at in (probes_of(flow), None)
-    )
-    size = f"{report.patches}, {report.rank}", f"{report.points_per_step} of {report.points}"
-    row(name, *size, percent(np.max(errors)), percent(report.trajectory_error), *gains, seconds)
-    return rom
-
-
-def interpolation_error(flow, runs):
+def interpolation_error(problem, runs, truths):
     """Of each snapshot over the args. The kernel is the best one in hindsight."""
-    low, span = flow.known.min(0), np.ptp(flow.known, axis=0)
-    errors = []
+    low, span, errors = problem.known.min(0), np.ptp(problem.known, axis=0), []
     for kernel in ("linear", "thin_plate_spline", "cubic", "quintic"):
         with contextlib.suppress(ValueError):  # Too few runs for this kernel's polynomial.
-            spline = RBFInterpolator((flow.known - low) / span, np.eye(len(runs)), kernel=kernel)
-            pairs = zip(spline((flow.unseen - low) / span), flow.unseen, strict=True)
-            errors.append(
-                max(relative_error(np.tensordot(w, runs, 1), flow.run(x)) for w, x in pairs)
-            )
+            spline = RBFInterpolator((problem.known - low) / span, np.eye(len(runs)), kernel=kernel)
+            weights = spline((problem.unseen - low) / span).astype(runs.dtype)
+            errors.append(max(map(relative_error, np.tensordot(weights, runs, 1), truths)))
     return min(errors)
 
 
-def derivative_error(flow, rom):
-    """The worst over the args, of the derivative of the whole run with respect to that arg."""
-    args, errors = jnp.asarray(flow.unseen[0]), []
-    reduced = jax.jit(lambda rom, args: rom.solve(flow.start(args), flow.times, args))
-    for direction in jnp.eye(len(args)):
-        solvers = functools.partial(reduced, rom), flow.run
-        errors.append(relative_error(*(jax.jvp(g, (args,), (direction,))[1] for g in solvers)))
-    return max(errors)
+def global_galerkin(problem, runs, rank, truths):
+    """The worst error and the seconds of one POD basis, with the solver evaluated in full."""
+    shape = runs.shape[1 if is_steady(problem) else 2 :]
+    pod = jd.pod(runs.reshape(-1, np.prod(shape)).astype(jnp.zeros(()).dtype), rank=rank)
+
+    @jax.jit
+    def reduced(mean, modes, args):
+        def state(z):
+            return (mean + z @ modes).reshape(shape)
+
+        if is_steady(problem):
+            def residual(z, args):
+                return modes @ problem.residual(state(z), args).ravel()
+
+            solver = optimistix.LevenbergMarquardt(1e-4, 1e-4)
+            return optimistix.root_find(residual, solver, jnp.zeros(rank), args, throw=False).value
+
+        def f(t, z, args):
+            found = problem.f(t, state(z), args).ravel()
+            if problem.step is not None:
+                return z + modes @ (found - state(z).ravel())
+            return modes @ found if mass is None else jnp.linalg.solve(mass, modes @ found)
+
+        mass = None if problem.mass is None else modes @ (problem.mass @ modes.T)
+        z0 = modes @ (problem.start(args).ravel() - mean)
+        return problem._replace(f=f, start=lambda _: z0, mass=None, solver=None).run(args)
+
+    solve = functools.partial(reduced, pod.mean, pod.modes)
+    timings = [timed(functools.partial(solve, args)) for args in problem.unseen]
+    found = (np.asarray(pod.mean) + np.asarray(z) @ np.asarray(pod.modes) for _, z in timings)
+    errors = [relative_error(x.reshape(y.shape), y) for x, y in zip(found, truths, strict=True)]
+    return np.max(errors), min(seconds for seconds, _ in timings)
 
 
-def table(name):
-    columns = "K, r", "points", "worst error", "reported", "gain with at", "gain", "build s"
-    header(name, *columns)
+def seconds_of(problem, rom, size):
+    """Of `solve` at a few probes, of the quickest query, and of `solve` with whole states."""
+    given, probes = query(problem, problem.unseen[0]), np.random.default_rng(0).choice(size, PROBES)
+    jobs = [functools.partial(rom.solve, *given, at=at) for at in (probes, rom.output(jnp.mean), None)]
+    if not is_steady(problem):
+        jobs[1] = functools.partial(rom.integrate, rom.encode(given[0]), *given[1:], **jobs[1].keywords)
+    return [(job(), best_time(job))[1] for job in jobs]
 
 
-def compare(name, seeds):
-    flow = PROBLEMS[name]()
-    runs = np.stack([flow.run(args) for args in flow.known])
-    full_seconds = best_time(functools.partial(flow.run, flow.unseen[0]), 3)
-    table(f"{name}, n = {runs[0, 0].size}, full model {1e3 * full_seconds:.0f} ms")
-    for seed in reversed(range(seeds)):
-        rom = judge(f"from_runs, seed {seed}", flow, runs, full_seconds, seed)
-    with settings(GAMMA=1e9):
-        judge("Q-DEIM points for each patch", flow, runs, full_seconds)
-    with settings(_PATCH_COUNTS=(1,), _HIGHEST_RANK=rom.report.rank, _SHARES=(0.5,)):
-        judge("global POD-DEIM", flow, runs, full_seconds)
-    print(f"interpolation: {percent(interpolation_error(flow, runs))}")
-    print(f"derivatives: {percent(derivative_error(flow, rom))}", flush=True)
+def record_estimates(name, problem, rom, spread, count):
+    low, span = problem.known.min(0), np.ptp(problem.known, axis=0)
+    draws = low + span * np.random.default_rng(2).uniform(-1 / 3, 4 / 3, (count, len(low)))
+    # A rate or a viscosity must keep its sign.
+    found = []
+    for args in np.where(low > 0, np.maximum(draws, low / 2), draws):
+        if np.isfinite(truth := problem.run(args)).all():
+            states, statuses = rom.with_status(*query(problem, args))
+            estimate = float(rom.estimate_error(*query(problem, args)))
+            found.append([over_variation(states, truth, spread), estimate, int(np.max(statuses))])
+    output(f"estimates_{name}.json").write_text(json.dumps(found))
 
 
-def million():
-    """`kim` with a million unknowns, in single precision, from runs on disk."""
-    flow = flows.kim(710)._replace(times=np.linspace(0, 2, 251), substeps=8)
-    with jax.enable_x64(False), tempfile.NamedTemporaryFile(suffix=".npy") as file:
-        shape = len(flow.known), len(flow.times), *flow.start(flow.known[0]).shape
-        runs = np.lib.format.open_memmap(file.name, "w+", np.float32, shape)
-        durations = []
-        for run, args in zip(runs, flow.known, strict=True):
-            seconds, run[...] = timed(functools.partial(flow.run, args))
-            durations.append(seconds)
-        runs.flush()
-        table(f"kim, n = {runs[0, 0].size}, full model {min(durations):.1f} s")
-        judge("from_runs", flow, np.load(file.name, mmap_mode="r"), min(durations))
+def compare(name, problem, options):
+    """Build one ROM, and print its row."""
+    runs = np.stack([problem.run(args) for args in problem.known])
+    full, truths = zip(*(timed(functools.partial(problem.run, x)) for x in problem.unseen), strict=True)
+    full, spread = min(full[0], best_time(functools.partial(problem.run, problem.unseen[0]), 0.5)), spread_of(problem, runs)
+    seconds, rom = timed(functools.partial(build, problem, runs, problem.known, seed=options.seed))
+    found = [np.asarray(rom.with_status(*query(problem, x))[0]) for x in problem.unseen]
+    errors = [(relative_error(x, y), over_variation(x, y, spread)) for x, y in zip(found, truths, strict=True)]
+    report, size = rom.report, runs[0].size // (1 if is_steady(problem) else len(problem.times))
+    cells = [name, size, f"{report.patches}, {report.rank}", *map(percent, [*np.max(errors, 0), report.error])]
+    if np.isfinite(errors).all():
+        ours = seconds_of(problem, rom, size)
+        # The runs that the ROM was built from are part of its cost.
+        repaid = (seconds + len(runs) * full) / (full - ours[0]) if full > ours[0] else np.inf
+        cells += [*(full / x for x in ours), seconds, repaid]
+    if not options.no_rivals:
+        error, galerkin = global_galerkin(problem, runs, report.rank, truths)
+        cells += [percent(error), full / galerkin, percent(interpolation_error(problem, runs, truths))]
+    row(*cells)
+    if options.estimates:
+        record_estimates(name, problem, rom, spread, options.estimates)
+    return rom
 
 
-def main():
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--problems", nargs="+", choices=[*PROBLEMS, "million"], default=PROBLEMS)
-    parser.add_argument("--seeds", type=int, default=3)
+def run_all(problems, description):
+    parser = argparse.ArgumentParser(description=description)
+    parser.add_argument("--problems", nargs="+", choices=problems, default=problems)
+    parser.add_argument("--seed", type=int, default=0)
+    parser.add_argument("--estimates", type=int, default=20, help="solves whose error is estimated")
+    parser.add_argument("--no-rivals", action="store_true")
     options = parser.parse_args()
-    jax.config.update("jax_enable_x64", True)
+    warnings.filterwarnings("ignore", "There will be no gain|The ROM's estimate")
     print(hardware())
+    header(*COLUMNS)
     for name in options.problems:
         jax.clear_caches()  # Building includes compiling.
-        million() if name == "million" else compare(name, options.seeds)
+        with jax.enable_x64(name in IN_DOUBLE):
+            compare(name, problems[name](), options)
 
 
 if __name__ == "__main__":
-    main()
+    run_all(PROBLEMS, __doc__)

@@ -15,7 +15,7 @@ from jaxdeim.core.compiling import quick_jit, tracing
 from jaxdeim.core.types import Array
 
 _CHUNK = 16  # A scan runs this many steps at a time.
-_LARGEST_HOST_BLOCK = 1 << 22  # entries; copying them takes about as long as compiling a join
+LARGEST_HOST_BLOCK = 1 << 22  # entries; copying them takes about as long as compiling a join
 
 
 def map_blocks_on_host(function: Callable[[PyTree], PyTree], rows: PyTree, length: int) -> PyTree:
@@ -51,7 +51,7 @@ def in_fixed_batches(
     arrays = [x for x in jax.tree.leaves((reads, rows)) if isinstance(x, jax.Array)]
     if len(rows) <= 1 or tracing(arrays) or any(len(x.sharding.device_set) > 1 for x in arrays):
         return jax.tree.map(lambda x: x.reshape(*batch, *x.shape[1:]), function(rows))
-    if width * sizes().queries > _LARGEST_HOST_BLOCK:
+    if width * sizes().queries > LARGEST_HOST_BLOCK:
         length = min(sizes().queries, 1 << (len(rows) - 1).bit_length())
         return _joined(_each_block(function, np.asarray(rows), length), batch)
     results = map_blocks_on_host(function, np.asarray(rows), sizes().queries)
@@ -65,6 +65,29 @@ def _joined(results: list[PyTree], batch: tuple[int, ...]) -> PyTree:
         return jnp.concatenate(parts)[: math.prod(batch)].reshape(*batch, *parts[0].shape[1:])
 
     return jax.tree.map(join, *results)
+
+
+def filled_up(items: Array, least: int) -> Array:
+    """With the last item repeated up to a power of two, so that few lengths need a program.
+
+    Within a larger program nothing would be saved, and the items stay as they are.
+    """
+    length = max(least, 1 << (len(items) - 1).bit_length())
+    return items if tracing([]) else items[np.minimum(np.arange(length), len(items) - 1)]
+
+
+def cut_back(results: PyTree, *lengths: int) -> PyTree:
+    """Small results with their first axes cut to `lengths`. The host does it with no program."""
+
+    def cut(x: jax.Array) -> jax.Array:
+        kept = tuple(map(slice, lengths))
+        if x.shape[: len(lengths)] == lengths:
+            return x
+        if isinstance(x, jax.core.Tracer):
+            return x[kept]
+        return jax.device_put(np.asarray(x)[kept], x.sharding if x.committed else None)
+
+    return jax.tree.map(cut, results)
 
 
 def scan_in_chunks(

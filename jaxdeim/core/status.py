@@ -39,6 +39,10 @@ class Status(enum.IntEnum):
     NOISY = 22
     BAD_NEIGHBORS = 23
     SPLIT_CLUSTER = 24
+    NO_ROOT = 25
+    COARSE_CLOCK = 26
+    POOR_START = 27
+    INACCURATE = 28
 
     @property
     def message(self) -> str:
@@ -127,6 +131,22 @@ _MESSAGES = {
         "The last eigenvalue is one of many that are equal, as on data in many pieces. Raise count "
         "or n_neighbors."
     ),
+    Status.NO_ROOT: (
+        "Newton's method has not converged. The problem may have no solution at these args. If it "
+        "has one, build the ROM again with solutions near them."
+    ),
+    Status.COARSE_CLOCK: (
+        "f depends on t, and at such late times this precision cannot tell one step from the "
+        "next. Count the time from the start of the run, or turn on JAX's x64 mode."
+    ),
+    Status.POOR_START: (
+        "The patches hold this state far worse than the starts of the runs. What they miss of it "
+        "is dropped, though it may grow in the full model. Add runs that start like this one."
+    ),
+    Status.INACCURATE: (
+        "The ROM's estimate of its own error is large here (see `estimate_error`). Check the "
+        "answer with the full model, or build the ROM again with runs at such args."
+    ),
 }
 # With these there is still a result.
 WARNINGS = (
@@ -136,6 +156,8 @@ WARNINGS = (
     Status.NOT_EMBEDDED,
     Status.TRUNCATED,
     Status.NOISY,
+    Status.POOR_START,
+    Status.INACCURATE,
 )
 
 
@@ -166,7 +188,7 @@ def concrete(value: object) -> np.ndarray | None:
 def warn(message: str) -> None:
     """A warning that points at the line from which the package was called."""
     frame, level = inspect.currentframe(), 1
-    libraries = "jaxdeim.", "jax."
+    libraries = "jaxdeim.", "jax.", "contextlib"
     while frame is not None and frame.f_globals.get("__name__", "").startswith(libraries):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, stacklevel=level)
@@ -178,7 +200,7 @@ def enforce(code: jax.Array) -> None:
     for status in map(Status, [] if known is None else np.unique(known)):
         if status in WARNINGS:
             warn(status.message)
-        elif status in (Status.NOT_CONVERGED, Status.STEP_NOT_CONVERGED):
+        elif status in (Status.NOT_CONVERGED, Status.STEP_NOT_CONVERGED, Status.NO_ROOT):
             raise RuntimeError(status.message)
         elif status != Status.OK:
             raise ValueError(status.message)
@@ -187,9 +209,13 @@ def enforce(code: jax.Array) -> None:
 def enforce_each_time(statuses: jax.Array) -> None:
     """Raise for the first time at which a ROM's solution failed, unless it is being traced."""
     known = concrete(statuses)
-    if known is not None and known.any():
-        first = int(np.argmax(known != Status.OK))
+    if known is None or not known.any():
+        return
+    failed = ~np.isin(known, [Status.OK, *WARNINGS])
+    if failed.any():
+        first = int(failed.argmax())
         raise ValueError(
             f"The ROM fails by times[{first}]. {Status(known[first]).message} `with_status` "
             "gives the states before that."
         )
+    enforce(statuses)

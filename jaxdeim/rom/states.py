@@ -1,5 +1,6 @@
 """The user's states, which may be pytrees or complex, as flat real vectors."""
 
+import itertools
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -14,7 +15,7 @@ from jaxdeim.core.types import Array, VectorField
 
 Rate = Callable[[jax.Array, jax.Array, PyTree], jax.Array]  # f(t, vector, args)
 
-_MOST_FIELDS = 8  # A first or last axis up to this long holds fields. A longer one is space.
+MOST_FIELDS = 8  # A first or last axis up to this long holds fields. A longer one is space.
 
 
 @dataclass(frozen=True)
@@ -24,6 +25,15 @@ class StateLayout:
     structure: PyTreeDef  # of the pytree
     shapes: tuple[tuple[int, ...], ...]
     dtypes: tuple[np.dtype, ...]
+    seams: tuple[int, ...] = ()  # where new fields begin, if the state is one long vector
+
+    @staticmethod
+    def of(example: PyTree) -> "StateLayout":
+        """For a pytree of arrays, or of their shapes and types."""
+        leaves, structure = jax.tree.flatten(example)
+        return StateLayout(
+            structure, tuple(x.shape for x in leaves), tuple(x.dtype for x in leaves)
+        )
 
     @property
     def size(self) -> int:
@@ -55,15 +65,39 @@ class StateLayout:
         leaves = map(jax.ShapeDtypeStruct, self.shapes, self.dtypes)
         return jax.tree.unflatten(self.structure, leaves)
 
+    @property
+    def side(self) -> int:
+        """The longest axis of the grid."""
+        return max(max(shape, default=1) for shape in self.shapes)
+
     def field_of_entry(self) -> np.ndarray:
-        """(n,) labels. Each leaf is a field, or several if its first or last axis is short."""
+        """(n,) labels, which count the fields from 0."""
         labels, count = [], 0
-        for shape in self.shapes:
-            short = [i for i in (0, -1) if len(shape) > 1 and 1 < shape[i] <= _MOST_FIELDS]
-            within = np.indices(shape, sparse=True)[short[0]] if short else np.zeros((), int)
+        for shape, (within, names) in zip(self.shapes, map(self._fields, self.shapes), strict=True):
             labels.append(count + np.broadcast_to(within, shape).ravel())
-            count += within.size
+            count += len(names)
         return np.resize(np.concatenate(labels), self.n)
+
+    def field_names(self) -> tuple[str, ...]:
+        """How each field is taken from a state u."""
+        return tuple(
+            f"u{jax.tree_util.keystr(path)}{name}"
+            for path, leaf in jax.tree.leaves_with_path(self.example)
+            for name in self._fields(leaf.shape)[1]
+        )
+
+    def _fields(self, shape: tuple[int, ...]) -> tuple[np.ndarray, list[str]]:
+        """A leaf is one field, or several if it has seams, or a short first or last axis."""
+        if self.seams:
+            spans = itertools.pairwise([0, *self.seams, *shape])
+            within = np.searchsorted(self.seams, np.arange(*shape), "right")
+            return within, [f"[{start}:{stop}]" for start, stop in spans]
+        for axis, name in (0, "[{}]"), (-1, "[..., {}]"):
+            if len(shape) > 1 and 1 < shape[axis] <= MOST_FIELDS:
+                return np.indices(shape, sparse=True)[axis], list(
+                    map(name.format, range(shape[axis]))
+                )
+        return np.zeros((), int), [""]
 
     def checked_leaves(self, u: PyTree, name: str) -> list[Array]:
         """The arrays of one state."""
@@ -98,7 +132,7 @@ class StateLayout:
         )
         return jax.tree.unflatten(self.structure, leaves)
 
-    def entries(self, coordinates: Array) -> jax.Array:
+    def entries(self, coordinates: jax.Array) -> jax.Array:
         """Where some coordinates lie in a vector."""
         parts = [coordinates, coordinates + self.size] if self.is_complex else [coordinates]
         return jnp.concatenate(parts)
@@ -108,16 +142,26 @@ class StateLayout:
         return jax.lax.complex(*jnp.split(entries, 2, axis=-1)) if self.is_complex else entries
 
 
-def on_vectors(f: VectorField, layout: StateLayout, scale: np.ndarray, discrete: bool) -> Rate:
-    """f for vectors in units of `scale`. Of a step, it gives the change that the step makes."""
-    unscaled = bool((scale == 1).all())
+def on_vectors(
+    f: VectorField,
+    layout: StateLayout,
+    scale: np.ndarray,
+    discrete: bool = False,
+    row_scale: np.ndarray | None = None,
+) -> Rate:
+    """f for vectors in units of `scale`. Of a step, it gives the change that the step makes.
+
+    The result is in those units too, unless the equations have their own in `row_scale`.
+    """
+    row_scale = scale if row_scale is None else row_scale
+    unscaled = bool((scale == 1).all() and (row_scale == 1).all())
 
     def rate(t: jax.Array, vector: jax.Array, args: PyTree) -> jax.Array:
         # A GPU would round the factors of f's products to TF32, but not those of its restriction.
         with jax.default_matmul_precision("highest"):
             result = f(t, layout.unflatten(vector if unscaled else vector * scale), args)
         flat = layout.flatten(layout.checked_leaves(result, "The result of f"))
-        flat = flat if unscaled else flat / scale
+        flat = flat if unscaled else flat / row_scale
         return flat - vector if discrete else flat
 
     return rate

@@ -6,7 +6,6 @@ from typing import Any
 
 from jaxtyping import PyTree
 
-from jaxdeim.core.types import VectorField
 from jaxdeim.sensing.model.model import Model
 from jaxdeim.sensing.model.tracker import Tracker
 from jaxdeim.storage import models
@@ -20,8 +19,8 @@ def save(model: PyTree, path: str | os.PathLike[str]) -> None:
     processes, every one of them must call this.
 
     Args:
-        model: from `fit`, `track` or `rom.from_runs`. A ROM is saved without its f, and a
-            tracker without the `dynamics` that it was given.
+        model: from `fit`, `track`, `rom.from_runs` or `rom.from_solutions`. A ROM is saved
+            without its f, and a tracker without the `dynamics` that it was given.
         path: any name will do; the file is a zip of .npy arrays.
 
     Raises:
@@ -39,17 +38,14 @@ def save(model: PyTree, path: str | os.PathLike[str]) -> None:
 
 
 def load(
-    path: str | os.PathLike[str],
-    *,
-    f: VectorField | None = None,
-    like: tuple[PyTree, PyTree] | None = None,
+    path: str | os.PathLike[str], *, f: PyTree = None, like: tuple[PyTree, PyTree] | None = None
 ) -> Any:
     """Read what `save` wrote, in this release or an earlier one. Nothing is unpickled.
 
     Args:
         path: of the file.
-        f: for a ROM, the function that it was built for. For a tracker that was given
-            `dynamics`, that function or ROM. It must give the values in the file.
+        f: for a ROM, the f or the residual that it was built for. For a tracker that was
+            given `dynamics`, that function or ROM. It must give the values in the file.
         like: for a ROM, `(u0, args)`. It is needed only if f uses functions in its args, or more
             than the arrays of a class of your own, because the file cannot hold those.
 

@@ -98,8 +98,8 @@ def _checked(
     readings, noise = np.ma.filled(np.asanyarray(readings) * 1.0, np.nan), np.asarray(noise, float)
     if readings.shape != shape:
         raise ValueError(
-            f"readings must have a row for each time and a column for each sensor, {shape}, but "
-            f"has the shape {readings.shape}."
+            f"readings must have the shape {shape}, with a row for each time if there are times "
+            f"and a column for each sensor, but has the shape {readings.shape}."
         )
     if np.isinf(readings).any() or np.isnan(readings).all():
         raise ValueError("readings must be finite, or NaN where missing, and not all missing.")

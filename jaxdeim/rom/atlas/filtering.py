@@ -13,9 +13,9 @@ from jaxtyping import PyTree
 from jaxdeim.core.status import Status
 from jaxdeim.linalg.indexing import take
 from jaxdeim.linalg.products import einsum, matmul
+from jaxdeim.rom.atlas.equations import Atlas, Equations, Tables
 from jaxdeim.rom.atlas.fingerprint import Fingerprint
-from jaxdeim.rom.atlas.marching import march
-from jaxdeim.rom.atlas.patches import Atlas, Equations, Tables
+from jaxdeim.rom.atlas.marching import Stepping, march
 from jaxdeim.rom.atlas.runs import select_args
 from jaxdeim.sensing.model.readings import Description
 
@@ -37,6 +37,7 @@ class PatchStep:
     )  # from those parameters to the args of f
     parameter_count: int = field(metadata={"static": True})
     tables: Tables
+    stepping: Stepping
     to_sensors: jax.Array  # (k + 1, D)
     landmarks: jax.Array  # (L, D) as in `AffinePatches`
     landmark_owners: jax.Array  # (L,)
@@ -53,7 +54,9 @@ class PatchStep:
             k = take(self.landmark_owners, distances.argmin())
             first = k, matmul(x, take(self.to_patches, k)), jnp.int32(Status.OK)
             when = start + count * interval, interval[None]
-            path = march(self.equations, self.tables, first, *when, self.args_of(parameters))
+            path = march(
+                self.equations, self.tables, self.stepping, first, *when, self.args_of(parameters)
+            )
             following = matmul(jnp.append(path.z[0], 1), take(self.from_patches, path.k[0]))
             return jnp.concatenate([following, parameters])
 
@@ -62,6 +65,7 @@ class PatchStep:
 
 def patch_step(
     atlas: Atlas,
+    stepping: Stepping,
     fingerprint: Fingerprint,
     about: Description,
     pod: tuple[jax.Array, jax.Array, jax.Array],
@@ -79,8 +83,8 @@ def patch_step(
         mean, scale, modes = (jnp.concatenate([x[..., ::2], x[..., 1::2]], -1) for x in pod)
     mean, scale, modes = (x.astype(layout.real) for x in (mean, scale, modes))
     lifted = jnp.vstack([modes * scale[None], mean[None]]) / patches.scale[None]
-    offsets = einsum("kn,krn->kr", patches.centres, patches.bases)
-    to_patches = einsum("pn,krn->kpr", lifted, patches.bases).at[:, -1].add(-offsets)
+    offsets = einsum("kn,krn->kr", patches.centres, patches.duals)
+    to_patches = einsum("pn,krn->kpr", lifted, patches.duals).at[:, -1].add(-offsets)
     projection = modes * (patches.scale / scale)[None]
     centres = matmul(patches.centres - lifted[-1:], projection.T)[:, None]
     from_patches = jnp.concatenate([einsum("krn,pn->krp", patches.bases, projection), centres], 1)
@@ -90,6 +94,7 @@ def patch_step(
         args_of=args_of,
         parameter_count=count,
         tables=tables,
+        stepping=stepping,
         to_sensors=lifted[:, patches.sensors],
         landmarks=patches.landmarks,
         landmark_owners=patches.landmark_owners,
@@ -106,7 +111,7 @@ def _parameters(
 
     They are standardised, since the filter's covariances hold them beside POD coordinates.
     """
-    each = [select_args(fingerprint.args, i) for i in range(len(fingerprint.times))]
+    each = [select_args(fingerprint.args, i) for i in range(fingerprint.runs.max() + 1)]
     floats = [equinox.filter(args, equinox.is_inexact_array) for args in each]
     rest = equinox.filter(each[0], equinox.is_inexact_array, inverse=True)
     values, unravel = np.stack([ravel_pytree(x)[0] for x in floats]), ravel_pytree(floats[0])[1]

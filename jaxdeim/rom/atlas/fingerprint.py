@@ -1,5 +1,6 @@
 """Some values of f, by which a saved ROM knows the function that it was built for."""
 
+import math
 from dataclasses import dataclass
 
 import equinox
@@ -8,67 +9,86 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PyTree
 
-from jaxdeim.linalg.products import ulp
+from jaxdeim.core.types import Array
+from jaxdeim.linalg.indexing import take
+from jaxdeim.linalg.products import matmul, rms, ulp
 from jaxdeim.linalg.sampling import evenly
+from jaxdeim.linalg.sketch import random_rows
+from jaxdeim.rom.atlas.equations import PROBES
 from jaxdeim.rom.atlas.patches import AffinePatches
 from jaxdeim.rom.atlas.runs import Runs, select_args
 from jaxdeim.rom.states import Rate
 
-_SAMPLES = 4
+_SAMPLE_RANGE = 8, 1024
 
 
 @dataclass(frozen=True, eq=False)
 class Fingerprint:
-    """f in full at the centres of a few patches, with the times and args of a few runs."""
+    """f in full at the centres of the patches, at every time of the runs, which take turns."""
 
     patches: np.ndarray  # (samples,)
     times: np.ndarray  # (samples,)
-    args: PyTree  # its arrays have a leading axis of samples
-    values: np.ndarray  # (samples, n)
+    runs: np.ndarray  # (samples,)
+    args: PyTree  # its arrays have a leading axis of runs
+    probes: np.ndarray  # (samples, PROBES) random combinations of the values
+    row_scale: np.ndarray  # (n,) the unit of each equation
 
     @staticmethod
-    def of(rate: Rate, patches: AffinePatches, runs: Runs) -> "Fingerprint":
+    def of(rate: Rate, patches: AffinePatches, runs: Runs, row_scale: np.ndarray) -> "Fingerprint":
         """For a ROM that has just been built."""
-        rows, k = (
-            evenly(np.arange(count), _SAMPLES)
-            for count in (len(runs.run_of_row), len(patches.centres))
-        )
-        times, args = np.concatenate(runs.times)[rows], runs.args_of(runs.run_of_row[rows])
-        return Fingerprint(k, times, args, _values(rate, patches, k, times, args))
+        count = np.clip(2 * max(map(len, runs.times)), *_SAMPLE_RANGE)
+        numbers = np.arange(count) % len(runs)
+        times = np.stack([evenly(x, count) for x in runs.times])[numbers, np.arange(count)]
+        k = evenly(np.arange(len(patches.centres)), count)
+        probes = _probes(rate, patches, k, times, numbers, runs.args)
+        return Fingerprint(k, times, numbers, runs.args, probes, row_scale)
 
     def check_function(self, rate: Rate, patches: AffinePatches, discrete: bool) -> None:
         """Raise unless this f gives the stored values, up to the round-off of another machine."""
-        values = _values(rate, patches, self.patches, self.times, self.args)
-        size, difference = (
-            np.linalg.norm(np.nan_to_num(x)) for x in (self.values, values - self.values)
-        )
-        allowed = np.sqrt(ulp(values)) * size
+        probes = _probes(rate, patches, self.patches, self.times, self.runs, self.args)
+        size = rms(self.probes) * PROBES**0.5
+        difference = np.linalg.norm(probes.astype(float) - self.probes, axis=1).max()
+        allowed = np.sqrt(ulp(probes)) * size
         if discrete:  # The values are differences of two states, and carry their round-off.
-            allowed += 16 * ulp(values) * np.linalg.norm(patches.centres[self.patches])
-        if difference > allowed or (np.isnan(values) != np.isnan(self.values)).any():
+            allowed += 16 * ulp(probes) * np.linalg.norm(patches.centres, axis=1).max()
+        if not difference <= allowed:
             raise ValueError(
                 "f is not the function that this ROM was built for: its values differ from the "
-                f"stored ones by {difference / size:.2g} of their size. Pass the same f, with the "
-                "same grid and constants, or build the ROM again."
+                f"stored ones by {difference / (size or 1):.2g} of their size. Pass the same f, "
+                "with the same grid and constants, or build the ROM again."
             )
 
     def check_args(self, args: PyTree) -> None:
         """Raise unless these args have the shapes of one run's."""
-        given, wanted = map(_shapes, (args, select_args(self.args, 0)))
-        if sum(map(np.prod, given)) != sum(map(np.prod, wanted)):
+        given = [getattr(leaf, "shape", ()) for leaf in jax.tree.leaves(args)]
+        wanted = [getattr(leaf, "shape", ())[1:] for leaf in jax.tree.leaves(self.args)]
+        if sum(map(math.prod, given)) != sum(map(math.prod, wanted)):
             raise ValueError(
                 f"args must be like those of one run, whose leaves have the shapes {wanted}, not "
                 f"{given}. For several runs, use jax.vmap."
             )
 
 
-def _shapes(args: PyTree) -> list[tuple[int, ...]]:
-    return [getattr(leaf, "shape", ()) for leaf in jax.tree.leaves(args)]
+def combined(values: Array) -> jax.Array:
+    """(..., n) -> (..., PROBES), with about the same norm. What is not finite counts as zero."""
+    combinations = random_rows(0, values.shape[-1], PROBES, values.dtype) / PROBES**0.5
+    return matmul(jnp.where(jnp.isfinite(values), values, 0), combinations)
 
 
-def _values(
-    rate: Rate, patches: AffinePatches, k: np.ndarray, times: np.ndarray, args: PyTree
+def _probes(
+    rate: Rate, patches: AffinePatches, k: Array, times: Array, runs: Array, args: PyTree
 ) -> np.ndarray:
-    compiled, t = equinox.filter_jit(rate), jnp.asarray(times, patches.centres.dtype)
-    each = (compiled(t[i], patches.centres[k[i]], select_args(args, i)) for i in range(len(k)))
-    return np.stack(list(each))
+    return np.asarray(
+        _compiled_probes(
+            rate, patches.centres, (k, times.astype(patches.centres.dtype), runs), args
+        )
+    )
+
+
+@equinox.filter_jit
+def _compiled_probes(rate: Rate, centres: jax.Array, samples: PyTree, args: PyTree) -> jax.Array:
+    def one_sample(sample: tuple[jax.Array, ...]) -> jax.Array:
+        k, t, run = sample
+        return combined(rate(t, take(centres, k), select_args(args, run)))
+
+    return jax.lax.map(one_sample, samples)

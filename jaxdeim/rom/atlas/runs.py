@@ -1,9 +1,10 @@
-"""The runs that `from_runs` is given: checked, and read a block of columns at a time."""
+"""The runs or solutions that a ROM is built from: checked, and read a block of columns at a time."""
 
 import dataclasses
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from types import ModuleType
 from typing import Any
 
 import equinox
@@ -20,6 +21,7 @@ from jaxdeim.core.types import Array
 from jaxdeim.rom.states import StateLayout
 
 _FEWEST_SNAPSHOTS = 3
+_STEADY = "For the solutions of a steady problem, use `rom.from_solutions`."
 
 
 @dataclass(frozen=True)
@@ -39,7 +41,9 @@ class _Field:
             return _Field(tuple((sliceable(run), ()) for run in leaf))
         array = sliceable(leaf)
         if len(array.shape) < 2:
-            raise ValueError(f"runs must have the shape (R, T, *shape), not {array.shape}.")
+            raise ValueError(
+                f"runs must have the shape (R, T, *shape), not {array.shape}. {_STEADY}"
+            )
         return _Field(tuple((array, (i,)) for i in range(array.shape[0])))
 
     @property
@@ -69,8 +73,42 @@ class _Field:
             parts.append(part.reshape(len(part), -1))
         return jnp.concatenate(parts) if on_device else np.concatenate(parts)
 
-    def columns(self) -> Columns:
-        return Columns(self, memory_budget(None), self.on_device)
+    def only(self, kept: Sequence[int]) -> "_Field":
+        return _Field(tuple(self.runs[i] for i in kept))
+
+    def snapshot(self, run: int, number: int) -> Array:
+        array, index = self.runs[run]
+        return array[(*index, number)]
+
+
+@dataclass(frozen=True)
+class _Solutions:
+    """Like a `_Field`, for some rows of an (S, *grid) array. Each is a run of one snapshot."""
+
+    array: Any
+    rows: np.ndarray
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return len(self.rows), *(self.array.shape[1:] or (1,))
+
+    @property
+    def dtype(self) -> np.dtype:
+        return self.array.dtype
+
+    @property
+    def on_device(self) -> bool:
+        return isinstance(self.array, jax.Array)
+
+    def __getitem__(self, key: tuple[slice, ...]) -> Array:
+        part = self.array[key[: len(self.array.shape)]]
+        return part[self.rows].reshape(len(self.rows), -1)
+
+    def only(self, kept: Sequence[int]) -> "_Solutions":
+        return _Solutions(self.array, self.rows[list(kept)])
+
+    def snapshot(self, run: int, number: int) -> Array:
+        return self.array[int(self.rows[run])]
 
 
 @dataclass(frozen=True)
@@ -78,7 +116,7 @@ class Runs:
     """R runs. A row is one snapshot; the runs lie end to end, and have m rows in all."""
 
     layout: StateLayout
-    fields: list[_Field]
+    fields: Sequence[_Field | _Solutions]
     times: list[np.ndarray]
     args: PyTree  # its arrays have a leading axis R
     scale: np.ndarray  # (n,) the unit of each entry of a state vector
@@ -95,23 +133,26 @@ class Runs:
 
     def only(self, kept: Sequence[int]) -> "Runs":
         """These runs alone."""
-        fields = [_Field(tuple(field.runs[i] for i in kept)) for field in self.fields]
+        fields = [field.only(kept) for field in self.fields]
         times, args = [self.times[i] for i in kept], self.args_of(np.array(kept))
         return dataclasses.replace(self, fields=fields, times=times, args=args)
 
-    def first_state(self, run: int) -> list[np.ndarray]:
-        """The leaves of the state from which a run starts."""
-        places = (field.runs[run] for field in self.fields)
-        return [
-            np.asarray(array[(*index, 0)], dtype)
-            for (array, index), dtype in zip(places, self.layout.dtypes, strict=True)
-        ]
+    def numbers_in_args(self) -> np.ndarray:
+        """(R, p) as `flat_numbers` orders them."""
+        return np.stack([flat_numbers(self.args_of(run), np) for run in range(len(self))]).astype(
+            float
+        )
+
+    def state(self, run: int, snapshot: int) -> list[np.ndarray]:
+        """The leaves of one snapshot."""
+        pairs = zip(self.fields, self.layout.dtypes, strict=True)
+        return [np.asarray(field.snapshot(run, snapshot), dtype) for field, dtype in pairs]
 
     def blocks(self, label: str) -> Iterator[tuple[slice, jax.Array]]:
         """Each span of a state vector with its (m, width) block, in units of `scale`."""
         layout = self.layout
         for field, start in zip(self.fields, layout.starts, strict=True):
-            for span, block in field.columns().blocks(label):
+            for span, block in Columns(field, memory_budget(None), field.on_device).blocks(label):
                 parts = [(start, block.real)]
                 parts += [(start + layout.size, block.imag)] if layout.is_complex else []
                 for first, part in parts:
@@ -120,15 +161,23 @@ class Runs:
                     yield entries, jnp.asarray(part if (scale == 1).all() else part / scale)
 
 
-def select_args(args: PyTree, runs: int | np.ndarray) -> PyTree:
+def flat_numbers(args: PyTree, library: ModuleType) -> Array:
+    """The real numbers in one run's args, as an array of NumPy or of `jax.numpy`."""
+    leaves = [x for x in jax.tree.leaves(args) if equinox.is_array_like(x)]
+    flat = library.concatenate(
+        [library.zeros(0, "f4"), *(1.0 * library.ravel(library.asarray(x)) for x in leaves)]
+    )
+    return library.concatenate([flat.real, flat.imag]) if library.iscomplexobj(flat) else flat
+
+
+def select_args(args: PyTree, runs: int | Array) -> PyTree:
     """The args of one run or of several, from those whose arrays have a leading axis of runs."""
     return jax.tree.map(lambda x: x[runs, ...] if equinox.is_array(x) else x, args)
 
 
 def checked_runs(runs: PyTree, times: ArrayLike | Sequence[ArrayLike], args: PyTree) -> Runs:
     """The arguments of `from_runs`, in one form."""
-    if any(isinstance(x, jax.core.Tracer) for x in jax.tree.leaves((runs, times, args))):
-        raise ValueError("from_runs cannot run under jit or grad. Its result's `solve` can.")
+    _refuse_tracers("from_runs", runs, times, args)
     if isinstance(runs, list) and runs and not hasattr(runs[0], "shape"):
         runs = _list_of_each_leaf(runs, "runs")
     leaves, structure = jax.tree.flatten(runs, is_leaf=lambda x: isinstance(x, list))
@@ -152,6 +201,33 @@ def checked_runs(runs: PyTree, times: ArrayLike | Sequence[ArrayLike], args: PyT
     return Runs(layout, fields, times, args, np.ones(layout.n, layout.real))
 
 
+def checked_solutions(solutions: PyTree, args: PyTree) -> Runs:
+    """The arguments of `from_solutions`, as runs of one snapshot each."""
+    _refuse_tracers("from_solutions", solutions, args)
+    if isinstance(solutions, list) and solutions:
+        each = _list_of_each_leaf(solutions, "solutions")
+        solutions = jax.tree.map(np.stack, each, is_leaf=lambda x: isinstance(x, list))
+    leaves, structure = jax.tree.flatten(solutions)
+    shapes = [np.shape(leaf) for leaf in leaves]
+    if len({shape[:1] for shape in shapes}) != 1 or not all(x and math.prod(x) for x in shapes):
+        raise ValueError(
+            f"solutions must be (S, *shape), with one S for every field, but has the shapes {shapes}."
+        )
+    count, leaves = shapes[0][0], list(map(unpacked, leaves))
+    if count < _FEWEST_SNAPSHOTS:
+        raise ValueError(f"A ROM needs at least {_FEWEST_SNAPSHOTS} solutions. Add more of them.")
+    fields = [_Solutions(leaf, np.arange(count)) for leaf in leaves]
+    dtypes = tuple(checks.working_dtype(leaf.dtype, "solutions") for leaf in leaves)
+    layout = StateLayout(structure, tuple(shape[1:] for shape in shapes), dtypes)
+    times, args = [np.zeros(1)] * count, _checked_args(args, count)
+    return Runs(layout, fields, times, args, np.ones(layout.n, layout.real))
+
+
+def _refuse_tracers(name: str, *arguments: PyTree) -> None:
+    if any(isinstance(x, jax.core.Tracer) for x in jax.tree.leaves(arguments)):
+        raise ValueError(f"{name} cannot run under jit or grad. Its result's `solve` can.")
+
+
 def _list_of_each_leaf(items: list[PyTree], name: str) -> PyTree:
     """A list of pytrees as a pytree of lists."""
     if len({jax.tree.structure(item) for item in items}) > 1:
@@ -166,10 +242,10 @@ def _checked_times(times: Any, lengths: list[int]) -> list[np.ndarray]:
         raise ValueError(
             f"runs has {len(lengths)} runs with {lengths[:8]} snapshots, but times has the shapes "
             f"{[x.shape for x in each[:8]]}. runs must be (R, T, *shape) and times (T,), or one "
-            "array for each run. For a single run, pass [run]."
+            f"array for each run. For a single run, pass [run]. {_STEADY}"
         )
     if min(lengths) < _FEWEST_SNAPSHOTS:
-        raise ValueError(f"A run needs at least {_FEWEST_SNAPSHOTS} snapshots. Save more of them.")
+        raise ValueError(f"A run needs at least {_FEWEST_SNAPSHOTS} snapshots. {_STEADY}")
     if not all(np.isfinite(x).all() and (np.diff(x) > 0).all() for x in each):
         raise ValueError("times must be finite and must rise. Sort each run, and drop repeats.")
     return each

@@ -51,6 +51,6 @@ def sketch_runs(runs: Runs, fields_apart: bool) -> Sketch:
         raise ValueError(
             f"Snapshot {snapshot} of run {run} holds NaN or infinity. Shorten that run, or drop it."
         )
-    if np.ptp(rows, axis=0).max() <= 8 * ulp(runs.scale) * abs(rows).max():
+    if np.ptp(rows, axis=0).max() <= ulp(runs.scale) * abs(rows).max():
         raise ValueError(Status.NO_VARIATION.message)
     return Sketch(rows, group_of_entry)

@@ -9,43 +9,86 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PyTree
 
+from jaxdeim.core.batches import cut_back
+from jaxdeim.core.status import warn
 from jaxdeim.linalg.products import safe_divide, ulp
 from jaxdeim.linalg.sketch import random_rows
-from jaxdeim.rom.atlas.patches import Atlas
+from jaxdeim.rom.atlas.equations import Atlas
+from jaxdeim.rom.atlas.marching import Stepping
+from jaxdeim.rom.atlas.queries import decoded
 from jaxdeim.rom.atlas.runs import Runs
-from jaxdeim.rom.atlas.solving import decoded, solve_path
+from jaxdeim.rom.atlas.solving import Query, encoded, march_from, solve_from
 from jaxdeim.rom.states import Rate
 
 _STABLE_STEP = 2.8  # The classical Runge-Kutta rule is stable up to this over the spectral radius.
 _POWER_STEPS = 24
 _FIXED_SHARE = 0.05  # of the full model's timed call, at most, is the cost of any call
 _MOST_TIMED_STEPS = 4096
+_LONG = 0.5  # A call of this many seconds is timed only once.
 _DECODED_ENTRIES = 1 << 27
 
 
-def measure_gains(atlas: Atlas, rate: Rate, runs: Runs) -> tuple[float, float]:
-    """The gains on the first run: with a few coordinates decoded, and with all of them."""
-    layout, times, args = runs.layout, runs.times[0], runs.args_of(0)
-    leaves = list(map(jnp.asarray, runs.first_state(0)))
-    path = solve_path(atlas, leaves, times, args)
-    marching = _seconds(lambda: solve_path(atlas, leaves, times, args))
-    few = np.unique(atlas.equations.points[0, :8] % layout.size).astype(np.int32)
-    some = _seconds(lambda: decoded(layout, atlas.patches, path.k, path.z, few))
-    count = min(len(times), max(_DECODED_ENTRIES // layout.n, 1))
-    k, z = path.k[:count], path.z[:count]
-    whole = _seconds(lambda: decoded(layout, atlas.patches, k, z, None)) * len(times) / count
+class Stopwatch:
+    """Times ROMs against the full model, which is `rate`, or its `step` if it is discrete."""
 
-    t, state = jnp.asarray(times[0], layout.real), layout.flatten(leaves) / atlas.patches.scale
-    discrete, intervals = atlas.equations.stepper == "discrete", np.diff(times)
-    steps = len(intervals)
-    if not discrete:
-        # The first state may be at rest, so the last counts too.
-        last = jax.jit(type(atlas.patches).decode)(atlas.patches, path.k[-1:], path.z[-1:])[0]
-        radius = np.fmax.reduce([float(_spectral_radius(rate, t, x, args)) for x in (state, last)])
-        steps = np.fmax(np.ceil(intervals * radius / _STABLE_STEP), 1).sum()
-    h = jnp.asarray(np.ptp(times) / steps, layout.real)
-    full = steps * seconds_per_step(lambda k: _full_steps(rate, t, state, args, h, k, discrete))
-    return float(full / (marching + some)), float(full / (marching + whole))
+    def __init__(self, rate: Rate, step: float | None) -> None:
+        self._rate, self._step = rate, step
+        self._full_seconds: float | None = None  # for each unit of time
+
+    def warn_once_if_slower(self, atlas: Atlas, stepping: Stepping, runs: Runs, run: int) -> None:
+        """Only the first ROM of a build is timed. It is the coarsest, and so the quickest."""
+        if self._full_seconds is not None:
+            return
+        marching, full = _marching_seconds(atlas, stepping, runs, run), self._full(runs, run)
+        if full < marching:
+            warn(
+                f"There will be no gain: the full model takes {full:.2g} s for a run, and the "
+                f"first ROM takes {marching:.2g} s. A ROM pays on a larger state, if few points "
+                "determine f. The build goes on, but you may stop it and use the full model."
+            )
+
+    def gains(self, atlas: Atlas, stepping: Stepping, runs: Runs) -> tuple[float, float, float]:
+        """On the first run: of `solve` at a few coordinates and at all, and of `integrate`."""
+        layout, maps, T = runs.layout, atlas.patches.maps, len(runs.times[0])
+        leaves, query = list(map(jnp.asarray, runs.state(0, 0))), _query(runs, 0)
+        path = solve_from(atlas, stepping, leaves, query).path
+        solving = _seconds(lambda: solve_from(atlas, stepping, leaves, query))
+        few = atlas.equations.points[0, :8].astype(np.int32) % layout.size
+        some = _seconds(lambda: decoded(layout, maps, path.k, path.z, few))
+        count = min(T, max(_DECODED_ENTRIES // layout.n, 1))
+        k, z = cut_back((path.k, path.z), count)
+        whole = _seconds(lambda: decoded(layout, maps, k, z, None)) * T / count
+        full, marching = self._full(runs, 0), _marching_seconds(atlas, stepping, runs, 0)
+        return full / (solving + some), full / (solving + whole), full / (marching + some)
+
+    def _full(self, runs: Runs, run: int) -> float:
+        times = runs.times[run]
+        if self._full_seconds is None:
+            self._full_seconds = _full_seconds(self._rate, self._step, runs, run) / np.ptp(times)
+        return float(self._full_seconds * np.ptp(times))
+
+
+def _query(runs: Runs, run: int) -> Query:
+    return Query.of(runs.times[run], runs.args_of(run), runs.layout.real)
+
+
+def _marching_seconds(atlas: Atlas, stepping: Stepping, runs: Runs, run: int) -> float:
+    code, query = encoded(atlas, stepping, runs.state(run, 0))[0], _query(runs, run)
+    return _seconds(lambda: march_from(atlas.equations, atlas.tables, stepping, code, query))
+
+
+def _full_seconds(rate: Rate, step: float | None, runs: Runs, run: int) -> float:
+    layout, times, args = runs.layout, runs.times[run], runs.args_of(run)
+    t = jnp.asarray(layout.real.type(times[0]))
+    # The first state may be at rest, so the last counts too.
+    first, last = (layout.flatten(runs.state(run, i)) / runs.scale for i in (0, len(times) - 1))
+    if step is None:
+        radius = np.fmax.reduce([float(_spectral_radius(rate, t, x, args)) for x in (first, last)])
+        steps = np.fmax(np.ceil(np.diff(times) * radius / _STABLE_STEP), 1).sum()
+    else:
+        steps = np.ptp(times) / step
+    h, discrete = jnp.asarray(layout.real.type(np.ptp(times) / steps)), step is not None
+    return steps * seconds_per_step(lambda k: _full_steps(rate, t, first, args, h, k, discrete))
 
 
 def seconds_per_step(take_steps: Callable[[np.ndarray], PyTree]) -> float:
@@ -62,8 +105,8 @@ def seconds_per_step(take_steps: Callable[[np.ndarray], PyTree]) -> float:
 
 def _seconds(work: Callable[[], PyTree]) -> float:
     """The shortest of a few calls, of which the first may compile."""
-    durations = []
-    for _ in range(4):
+    durations: list[float] = []
+    while len(durations) < 4 and sum(durations[1:]) < _LONG:
         start = time.perf_counter()
         jax.block_until_ready(work())
         durations.append(time.perf_counter() - start)

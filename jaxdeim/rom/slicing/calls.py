@@ -16,7 +16,7 @@ from jaxtyping import PyTree
 from jaxdeim.core.types import Array, Number
 from jaxdeim.rom.slicing.dependence import Piece
 from jaxdeim.rom.slicing.entries import contains, gather, locate, union
-from jaxdeim.rom.slicing.programs import Operation, Program, equations_in
+from jaxdeim.rom.slicing.programs import Operation, Program, equations_in, is_inexact
 
 _MOST_UNROLLED = 4096  # A loop of more operations would take minutes to compile.
 
@@ -42,11 +42,7 @@ def piece_of(outer: Sliced, op: Operation, wanted: list[np.ndarray]) -> Piece | 
     return rule(outer, op, wanted) if rule else None
 
 
-def _traced_operands(op: Operation) -> list[int]:
-    return [i for i, constant in enumerate(op.constants) if constant is None]
-
-
-def _program(
+def program_of(
     function: Callable[..., PyTree], op: Operation, traced: list[int], *more: PyTree
 ) -> Program:
     """Of `function(operands, *more)`, with the operands that are not `traced` held constant."""
@@ -62,9 +58,9 @@ def _program(
 
 def _branches(outer: Sliced, op: Operation, wanted: list[np.ndarray]) -> Piece:
     """`lax.cond` and `lax.switch` read what any of their branches does."""
-    traced = [i for i in _traced_operands(op) if i]
+    traced = [i for i in op.traced if i]
     bodies = (core.jaxpr_as_fun(branch) for branch in op.params["branches"])
-    programs = (_program(lambda xs, body=body: body(*xs[1:]), op, traced) for body in bodies)
+    programs = (program_of(lambda xs, body=body: body(*xs[1:]), op, traced) for body in bodies)
     slices = [outer.nested(program, wanted, True) for program in programs]
     reads = _joined(op, [pair for s in slices for pair in zip(traced, s.reads, strict=True)])
 
@@ -78,26 +74,33 @@ def _branches(outer: Sliced, op: Operation, wanted: list[np.ndarray]) -> Piece:
     return Piece([None, *reads[1:]], compute)
 
 
-def _loop(outer: Sliced, op: Operation, wanted: list[np.ndarray]) -> Piece | None:
-    """A `scan`, or a `fori_loop` of known length, is unrolled. Each pass needs fewer entries."""
+def can_unroll(op: Operation) -> bool:
+    """Whether it is a `scan`, or a `fori_loop` of known length, of not too many operations."""
+    body = equations_in(op.params["jaxpr"]) if op.name == "scan" else ()
+    return 0 < sum(op.params["length"] for _ in body) <= _MOST_UNROLLED
+
+
+def unrolled(op: Operation, operands: Sequence[Array]) -> list[jax.Array]:
+    """The results of such a loop, with each pass written out."""
     length, body = op.params["length"], op.params["jaxpr"]
-    if not 0 < length * sum(1 for _ in equations_in(body)) <= _MOST_UNROLLED:
-        return None
     # What is carried, and what is held fixed, has the same number of axes inside as outside.
     scanned = [x.ndim > y.ndim for x, y in zip(op.operands, body.in_avals, strict=True)]
     carried = sum(x.ndim == y.ndim for x, y in zip(op.results, body.out_avals, strict=True))
     fixed = scanned.count(False) - carried
+    carry, outputs = operands[fixed : fixed + carried], {}
+    for i in reversed(range(length)) if op.params["reverse"] else range(length):
+        rows = (jax.lax.index_in_dim(x, i, keepdims=False) for x in operands[fixed + carried :])
+        results = core.jaxpr_as_fun(body)(*operands[:fixed], *carry, *rows)
+        carry, outputs[i] = results[:carried], results[carried:]
+    return [*carry, *map(jnp.stack, zip(*(outputs[i] for i in range(length)), strict=True))]
 
-    def unrolled(operands: list[jax.Array]) -> list[jax.Array]:
-        carry, outputs = operands[fixed : fixed + carried], {}
-        for i in reversed(range(length)) if op.params["reverse"] else range(length):
-            rows = (jax.lax.index_in_dim(x, i, keepdims=False) for x in operands[fixed + carried :])
-            results = core.jaxpr_as_fun(body)(*operands[:fixed], *carry, *rows)
-            carry, outputs[i] = results[:carried], results[carried:]
-        return [*carry, *map(jnp.stack, zip(*(outputs[i] for i in range(length)), strict=True))]
 
-    traced = _traced_operands(op)
-    inner = outer.nested(_program(unrolled, op, traced), wanted, True)
+def _loop(outer: Sliced, op: Operation, wanted: list[np.ndarray]) -> Piece | None:
+    """A loop is unrolled, and each pass then needs fewer entries."""
+    if not can_unroll(op):
+        return None
+    traced = op.traced
+    inner = outer.nested(program_of(functools.partial(unrolled, op), op, traced), wanted, True)
     reads = _joined(op, list(zip(traced, inner.reads, strict=True)))
     largest = max((op.operands[i].size for i in traced), default=0)
     if largest > 1 and any(table.shape[1] == largest for table in reads):
@@ -107,16 +110,16 @@ def _loop(outer: Sliced, op: Operation, wanted: list[np.ndarray]) -> Piece | Non
 
 def _custom_derivative(outer: Sliced, op: Operation, wanted: list[np.ndarray]) -> Piece | None:
     """A function with a derivative rule of its own keeps that rule."""
-    traced = _traced_operands(op)
-    varied = [i for i in traced if i >= op.params["num_consts"] and _inexact(op.operands[i])]
-    smooth = [i for i, result in enumerate(op.results) if _inexact(result)]
+    traced = op.traced
+    varied = [i for i in traced if i >= op.params["num_consts"] and is_inexact(op.operands[i])]
+    smooth = [i for i, result in enumerate(op.results) if is_inexact(result)]
     body = core.jaxpr_as_fun(op.params["call_jaxpr"])
-    primal = outer.nested(_program(lambda operands: body(*operands), op, traced), wanted, True)
+    primal = outer.nested(program_of(lambda operands: body(*operands), op, traced), wanted, True)
 
     @functools.cache
     def derivative() -> Sliced:  # A rule may call its own function, so this waits to be needed.
         push = functools.partial(_pushforward, op, varied, smooth)
-        program = _program(push, op, traced, *(op.operands[i] for i in varied))
+        program = program_of(push, op, traced, *(op.operands[i] for i in varied))
         return outer.nested(program, [wanted[i] for i in smooth], False)
 
     uses = list(zip(traced, primal.reads, strict=True))
@@ -146,10 +149,6 @@ def _custom_derivative(outer: Sliced, op: Operation, wanted: list[np.ndarray]) -
         return results, list(slopes.values())
 
     return Piece(reads, compute)
-
-
-def _inexact(array: Array) -> bool:
-    return bool(jnp.issubdtype(array.dtype, jnp.inexact))
 
 
 def _pushforward(

@@ -12,6 +12,7 @@ from jax.core import ShapedArray
 from jax.extend import core, source_info_util
 from jax.extend.core import Jaxpr, JaxprEqn
 from jaxtyping import PyTree
+from numpy.typing import ArrayLike
 
 from jaxdeim.core.types import Array, Record
 
@@ -39,6 +40,11 @@ class Operation(NamedTuple):
     @property
     def params(self) -> Record:
         return self.equation.params
+
+    @property
+    def traced(self) -> list[int]:
+        """The positions of the inputs that are not constant."""
+        return [i for i, constant in enumerate(self.constants) if constant is None]
 
     @property
     def operands(self) -> list[Any]:
@@ -75,6 +81,15 @@ class Program:
             line = line or next(_line(x) for x in traced.eqns if _makes_reference(x))
             traced = _traced(jax.jit(function), examples)
         self.outputs = self._inline(traced, self.inputs, line)
+
+    def evaluate(
+        self, inputs: Sequence[Array], apply: Callable[[Operation, list[Array]], Sequence[Array]]
+    ) -> list[Array]:
+        """The outputs, where `apply(operation, operands)` gives the results of each operation."""
+        values = self.constants | self.captured | dict(zip(self.inputs, inputs, strict=True))
+        for op in self.operations:
+            values.update(zip(op.outputs, apply(op, [values[v] for v in op.inputs]), strict=True))
+        return [values[v] for v in self.outputs]
 
     def _new(self, like: Any, value: Any = None) -> int:
         if value is not None:
@@ -117,6 +132,25 @@ class Program:
         outputs = list(map(self._new, types))
         self.operations.append(Operation(equation, inputs, outputs, constants, run, line))
         return outputs
+
+
+def is_traced(leaf: object) -> bool:
+    """Whole numbers, names and functions may decide shapes or branches, so they are not traced."""
+    return isinstance(leaf, jax.Array | np.ndarray | np.floating | float | complex)
+
+
+def is_inexact(array: Array) -> bool:
+    return bool(jnp.issubdtype(array.dtype, jnp.inexact))
+
+
+def type_of(leaf: ArrayLike) -> jax.ShapeDtypeStruct:
+    weak = getattr(leaf, "weak_type", type(leaf) in (float, complex))
+    dtype = (
+        jax.dtypes.canonicalize_dtype(leaf.dtype)
+        if hasattr(leaf, "dtype")
+        else jnp.result_type(leaf)
+    )
+    return jax.ShapeDtypeStruct(np.shape(leaf), dtype, weak_type=weak)
 
 
 def equations_in(called: Jaxpr | core.ClosedJaxpr) -> Iterator[JaxprEqn]:

@@ -8,13 +8,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import DTypeLike
 from jaxtyping import Integer, PyTree
-from numpy.typing import ArrayLike
 
 from jaxdeim.core import checks
 from jaxdeim.core.status import warn
 from jaxdeim.core.types import Array, Indices, Number, Scalar, VectorField
 from jaxdeim.rom.slicing.entries import UNUSED, contains, gather, locate, side_by_side, union
-from jaxdeim.rom.slicing.programs import Program
+from jaxdeim.rom.slicing.programs import Program, is_traced, type_of
 from jaxdeim.rom.slicing.slices import Slice
 
 
@@ -100,6 +99,8 @@ class Restriction:
 
     Attributes:
         stencils: (sets, s) the coordinates that each set reads.
+        reads: the same as a table for each leaf of u, whose entries count from that leaf's first.
+        reads_time: whether f depends on t at some point.
         obstacles: a sentence on each operation that is evaluated in full.
     """
 
@@ -107,24 +108,34 @@ class Restriction:
         self, f: VectorField, u: PyTree, points: np.ndarray, args: PyTree, side: int | None = None
     ) -> None:
         self._f, self._args, self._points, self._side = f, args, points, side
-        self._fields, self._structure = jax.tree.flatten(jax.tree.map(_type, u))
+        self._fields, self._structure = jax.tree.flatten(jax.tree.map(type_of, u))
         self._starts = np.cumsum([0, *(x.size for x in self._fields)])
         self._traces: list[tuple[object, Entries]] = []
         first = self._entries(np.result_type(*(x.dtype for x in self._fields)), args)
         stencils = side_by_side(self._state_reads(first))
         self.stencils = np.broadcast_to(stencils, (len(points), stencils.shape[1]))
+        self.reads = first.reads[: len(self._fields)]
+        self.reads_time = bool(first.reads[len(self._fields)].size)
         self.obstacles = first.obstacles
 
     @staticmethod
     def at(f: VectorField, u: PyTree, sensors: Indices, args: PyTree) -> "Restriction":
         """For one set of sensors, with the arguments checked."""
-        fields = [_type(x) for x in jax.tree.leaves(u)]
+        fields = [type_of(x) for x in jax.tree.leaves(u)]
         if not fields or not all(jnp.issubdtype(x.dtype, jnp.inexact) for x in fields):
             raise ValueError("u must be an array of floats, or a pytree of them. Pass a state.")
         points = checks.as_indices(sensors, "sensors", sum(x.size for x in fields))
         if isinstance(points, jax.core.Tracer):
             raise ValueError("sensors decide what is computed, so they cannot be traced.")
-        return Restriction(f, u, points[None], args)
+
+        def checked(t: jax.Array, state: PyTree, args: PyTree) -> PyTree:
+            rate = f(t, state, args)
+            found, wanted = ([np.shape(x) for x in jax.tree.leaves(y)] for y in (rate, state))
+            if found != wanted:
+                raise ValueError(f"f must return du/dt in the shape of u, {wanted}, not {found}.")
+            return rate
+
+        return Restriction(checked, u, points[None], args)
 
     @property
     def stencil(self) -> np.ndarray:
@@ -158,7 +169,7 @@ class Restriction:
         state = [
             x if _complex(like) else x.real for x, like in zip(state, self._fields, strict=True)
         ]
-        others = [jnp.asarray(t, values.real.dtype), *filter(_traceable, jax.tree.leaves(args))]
+        others = [jnp.asarray(t, values.real.dtype), *filter(is_traced, jax.tree.leaves(args))]
         tables = zip(others, entries.reads[len(state) :], strict=True)
         return entries(choice, *state, *(gather(jnp.ravel(x), y, choice) for x, y in tables))
 
@@ -167,7 +178,7 @@ class Restriction:
 
     def _entries(self, dtype: DTypeLike, args: PyTree) -> Entries:
         leaves, structure = jax.tree.flatten(args)
-        kind = dtype, structure, [_type(x) if _traceable(x) else x for x in leaves]
+        kind = dtype, structure, [type_of(x) if is_traced(x) else x for x in leaves]
         for known, entries in self._traces:
             if known == kind:
                 return entries
@@ -176,34 +187,15 @@ class Restriction:
         def flat(*arrays: jax.Array) -> PyTree:
             state, (t, *traced) = arrays[:count], arrays[count:]
             given = jax.tree.unflatten(
-                structure, [traced.pop(0) if _traceable(x) else x for x in leaves]
+                structure, [traced.pop(0) if is_traced(x) else x for x in leaves]
             )
-            rate = self._f(t, jax.tree.unflatten(self._structure, state), given)
-            found, wanted = ([np.shape(x) for x in jax.tree.leaves(y)] for y in (rate, state))
-            if found != wanted:
-                raise ValueError(f"f must return du/dt in the shape of u, {wanted}, not {found}.")
-            return rate
+            return self._f(t, jax.tree.unflatten(self._structure, state), given)
 
         examples = [x.update(dtype=dtype if _complex(x) else real) for x in self._fields]
-        examples += [jax.ShapeDtypeStruct((), real), *map(_type, filter(_traceable, leaves))]
+        examples += [jax.ShapeDtypeStruct((), real), *map(type_of, filter(is_traced, leaves))]
         self._traces.append((kind, Entries(flat, examples, self._points, "f", self._side)))
         return self._traces[-1][1]
 
 
 def _complex(array: jax.ShapeDtypeStruct) -> bool:
     return bool(jnp.issubdtype(array.dtype, jnp.complexfloating))
-
-
-def _traceable(leaf: object) -> bool:
-    """Whole numbers, names and functions may decide shapes or branches, so they are not traced."""
-    return isinstance(leaf, jax.Array | np.ndarray | np.floating | float | complex)
-
-
-def _type(leaf: ArrayLike) -> jax.ShapeDtypeStruct:
-    weak = getattr(leaf, "weak_type", type(leaf) in (float, complex))
-    dtype = (
-        jax.dtypes.canonicalize_dtype(leaf.dtype)
-        if hasattr(leaf, "dtype")
-        else jnp.result_type(leaf)
-    )
-    return jax.ShapeDtypeStruct(np.shape(leaf), dtype, weak_type=weak)

@@ -1,0 +1,1 @@
+"""`from_solutions`: ROMs of steady problems, on the patches and points of `atlas`."""
