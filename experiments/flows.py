@@ -245,6 +245,6 @@ def lattice(side=106):
         return jnp.where(from_wall, relaxed[opposite] + lid * push, moved)
 
     rest = jnp.asarray(np.broadcast_to(weights, (9, side, side)))
-    known = np.array(list(itertools.product([0.06, 0.08, 0.1], [1.3, 1.55])))
-    unseen, between = np.array([[0.07, 1.45], [0.093, 1.37]]), side // 2
+    known = np.array(list(itertools.product([0.06, 0.08, 0.1], [1.3, 1.42, 1.55])))
+    unseen, between = np.array([[0.07, 1.49], [0.093, 1.36]]), side // 2
     return Flow(step, lambda _: rest, between * np.arange(101.0), between, known, unseen, step=1.0)

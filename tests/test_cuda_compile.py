@@ -16,8 +16,8 @@ from jax.experimental import topologies
 import jaxdeim as jd
 from experiments.common import for_an_accelerator
 from jaxdeim.core import blocks
-from jaxdeim.rom.atlas.assembly import equations_at
-from jaxdeim.rom.atlas.patches import Atlas
+from jaxdeim.rom.atlas.equations import Atlas, Equations
+from jaxdeim.rom.slicing.cuts import CutSolver
 from jaxdeim.rom.states import StateLayout, on_vectors
 from tests.rom.atlas.test_from_runs import STORED, TIMES, UNSEEN, river
 
@@ -179,8 +179,8 @@ def test_a_rom_of_a_large_state(gradient, gigabytes):
     n = int(0.8 * CARD) // (4 * K * (r + 1))
     layout = StateLayout(equations.layout.structure, ((n,),), equations.layout.dtypes)
     rate, args = on_vectors(f, layout, np.ones(1), False), UNSEEN.astype("f4")
-    equations = equations_at(equations.points, rate, layout, args, "explicit")
-    s = equations.restriction.stencils.shape[1]
+    equations = Equations(CutSolver(rate, layout, args, cut=False), [equations.points])
+    s = equations.reads[0].shape[1]
     patches = patches._replace(scale=array(n), centres=array(K, n), bases=array(K, r, n))
     tables = tables._replace(centres=array(K, s), bases=array(K, r, s))
     rom = dataclasses.replace(rom, _atlas=Atlas(equations, patches, tables))

@@ -19,7 +19,10 @@ from tests.references import make_room
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").rglob("*.md"))]
-SLOW = [f"docs/tutorials/{name}.md" for name in ("rom", "tracking", "tangents", "design", "large")]
+SLOW = [
+    f"docs/tutorials/{name}.md"
+    for name in ("rom", "steady", "tracking", "tangents", "design", "large")
+]
 MODULES = jd, jd.tangents, jd.rom, jd.plot, jd.datasets
 CLASSES = (
     jd.Model,
@@ -28,6 +31,7 @@ CLASSES = (
     jd.Embedding,
     jd.rom.ReducedModel,
     jd.rom.PatchModel,
+    jd.rom.SteadyModel,
 )
 checked = jaxtyped(typechecker=beartype(conf=BeartypeConf(is_pep484_tower=True)))
 
@@ -70,7 +74,10 @@ def functions():
     owned = [(owner, name) for owner in MODULES for name in owner.__all__]
     owned += [(owner, name) for owner in CLASSES for name in vars(owner) if name[0] != "_"]
     owned = [(owner, name) for owner, name in owned if inspect.isfunction(getattr(owner, name))]
-    return sorted(owned, key=lambda pair: pair[1] not in ("fit", "track", "reduce", "from_runs"))
+    return sorted(
+        owned,
+        key=lambda pair: pair[1] not in ("fit", "track", "reduce", "from_runs", "from_solutions"),
+    )
 
 
 @pytest.mark.thorough

@@ -79,7 +79,9 @@ def spread_of(problem, runs):
 
 
 def over_variation(found, truth, spread):
-    return float(np.nan_to_num(np.sqrt(np.mean(np.subtract(found, truth) ** 2)) / spread, nan=np.inf))
+    return float(
+        np.nan_to_num(np.sqrt(np.mean(np.subtract(found, truth) ** 2)) / spread, nan=np.inf)
+    )
 
 
 def percent(error):
@@ -108,6 +110,7 @@ def global_galerkin(problem, runs, rank, truths):
             return (mean + z @ modes).reshape(shape)
 
         if is_steady(problem):
+
             def residual(z, args):
                 return modes @ problem.residual(state(z), args).ravel()
 
@@ -134,9 +137,13 @@ def global_galerkin(problem, runs, rank, truths):
 def seconds_of(problem, rom, size):
     """Of `solve` at a few probes, of the quickest query, and of `solve` with whole states."""
     given, probes = query(problem, problem.unseen[0]), np.random.default_rng(0).choice(size, PROBES)
-    jobs = [functools.partial(rom.solve, *given, at=at) for at in (probes, rom.output(jnp.mean), None)]
+    jobs = [
+        functools.partial(rom.solve, *given, at=at) for at in (probes, rom.output(jnp.mean), None)
+    ]
     if not is_steady(problem):
-        jobs[1] = functools.partial(rom.integrate, rom.encode(given[0]), *given[1:], **jobs[1].keywords)
+        jobs[1] = functools.partial(
+            rom.integrate, rom.encode(given[0]), *given[1:], **jobs[1].keywords
+        )
     return [(job(), best_time(job))[1] for job in jobs]
 
 
@@ -156,13 +163,26 @@ def record_estimates(name, problem, rom, spread, count):
 def compare(name, problem, options):
     """Build one ROM, and print its row."""
     runs = np.stack([problem.run(args) for args in problem.known])
-    full, truths = zip(*(timed(functools.partial(problem.run, x)) for x in problem.unseen), strict=True)
-    full, spread = min(full[0], best_time(functools.partial(problem.run, problem.unseen[0]), 0.5)), spread_of(problem, runs)
+    full, truths = zip(
+        *(timed(functools.partial(problem.run, x)) for x in problem.unseen), strict=True
+    )
+    full, spread = (
+        min(full[0], best_time(functools.partial(problem.run, problem.unseen[0]), 0.5)),
+        spread_of(problem, runs),
+    )
     seconds, rom = timed(functools.partial(build, problem, runs, problem.known, seed=options.seed))
     found = [np.asarray(rom.with_status(*query(problem, x))[0]) for x in problem.unseen]
-    errors = [(relative_error(x, y), over_variation(x, y, spread)) for x, y in zip(found, truths, strict=True)]
+    errors = [
+        (relative_error(x, y), over_variation(x, y, spread))
+        for x, y in zip(found, truths, strict=True)
+    ]
     report, size = rom.report, runs[0].size // (1 if is_steady(problem) else len(problem.times))
-    cells = [name, size, f"{report.patches}, {report.rank}", *map(percent, [*np.max(errors, 0), report.error])]
+    cells = [
+        name,
+        size,
+        f"{report.patches}, {report.rank}",
+        *map(percent, [*np.max(errors, 0), report.error]),
+    ]
     if np.isfinite(errors).all():
         ours = seconds_of(problem, rom, size)
         # The runs that the ROM was built from are part of its cost.
@@ -170,7 +190,11 @@ def compare(name, problem, options):
         cells += [*(full / x for x in ours), seconds, repaid]
     if not options.no_rivals:
         error, galerkin = global_galerkin(problem, runs, report.rank, truths)
-        cells += [percent(error), full / galerkin, percent(interpolation_error(problem, runs, truths))]
+        cells += [
+            percent(error),
+            full / galerkin,
+            percent(interpolation_error(problem, runs, truths)),
+        ]
     row(*cells)
     if options.estimates:
         record_estimates(name, problem, rom, spread, options.estimates)

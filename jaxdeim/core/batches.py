@@ -15,7 +15,7 @@ from jaxdeim.core.compiling import quick_jit, tracing
 from jaxdeim.core.types import Array
 
 _CHUNK = 16  # A scan runs this many steps at a time.
-LARGEST_HOST_BLOCK = 1 << 22  # entries; copying them takes about as long as compiling a join
+_LARGEST_HOST_BLOCK = 1 << 22  # entries; copying them takes about as long as compiling a join
 
 
 def map_blocks_on_host(function: Callable[[PyTree], PyTree], rows: PyTree, length: int) -> PyTree:
@@ -51,7 +51,7 @@ def in_fixed_batches(
     arrays = [x for x in jax.tree.leaves((reads, rows)) if isinstance(x, jax.Array)]
     if len(rows) <= 1 or tracing(arrays) or any(len(x.sharding.device_set) > 1 for x in arrays):
         return jax.tree.map(lambda x: x.reshape(*batch, *x.shape[1:]), function(rows))
-    if width * sizes().queries > LARGEST_HOST_BLOCK:
+    if width * sizes().queries > _LARGEST_HOST_BLOCK:
         length = min(sizes().queries, 1 << (len(rows) - 1).bit_length())
         return _joined(_each_block(function, np.asarray(rows), length), batch)
     results = map_blocks_on_host(function, np.asarray(rows), sizes().queries)

@@ -16,6 +16,7 @@ from jaxdeim.core.types import Array, VectorField
 Rate = Callable[[jax.Array, jax.Array, PyTree], jax.Array]  # f(t, vector, args)
 
 MOST_FIELDS = 8  # A first or last axis up to this long holds fields. A longer one is space.
+_LATTICES = 9, 15, 19, 27  # So does one with the directions of a lattice Boltzmann method.
 
 
 @dataclass(frozen=True)
@@ -93,7 +94,8 @@ class StateLayout:
             within = np.searchsorted(self.seams, np.arange(*shape), "right")
             return within, [f"[{start}:{stop}]" for start, stop in spans]
         for axis, name in (0, "[{}]"), (-1, "[..., {}]"):
-            if len(shape) > 1 and 1 < shape[axis] <= MOST_FIELDS:
+            lengths = *range(2, MOST_FIELDS + 1), *(_LATTICES if len(shape) > 2 else ())
+            if len(shape) > 1 and shape[axis] in lengths:
                 return np.indices(shape, sparse=True)[axis], list(
                     map(name.format, range(shape[axis]))
                 )

@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+import equinox
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -11,12 +12,15 @@ from jaxdeim.core.status import Status, warn
 from jaxdeim.core.types import VectorField
 from jaxdeim.linalg.indexing import take
 from jaxdeim.linalg.products import matmul, safe_divide, ulp
+from jaxdeim.linalg.sketch import random_rows
 from jaxdeim.rom.atlas.runs import Runs
 from jaxdeim.rom.slicing.programs import Program
-from jaxdeim.rom.states import MOST_FIELDS, StateLayout, on_vectors
+from jaxdeim.rom.states import MOST_FIELDS, Rate, StateLayout, on_vectors
 
 ROUND_OFF = 8  # A solver's snapshots are taken to be wrong by this many units in the last place.
 _SMALLEST_SPREAD = 0.1  # A field that varies less than this share of the strongest is scaled up.
+_NUDGE = 0.01  # This share of its variation shows how a field drives the others.
+_WEAKEST_COUPLING = 0.01  # A weaker one than this share of the strongest does not set the units.
 _BARELY_RESOLVED = 0.01  # Round-off above this share of a field's variation draws a warning.
 _SAFE_EXPONENTS = (
     32  # Vectors are scaled by a power of 2 to this, so that their squares are finite.
@@ -24,35 +28,84 @@ _SAFE_EXPONENTS = (
 
 
 class Variation(NamedTuple):
-    """How much each of G fields varies in some runs."""
+    """How much each entry and each of G fields varies in some runs."""
 
+    variances: np.ndarray  # (n,)
     spreads: np.ndarray  # (G,) the RMS distance from the mean, and infinite for a constant field
-    weights: np.ndarray  # (n,) divisors that bring each field up to a tenth of the largest
-    unit: float  # a divisor that brings them all near 1
 
 
-def variation_of(runs: Runs, neighbours: np.ndarray, weights: np.ndarray) -> Variation:
-    """`runs` are in the user's units, and `neighbours` has a row near each row.
-
-    Without the new weights, the bases would follow a pressure in pascals and neglect the density
-    that drives it. They come on top of the (n,) divisors `weights`.
-    """
+def variation_of(runs: Runs, neighbours: np.ndarray) -> Variation:
+    """`runs` are in the user's units, and `neighbours` has a row near each row."""
     moments = np.zeros((3, runs.layout.n))
     for span, block in runs.blocks("measuring the fields"):
-        largest, relative = _moments(block, neighbours)
-        moments[:, span] = np.nan_to_num(np.asarray(largest, float) ** 2 * relative, posinf=0)
-    fields = runs.layout.field_of_entry()
-    sizes, spreads, jumps = (np.sqrt(np.bincount(fields, x)) for x in moments)
-    weighted = np.sqrt(np.bincount(fields, moments[1] / weights.astype(float) ** 2))
-    shares = weighted / (_SMALLEST_SPREAD * weighted.max() or 1)
+        largest, relative = map(np.asarray, _moments(block, neighbours))
+        moments[:, span] = np.nan_to_num(largest.astype(float) ** 2 * relative, posinf=0)
+    sizes, spreads, jumps = (np.sqrt(np.bincount(runs.layout.field_of_entry(), x)) for x in moments)
     # A field that is only round-off differs from one snapshot to the next by more than it varies.
     round_off = ROUND_OFF * ulp(runs.scale) * sizes
-    varies = (shares >= 1) | ((jumps < spreads) & (spreads > round_off))
+    is_strong = spreads >= _SMALLEST_SPREAD * spreads.max()
+    varies = (spreads > 0) & (is_strong | ((jumps < spreads) & (spreads > round_off)))
     if (varies & (round_off > _BARELY_RESOLVED * spreads)).any():
         warn(Status.UNRESOLVED.message)
-    exponent = _SAFE_EXPONENTS * np.round(np.log2(weighted.max() or 1) / _SAFE_EXPONENTS)
-    divisors = np.where(varies, np.minimum(shares, 1), 1)
-    return Variation(np.where(varies, spreads, np.inf), divisors[fields], 2.0**exponent)
+    return Variation(moments[1], np.where(varies, spreads, np.inf))
+
+
+def field_weights(
+    variation: Variation, fields: np.ndarray, units: np.ndarray
+) -> tuple[np.ndarray, float]:
+    """Divisors, on top of the (n,) `units`: (n,) for each field, and one for the whole state.
+
+    The first bring each field up to a tenth of the largest. Otherwise the bases would follow a
+    pressure in pascals and neglect the density that drives it. The second prevents overflow.
+    """
+    spreads = np.sqrt(np.bincount(fields, variation.variances / units**2))
+    varies = np.isfinite(variation.spreads)
+    largest = spreads[varies].max(initial=0) or 1
+    divisors = np.where(varies, np.minimum(spreads / (_SMALLEST_SPREAD * largest), 1), 1)
+    return divisors[fields], 2 ** (_SAFE_EXPONENTS * np.round(np.log2(largest) / _SAFE_EXPONENTS))
+
+
+def balancing_units(f: VectorField, runs: Runs, spreads: np.ndarray) -> np.ndarray:
+    """(n,) units in which any two fields drive each other equally, as near as may be.
+
+    Galerkin's method is stable in the norm that the equations conserve. For waves and lattice
+    Boltzmann methods that norm weights the fields so, whatever units the user chose. Fields that
+    do not drive each other are given equal spreads.
+    """
+    layout, fields, varies = runs.layout, runs.layout.field_of_entry(), np.isfinite(spreads)
+    if varies.sum() < 2:
+        return np.ones(layout.n)
+    usual = np.where(varies, spreads, spreads[varies].max()) / np.sqrt(np.bincount(fields))
+    rate, middle = on_vectors(f, layout, usual[fields].astype(layout.real)), len(runs.times[0]) // 2
+    state = layout.flatten(runs.state(0, middle)) / usual[fields].astype(layout.real)
+    t = np.array(runs.times[0][middle], layout.real)
+    drives = np.asarray(_drives(rate, t, state, runs.args_of(0), fields, len(usual)), float)
+    drives = np.nan_to_num(drives, posinf=0) * np.outer(varies, varies)
+
+    # Least squares for the logarithms, in which each pair counts by the strength of its coupling.
+    a, b = np.nonzero(np.triu(drives * drives.T, 1))
+    strengths = np.sqrt(drives[a, b] * drives[b, a])
+    strengths /= strengths.max(initial=0) or 1
+    identity = np.eye(len(usual))
+    matrix = np.vstack(
+        [strengths[:, None] * (identity[a] - identity[b]), _WEAKEST_COUPLING * identity]
+    )
+    wanted = np.r_[strengths * np.log(drives[a, b] / drives[b, a]) / 2, 0 * usual]
+    units = usual * np.exp(np.linalg.lstsq(matrix, wanted)[0])
+    # Rounding leaves the components of one vector in one unit.
+    return np.exp2(np.round(np.log2(units / units[np.where(varies, spreads, 0).argmax()])))[fields]
+
+
+@equinox.filter_jit
+def _drives(
+    rate: Rate, t: jax.Array, state: jax.Array, args: PyTree, fields: jax.Array, G: int
+) -> jax.Array:
+    """(G, G) how much the rate of field a changes if field b gets some noise."""
+    noise = _NUDGE * random_rows(0, len(state), 1, state.dtype)[:, 0]
+    rates = jax.lax.map(
+        lambda b: rate(t, state + jnp.where(fields == b, noise, 0), args), jnp.arange(G + 1)
+    )
+    return jax.ops.segment_sum(abs(rates[:G] - rates[G:]).T, fields, G)
 
 
 @jax.jit

@@ -14,6 +14,7 @@ from jaxdeim.rom.atlas.runs import Runs
 
 # A run lies between others if it is this much nearer to their convex hull than to any one of them.
 _BETWEEN = 0.5
+_CORNER = 0.7  # That ratio is 0.71 at the corner of a square grid.
 _HULL_POINTS = 64
 _SAME = 1e-6
 
@@ -80,7 +81,10 @@ def split_runs(
 
 
 def _chosen(parameters: np.ndarray, is_copy: np.ndarray, count: int, seed: int) -> list[int]:
-    """If no run lies between the others, this is the one that comes nearest to it."""
+    """One typical run between the others, or the nearest thing to it; or several at random.
+
+    Those need only avoid the corners. With many args, few new ones lie inside the convex hull.
+    """
     order = np.random.default_rng(seed).permutation(len(parameters))
     if count == 1:  # The most central run would flatter the model, so start a third of the way out.
         order = np.argsort(((parameters - parameters.mean(0)) ** 2).sum(1).round(9), kind="stable")
@@ -91,7 +95,7 @@ def _chosen(parameters: np.ndarray, is_copy: np.ndarray, count: int, seed: int) 
     for run in order.tolist():
         others = np.flatnonzero(~is_copy[[*held_out, run]].any(0))
         ratios[run] = _outsideness(parameters, run, others)
-        held_out += [run] * (ratios[run] < _BETWEEN)
+        held_out += [run] * (ratios[run] < (_BETWEEN if count == 1 else _CORNER))
         if len(held_out) == count:
             break
     return sorted(held_out) or [min(ratios, key=ratios.__getitem__)]

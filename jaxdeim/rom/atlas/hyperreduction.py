@@ -47,7 +47,7 @@ def hyperreduce(
     """With up to d points for f, and as many for each block of a cut."""
     if solver.uncuttable:
         return _in_full(solver, local, solver.uncuttable)
-    K, r, n = local.bases.shape
+    K, r, _ = local.bases.shape
     most = {STATE: r} | {i: d * solver.cuts[i - 1].blocks for i in solver.sampled}
     widest = max([d, *(sum(most[x] for x in cut.sources) for cut in solver.cuts)])
     count = -(-max(_SAMPLES_PER_WEIGHT * widest, _FEWEST_SAMPLES) // BATCH) * BATCH
@@ -139,7 +139,7 @@ def _pivots(values: list[list[np.ndarray]], counts: list[int]) -> list[np.ndarra
     rank, width = np.max([x.shape for group in spaces for x in group], 0)
     found = []
     for group in progress(spaces, "choosing points"):
-        stack = np.stack([padded(x, -(-rank // BATCH) * BATCH, width) for x in group])
+        stack = np.stack([padded(x, rank, width) for x in group])
         pivots = (
             np.asarray(simpqr(stack, gamma=GAMMA).pivots)
             if stack.any()
@@ -150,12 +150,15 @@ def _pivots(values: list[list[np.ndarray]], counts: list[int]) -> list[np.ndarra
 
 
 def _row_space(values: np.ndarray, most: int) -> np.ndarray:
-    """Up to `most` leading right singular vectors, without those of round-off."""
+    """Up to `most` leading right singular vectors, without those of round-off.
+
+    They only choose points, and for that single precision is enough and twice as fast.
+    """
     precise = values.astype(float)
     squares, vectors = np.linalg.eigh(precise @ precise.T)
     floor = max(_WEAKEST, 4 * ulp(values)) ** 2 * squares[-1]
     kept = np.flatnonzero(squares > floor)[::-1][:most]
-    return ((vectors[:, kept] / np.sqrt(squares[kept])).T @ precise).astype(values.dtype)
+    return ((vectors[:, kept] / np.sqrt(squares[kept])).T @ precise).astype(np.float32)
 
 
 def _least_squares(given: np.ndarray, wanted: np.ndarray) -> np.ndarray:

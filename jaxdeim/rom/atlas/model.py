@@ -195,7 +195,10 @@ class PatchModel:
             'BLOWN_UP'
         """
         at, path = checked_outputs(self._atlas, at), self._solve(u0, times, args, max_step).path
-        return decode_outputs(self._atlas, path.k, path.z, path.statuses, at, len(times))
+        values, statuses = decode_outputs(
+            self._atlas, path.k, path.z, path.statuses, at, len(times)
+        )
+        return values, cut_back(statuses, len(times))
 
     @any_placement()
     def integrate(
@@ -233,7 +236,7 @@ class PatchModel:
         checks.check_shape(code.shape, "z0", "r+1")
         path = march_from(equations, tables, self._stepping, code, query).path
         if at is None:
-            values, statuses = cut_back((_codes(path.k, path.z), path.statuses), len(times))
+            values, statuses = cut_back(_codes(path.k, path.z), len(times)), path.statuses
         else:
             values, statuses = decode_outputs(
                 self._atlas, path.k, path.z, path.statuses, at, len(times)

@@ -9,7 +9,7 @@ from jaxtyping import PyTree
 
 from jaxdeim.core import checks
 from jaxdeim.core.types import VectorField
-from jaxdeim.rom.atlas.fields import seams_of, variation_of
+from jaxdeim.rom.atlas.fields import balancing_units, field_weights, seams_of, variation_of
 from jaxdeim.rom.atlas.holdout import Split
 from jaxdeim.rom.atlas.mass import Mass, as_function, mass_units, on_scaled_vectors
 from jaxdeim.rom.atlas.runs import Runs
@@ -44,15 +44,23 @@ def in_own_units(
     layout = dataclasses.replace(runs.layout, seams=seams_of(f, runs.layout, args))
     runs = dataclasses.replace(runs, layout=layout)
 
-    units, couples_fields = np.ones(layout.n), False
-    if mass is not None:
+    kept, couples_fields = runs.only(split.kept), False
+    variation = variation_of(kept, neighbours)
+    if mass is None:
+        is_steady = len(runs.times[0]) == 1  # Its equations then have units of their own.
+        units = np.ones(layout.n) if is_steady else balancing_units(f, kept, variation.spreads)
+        row_units = units
+    else:
         mass = as_function(mass, layout)
         units, couples_fields = mass_units(
             on_scaled_vectors(mass, layout, runs.scale, runs.scale), layout
         )
-    spreads, weights, unit = variation_of(runs.only(split.kept), neighbours, units)
+        row_units = 1 / units
+    weights, unit = field_weights(variation, layout.field_of_entry(), units)
     # Weighting the fields would make such a mass matrix unsymmetric.
     weights = unit * (1 if couples_fields else weights)
-    scale, row_scale = ((weights * x).astype(layout.real) for x in (units, 1 / units))
+    scale, row_scale = ((weights * x).astype(layout.real) for x in (units, row_units))
     mass = None if mass is None else on_scaled_vectors(mass, layout, scale, row_scale)
-    return Problem(dataclasses.replace(runs, scale=scale), split, spreads, row_scale, mass)
+    return Problem(
+        dataclasses.replace(runs, scale=scale), split, variation.spreads, row_scale, mass
+    )

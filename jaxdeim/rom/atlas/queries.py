@@ -12,7 +12,7 @@ from jax.tree_util import PyTreeDef
 from jaxtyping import PyTree
 
 from jaxdeim.core import checks
-from jaxdeim.core.batches import LARGEST_HOST_BLOCK, cut_back, filled_up
+from jaxdeim.core.batches import cut_back, filled_up
 from jaxdeim.core.compiling import quick_jit
 from jaxdeim.core.status import Status, concrete, first_failure
 from jaxdeim.core.types import Array, Indices
@@ -22,6 +22,7 @@ from jaxdeim.rom.atlas.equations import Atlas, Equations
 from jaxdeim.rom.atlas.patches import AffineMaps
 from jaxdeim.rom.states import StateLayout
 
+_SMALL = 1 << 18  # Results of up to this many entries are padded, so that they share a program.
 _FEWEST_INDICES = 4
 _LINEARITY_TESTS = 4
 
@@ -118,7 +119,7 @@ def checked_outputs(atlas: Atlas, at: Indices | Output | None, name: str = "at")
 def decode_outputs(
     atlas: Atlas, k: jax.Array, z: jax.Array, statuses: jax.Array, at: PyTree, count: int | None
 ) -> tuple[PyTree, jax.Array]:
-    """The values and statuses of the first `count` rows, or of one state that has no row axis."""
+    """The values of the first `count` rows, or of one state with no row axis; and the statuses."""
     layout, maps, rows = (
         atlas.equations.layout,
         atlas.patches.maps,
@@ -130,7 +131,7 @@ def decode_outputs(
         outside = ((at < 0) | (at >= layout.size)).any()
         statuses = jnp.where(outside, first_failure((outside, Status.BAD_INDEX)), statuses)
         z = jnp.where(outside, jnp.nan, z)
-    if k.size * (layout.n if at is None else len(at)) > LARGEST_HOST_BLOCK:
+    if k.size * (layout.n if at is None else len(at)) > _SMALL:
         values = decoded(layout, maps, *cut_back((k, z), *rows), at)  # Spare rows would cost more.
     elif at is None:
         values = cut_back(decoded(layout, maps, k, z, None), *rows)
@@ -138,7 +139,7 @@ def decode_outputs(
         values = cut_back(
             decoded(layout, maps, k, z, filled_up(at, _FEWEST_INDICES)), *rows, len(at)
         )
-    return values, cut_back(statuses, *rows)
+    return values, statuses
 
 
 @quick_jit(0)

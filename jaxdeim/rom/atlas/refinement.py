@@ -15,13 +15,13 @@ from jaxdeim.rom.atlas.holdout import Split
 from jaxdeim.rom.atlas.problem import Problem
 from jaxdeim.rom.atlas.runs import Runs
 from jaxdeim.rom.atlas.sketching import Sketch, sketch_runs
+from jaxdeim.rom.states import MOST_FIELDS
 
-_TOLERANCE_SHARES = (
-    0.5,
-    0.1,
-    0.02,
-)  # These projection errors, over the tolerance, are tried in turn.
 SLACK = 3  # A ROM is refined if its worst field on its worst run misses the tolerance this much.
+_UNEXPLAINED = 10  # A miss this large is not the fault of the rank, so other remedies come first.
+_FINER = 0.2  # A finer plan has this share of the projection error,
+_MORE_POINTS = 4  # and a denser one so many times the points.
+_HELPS = 1.25  # A costlier plan is kept if it lowers the error by this factor.
 _WORSE = 2  # The ROM from all the runs is kept unless it errs this many times more on them.
 
 
@@ -34,16 +34,30 @@ class Solutions(NamedTuple):
     details: Any = None  # whatever else the method wants to know of them
 
 
-class Method(Protocol):
-    def assemble(self, covered: Covered) -> tuple[Atlas, Any]:
-        """The atlas, and the arrays that guide a solve."""
-
-    def solve(self, atlas: Atlas, guide: Any, runs: Runs) -> Solutions: ...
-
-
 class Plan(NamedTuple):
     tolerance_share: float  # the projection error that is allowed, over the tolerance
-    fields_apart: bool  # whether each field of the state has basis vectors of its own
+    points_per_dimension: int
+    fields_apart: bool = False  # whether each field of the state has basis vectors of its own
+
+    def finer(self) -> "Plan":
+        return self._replace(tolerance_share=_FINER * self.tolerance_share)
+
+    def denser(self) -> "Plan":
+        """If fast and slow motions are mixed, a small error in the weights swamps the slow."""
+        return self._replace(points_per_dimension=_MORE_POINTS * self.points_per_dimension)
+
+    def parted(self) -> "Plan":
+        """Bases that mix the fields have the lower rank, but can make a wave equation unstable."""
+        return self._replace(fields_apart=True)
+
+
+class Method(Protocol):
+    first_plan: Plan
+
+    def assemble(self, covered: Covered, d: int) -> tuple[Atlas, Any]:
+        """The atlas with up to d points in a patch, and the arrays that guide a solve."""
+
+    def solve(self, atlas: Atlas, guide: Any, runs: Runs) -> Solutions: ...
 
 
 class Built(NamedTuple):
@@ -71,27 +85,25 @@ def build_and_test(
 ) -> tuple[Built, Test | None]:
     """The ROM from all the runs, and the test of one like it."""
     runs, split, builder = problem.runs, problem.split, _Builder(problem, method, tolerance, seed)
-    # Bases that mix the fields have the lower rank, but can make a wave equation unstable.
-    choices = (False, True) if runs.layout.field_of_entry().any() else (False,)
-    plans = [Plan(share, apart) for share in _TOLERANCE_SHARES for apart in choices]
+    trial = builder.refined(method.first_plan, split.kept)
     if not split.held_out:
-        return builder.best_of(plans, split.kept), None
+        return trial, None
 
-    trial, tested = builder.best_of(plans, split.kept), runs.only(split.held_out)
+    tested = runs.only(split.held_out)
     announce("testing on what was held out")
     solutions = method.solve(trial.atlas, trial.guide, tested)
     errors = rom_errors(trial.atlas.patches, solutions.k, solutions.z, tested, problem.spreads)
     test = Test(split, solutions, errors, interpolation_errors(runs, split, problem.spreads))
     plan, tested_error = trial.plan, max(trial.errors.worst, errors.worst)
-    finer = [x for x in plans[plans.index(plan) :] if x.fields_apart == plan.fields_apart]
-    plans = finer if trial.errors.worst <= SLACK * tolerance else [plan]
+    # If refining has failed once, it would fail again.
+    build = builder.refined if trial.errors.worst <= SLACK * tolerance else builder.build
     del trial  # Its bases are as large as the model's.
 
-    built = builder.best_of(plans, list(range(len(runs))))
+    built = build(plan, list(range(len(runs))))
     # More runs change the patches, and can make them unstable. The tested ROM is then better.
     if built.errors.worst > max(SLACK * tolerance, _WORSE * tested_error):
         del built
-        built = builder.best_of([plan], split.kept)
+        built = builder.build(plan, split.kept)
         built = built._replace(
             errors=Errors(*map(np.concatenate, zip(built.errors, errors, strict=True)))
         )
@@ -114,27 +126,27 @@ class _Builder:
         self.problem, self.method, self.tolerance, self.seed = problem, method, tolerance, seed
         self._sketches: dict[bool, Sketch] = {}
 
-    def best_of(self, plans: list[Plan], run_numbers: list[int]) -> Built:
-        """By the first plan that meets the tolerance on these runs, or else by the best.
-
-        The coarsest plans settle whether the fields stay apart. Refining stops if it does not help.
-        """
-        best = None
-        for attempt, plan in enumerate(plans, 1):
-            refining = plan.tolerance_share < plans[0].tolerance_share
-            if best is not None and refining and plan.fields_apart != best.plan.fields_apart:
-                continue
-            phase = f"building from {len(run_numbers)} of {len(self.problem.runs)}, plan {attempt}"
-            announce(phase + (f", after an error of {best.errors.worst:.2g}" if best else ""))
-            built = self._build(plan, run_numbers)
-            best = built if best is None or built.errors.worst < best.errors.worst else best
-            if best.errors.worst <= SLACK * self.tolerance or (refining and best is not built):
-                break
-        assert best is not None
+    def refined(self, plan: Plan, run_numbers: list[int]) -> Built:
+        """By this plan, or by the remedies that help, until it meets the tolerance on these runs."""
+        best, goal = self.build(plan, run_numbers), SLACK * self.tolerance
+        can_part = 1 < len(self.problem.spreads) <= MOST_FIELDS and not plan.fields_apart
+        remedies = [Plan.parted] * can_part + [Plan.denser]
+        position = len(remedies) if best.errors.worst > _UNEXPLAINED * self.tolerance else 0
+        remedies[position:position] = [Plan.finer, Plan.finer]
+        while remedies and best.errors.worst > goal:
+            remedy = remedies.pop(0)
+            built = self.build(remedy(best.plan), run_numbers, best.errors.worst)
+            if built.errors.worst <= goal or _HELPS * built.errors.worst < best.errors.worst:
+                best = built
+            else:
+                remedies = [x for x in remedies if x is not remedy]
+            del built
         return best
 
-    def _build(self, plan: Plan, run_numbers: list[int]) -> Built:
+    def build(self, plan: Plan, run_numbers: list[int], last_error: float | None = None) -> Built:
         problem, runs = self.problem, self.problem.runs.only(run_numbers)
+        again = "" if last_error is None else f" again, after an error of {last_error:.2g}"
+        announce(f"building from {len(runs)} of the {len(problem.runs)}{again}")
         if plan.fields_apart not in self._sketches:
             self._sketches[plan.fields_apart] = sketch_runs(problem.runs, plan.fields_apart)
         sketch = self._sketches[plan.fields_apart]
@@ -142,7 +154,7 @@ class _Builder:
         covered = cover_runs(
             runs, sketch, plan.tolerance_share * self.tolerance, problem.mass, self.seed
         )
-        atlas, guide = self.method.assemble(covered)
+        atlas, guide = self.method.assemble(covered, plan.points_per_dimension * covered.cover.rank)
         solutions = self.method.solve(atlas, guide, runs)
         errors = rom_errors(atlas.patches, solutions.k, solutions.z, runs, problem.spreads)
         import os

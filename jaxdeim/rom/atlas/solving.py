@@ -140,8 +140,10 @@ def _unseen_drift(
     per_time = 1 / stepping.longest_steps[0] if stepping.stepper == "discrete" else 1
     duration = per_time * stepping.drift_memory
     rate, probes = jnp.split(duration * equations.rate(tables, k, t, z, args), [len(z)])
-    state = take(patches.centres, k) + combinations(patches.bases, k, z[None])[0]
-    full = duration * equations.solver.rate(t, state, args)
-    dropped = jnp.linalg.norm(full - combinations(patches.duals, k, rate[None])[0])
+    offset, projected = combinations(patches.bases, k, jnp.stack([z, rate]))
+    if patches.mass_bases is not None:
+        projected = combinations(patches.mass_bases, k, rate[None])[0]
+    full = duration * equations.solver.rate(t, take(patches.centres, k) + offset, args)
+    dropped = jnp.linalg.norm(full - projected)
     # The norm of a few probes estimates that of the known part only to within a factor.
     return dropped - 2 * jnp.linalg.norm(probes)

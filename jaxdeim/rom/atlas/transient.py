@@ -17,7 +17,7 @@ from jaxdeim.rom.atlas.assembly import Covered
 from jaxdeim.rom.atlas.equations import Atlas, Equations, Tables
 from jaxdeim.rom.atlas.hyperreduction import hyperreduce
 from jaxdeim.rom.atlas.marching import Stepping
-from jaxdeim.rom.atlas.refinement import Built, Solutions, Test, error_per_indicator
+from jaxdeim.rom.atlas.refinement import Built, Plan, Solutions, Test, error_per_indicator
 from jaxdeim.rom.atlas.report import error_limit
 from jaxdeim.rom.atlas.runs import Runs
 from jaxdeim.rom.atlas.sampling import Samples, over_samples
@@ -25,7 +25,6 @@ from jaxdeim.rom.atlas.solving import Query, solve_from
 from jaxdeim.rom.atlas.timing import Stopwatch
 from jaxdeim.rom.slicing.cuts import CutSolver
 
-POINTS_PER_DIMENSION = 2
 _PERTURBATION = 0.3  # f is sampled up to this many standard deviations of z off the snapshots.
 _ANCHORS = 256  # Each patch keeps this many snapshots, by which the nearest patch is found.
 _JACOBIANS = 8  # A patch's stiffness is estimated from this many Jacobians.
@@ -53,10 +52,11 @@ class Transient:
 
     def __init__(self, solver: CutSolver, step: float | None, stopwatch: Stopwatch, seed: int):
         self.solver, self.step, self.stopwatch, self.seed = solver, step, stopwatch, seed
+        # The errors of the cuts add to that of the projection, so each gets more points.
+        self.first_plan = Plan(tolerance_share=0.5, points_per_dimension=3 if solver.cuts else 2)
 
-    def assemble(self, covered: Covered) -> tuple[Atlas, Stepping]:
+    def assemble(self, covered: Covered, d: int) -> tuple[Atlas, Stepping]:
         draw = functools.partial(_draw, covered, np.random.default_rng(self.seed))
-        d = POINTS_PER_DIMENSION * covered.cover.rank
         equations, tables = hyperreduce(self.solver, covered.local, draw, d, self.seed)
         atlas = Atlas(equations, covered.patches(equations.points), tables)
         return atlas, _stepping(covered, equations, tables, self.step)

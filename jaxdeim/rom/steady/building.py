@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PyTree
+from scipy.spatial import KDTree
 
 from jaxdeim.core.placement import any_placement
 from jaxdeim.core.progress import announce, narrated
@@ -19,7 +20,7 @@ from jaxdeim.rom.atlas.report import accuracy_of, error_limit, remarks
 from jaxdeim.rom.atlas.runs import checked_solutions
 from jaxdeim.rom.slicing.cuts import CutSolver
 from jaxdeim.rom.states import on_vectors
-from jaxdeim.rom.steady.method import Steady, nearest_others
+from jaxdeim.rom.steady.method import Steady
 from jaxdeim.rom.steady.model import SteadyModel, SteadyReport
 from jaxdeim.rom.steady.rows import row_units
 
@@ -50,8 +51,8 @@ def from_solutions(
         solutions: (S, *shape), a list of states, or a pytree of such arrays.
         args: a pytree whose arrays have a leading axis S, or a list of each solution's args.
         tolerance: the typical error to aim for on these solutions, over their variation.
-        holdout: the solutions to test on. By default they are up to a fifth, each of which lies
-            between the others. With `()` nothing is tested, which halves the build.
+        holdout: the solutions to test on. By default they are a random fifth, without those at
+            the corners of the args. With `()` nothing is tested, which halves the build.
         seed: for that choice, the clustering and the samples of the residual.
 
     Returns:
@@ -74,7 +75,7 @@ def from_solutions(
         )
     count = int(np.clip(_HELD_OUT * len(data), 1, _MOST_HELD_OUT))
     f, split = without_time(residual), split_runs(parameters_of(data), holdout, count, seed)
-    problem = in_own_units(f, data, split, nearest_others(split.parameters[split.kept], 1)[:, 0])
+    problem = in_own_units(f, data, split, _nearest_others(split.parameters[split.kept]))
     data = problem.runs
 
     announce("tracing the residual")
@@ -100,6 +101,11 @@ def without_time(residual: Callable[[PyTree, PyTree], PyTree]) -> VectorField:
         return residual(u, args)
 
     return f
+
+
+def _nearest_others(parameters: np.ndarray) -> np.ndarray:
+    """(S,) the solution with the nearest args to each."""
+    return KDTree(parameters).query(parameters, [min(2, len(parameters))])[1][:, 0]
 
 
 def _report(built: Built, test: Test | None, tolerance: float) -> SteadyReport:

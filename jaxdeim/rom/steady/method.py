@@ -7,38 +7,57 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PyTree
-from scipy.spatial import KDTree
 
 from jaxdeim.core.progress import progress
+from jaxdeim.core.types import Array
 from jaxdeim.rom.atlas.assembly import Covered
-from jaxdeim.rom.atlas.equations import Atlas
+from jaxdeim.rom.atlas.equations import Atlas, Equations, Tables
 from jaxdeim.rom.atlas.holdout import weights_of
 from jaxdeim.rom.atlas.hyperreduction import hyperreduce
 from jaxdeim.rom.atlas.queries import Args
-from jaxdeim.rom.atlas.refinement import Solutions
+from jaxdeim.rom.atlas.refinement import Plan, Solutions
 from jaxdeim.rom.atlas.runs import Runs
-from jaxdeim.rom.atlas.sampling import Samples
+from jaxdeim.rom.atlas.sampling import Samples, over_samples
 from jaxdeim.rom.slicing.cuts import CutSolver
-from jaxdeim.rom.steady.solving import Starts, checked_in_full, reduced_root
+from jaxdeim.rom.steady.solving import Starts, checked_in_full, reduced_root, root_in_patch
 
-# The residual is far rougher than the solution, so it needs more points than a time derivative.
-POINTS_PER_DIMENSION = 8
-_PARTNERS = 7  # A sample lies between a solution and one of so many with the nearest args.
+_BEYOND = 0.5  # A sample lies between two solutions, or up to this share of the way beyond one.
 _PERTURBATION = 0.03  # It is moved by up to this many standard deviations of z,
 _LAG = 0.1  # and its args lie up to this share of the way from where they belong.
+_MOST_NUMBERS = 16
+_SOLVED = 2 / 3  # In the second round, this share of the samples is moved to the first ROM's roots.
 
 
 class Steady:
     """The `Method` for `residual(u, args) = 0`."""
 
+    # Solutions are few, so a basis holds them far better than it holds others. The residual is
+    # far rougher than the solution, so it needs more points than a time derivative.
+    first_plan = Plan(tolerance_share=0.1, points_per_dimension=8)
+
     def __init__(self, solver: CutSolver, seed: int) -> None:
         self.solver, self.seed = solver, seed
 
-    def assemble(self, covered: Covered) -> tuple[Atlas, Starts]:
-        draw = functools.partial(_draw, covered, np.random.default_rng(self.seed))
-        d = POINTS_PER_DIMENSION * covered.cover.rank
-        equations, tables = hyperreduce(self.solver, covered.local, draw, d, self.seed)
-        return Atlas(equations, covered.patches(equations.points), tables), _starts(covered)
+    def assemble(self, covered: Covered, d: int) -> tuple[Atlas, Starts]:
+        """In two rounds. The weights matter most at the ROM's own roots, which the first finds."""
+        starts = _starts(covered)
+        rng = np.random.default_rng(self.seed)
+        draw = functools.partial(_draw, covered, rng)
+        first = hyperreduce(self.solver, covered.local, draw, d, self.seed)
+
+        def draw_at_roots(k: int, count: int) -> Samples:
+            samples = draw(k, count)
+            known = covered.runs.args_of(rng.choice(covered.cover.members[k], count))
+            args = jax.tree.map(functools.partial(_shuffled, rng), known)
+            roots = np.asarray(
+                _roots(*first, np.array(k), starts.tolerance, samples._replace(args=args))
+            )
+            is_moved = np.isfinite(roots).all(1) & (rng.uniform(size=count) < _SOLVED)
+            moved = Samples(samples.t, roots, args)
+            return jax.tree.map(functools.partial(_either, is_moved), moved, samples)
+
+        equations, tables = hyperreduce(self.solver, covered.local, draw_at_roots, d, self.seed)
+        return Atlas(equations, covered.patches(equations.points), tables), starts
 
     def solve(self, atlas: Atlas, guide: Starts, runs: Runs) -> Solutions:
         found = []
@@ -50,27 +69,48 @@ class Steady:
         return Solutions(k, z, indicators)
 
 
-def nearest_others(parameters: np.ndarray, count: int) -> np.ndarray:
-    """(rows, up to `count`) the rows with the nearest parameters, apart from each row itself."""
-    ranks = np.arange(min(count, len(parameters) - 1)) + 2
-    return KDTree(parameters).query(parameters, ranks if len(ranks) else [1])[1]
+@equinox.filter_jit
+def _roots(
+    equations: Equations, tables: Tables, k: Array, tolerance: Array, samples: Samples
+) -> jax.Array:
+    return over_samples(
+        lambda t, z, args: root_in_patch(equations, tables, k, z, args, tolerance), *samples
+    )
+
+
+def _shuffled(rng: np.random.Generator, leaf: PyTree) -> PyTree:
+    """A few numbers are each taken from another solution, which reaches the corners of the args.
+
+    A whole field stays as it is, since a mixture of fields would be noise.
+    """
+    is_small = equinox.is_array(leaf) and leaf[0].size <= _MOST_NUMBERS
+    return rng.permuted(leaf, axis=0) if is_small else leaf
+
+
+def _either(takes_first: np.ndarray, first: PyTree, second: PyTree) -> PyTree:
+    return np.where(takes_first, first.T, second.T).T if equinox.is_array(first) else first
 
 
 def _draw(covered: Covered, rng: np.random.Generator, k: int, count: int) -> Samples:
     """The residual is zero at the solutions, so sample it where Newton's method will go."""
     runs, members = covered.runs, covered.cover.members[k]
-    z, numbers = covered.coordinates(k, members), runs.numbers_in_args()
-    partners = nearest_others((numbers * weights_of(numbers))[members], _PARTNERS)
-    first = rng.integers(len(members), size=count)
-    second = partners[first, rng.integers(partners.shape[1], size=count)]
-    shares, lags, amplitudes = rng.uniform(size=(3, count))
+    z, (first, second) = (
+        covered.coordinates(k, members),
+        rng.integers(len(members), size=(2, count)),
+    )
+    shares, lags = rng.uniform(-_BEYOND, 1, (2, count))
 
     def between(a: PyTree, b: PyTree, shares: np.ndarray) -> PyTree:
         if not equinox.is_inexact_array(a):
             return a
         return (a + (shares * (b - a).T).T).astype(a.dtype)
 
-    noise = _PERTURBATION * amplitudes[:, None] * z.std(0) * rng.normal(size=(count, z.shape[1]))
+    noise = (
+        _PERTURBATION
+        * rng.uniform(size=(count, 1))
+        * z.std(0)
+        * rng.normal(size=(count, z.shape[1]))
+    )
     blend = functools.partial(between, shares=shares + _LAG * (lags - shares))
     args = jax.tree.map(blend, runs.args_of(members[first]), runs.args_of(members[second]))
     z, dtype = between(z[first], z[second], shares) + noise, runs.layout.real

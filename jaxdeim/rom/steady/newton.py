@@ -2,7 +2,7 @@
 
 It is Deuflhard's (Newton Methods for Nonlinear Problems, 2004): a step is accepted if the next
 correction is shorter, so the scale of the equations does not matter. A Jacobian costs many
-residuals, and is kept for as long as the corrections shrink quickly.
+residuals, so it gets Broyden's updates for as long as the corrections shrink quickly.
 """
 
 from collections.abc import Callable
@@ -12,6 +12,7 @@ import jax
 import jax.numpy as jnp
 import optimistix
 from equinox.internal import unvmap_any
+from jax import lax
 from jaxtyping import PyTree
 
 from jaxdeim.linalg.products import matmul
@@ -19,9 +20,9 @@ from jaxdeim.linalg.products import matmul
 Residual = Callable[[jax.Array], jax.Array]
 
 _MOST_STEPS = 200
-_QUICK = 0.3  # A Jacobian is kept while each correction is at most this share of the last.
+_QUICK = 0.7  # A Jacobian is kept while each correction is at most this share of the last.
 _LEAST_DAMPING = 2.0**-12
-_TIGHT = 1e-4  # The iteration aims for this share of the tolerance, but round-off may stop it.
+_TIGHT = 1e-3  # The iteration aims for this share of the tolerance, but round-off may stop it.
 
 
 class _State(NamedTuple):
@@ -47,33 +48,35 @@ class DampedNewton(optimistix.AbstractRootFinder):
     def step(
         self, fn: PyTree, y: jax.Array, args: PyTree, options: PyTree, state: _State, tags: PyTree
     ) -> tuple[jax.Array, _State, None]:
-        trial, length = y - state.damping * state.correction, self.norm(state.correction)
-        following = matmul(state.inverse, fn(trial, args)[0])
+        change, length = -state.damping * state.correction, self.norm(state.correction)
+        following = matmul(state.inverse, fn(y + change, args)[0])
         contraction = self.norm(following) / length
         accepted = contraction <= 1 - state.damping / 4
-        y = jnp.where(accepted, trial, y)
-        correction = jnp.where(accepted, following, state.correction)
-        has_converged = jnp.where(
-            accepted, self.norm(following) <= _TIGHT * self.atol, length <= self.atol
+        # Broyden's update makes the inverse agree with the step that was just taken.
+        seen = following - state.correction
+        update = jnp.outer(change - seen, change) / matmul(change, seen)
+        y, inverse, correction = (
+            jnp.where(accepted, new, old)
+            for new, old in (
+                (y + change, y),
+                (state.inverse + matmul(update, state.inverse), state.inverse),
+                (following + matmul(update, following), state.correction),
+            )
         )
+        is_tight = self.norm(correction) <= _TIGHT * self.atol
+        has_converged = jnp.where(accepted, is_tight, length <= self.atol)
         # A step that fails is first blamed on an old Jacobian, and then on its length.
         renews = jnp.where(accepted, contraction > _QUICK, ~state.is_fresh) & ~has_converged
-        damping = jnp.where(
-            accepted,
-            jnp.minimum(2 * state.damping, 1),
-            state.damping / (1 + state.is_fresh.astype(y.dtype)),
-        )
+        shorter = jnp.where(state.is_fresh, state.damping / 2, state.damping)
+        damping = jnp.where(accepted, jnp.minimum(2 * state.damping, 1), shorter)
 
         def renewed() -> tuple[jax.Array, jax.Array]:
             residual, linear = jax.linearize(lambda y: fn(y, args)[0], y)
-            inverse = jnp.linalg.inv(jax.vmap(linear, out_axes=1)(jnp.eye(len(y), dtype=y.dtype)))
-            return jnp.where(renews, inverse, state.inverse), jnp.where(
-                renews, matmul(inverse, residual), correction
-            )
+            exact = jnp.linalg.inv(jax.vmap(linear, out_axes=1)(jnp.eye(len(y), dtype=y.dtype)))
+            newton = matmul(exact, residual)
+            return jnp.where(renews, exact, inverse), jnp.where(renews, newton, correction)
 
-        inverse, correction = jax.lax.cond(
-            unvmap_any(renews), renewed, lambda: (state.inverse, correction)
-        )
+        inverse, correction = lax.cond(unvmap_any(renews), renewed, lambda: (inverse, correction))
         is_fresh = renews | (state.is_fresh & ~accepted)
         return y, _State(inverse, is_fresh, correction, damping, has_converged), None
 
@@ -102,4 +105,4 @@ def root(residual: Residual, guess: jax.Array, tolerance: jax.Array) -> jax.Arra
         return jnp.linalg.solve(jax.jacfwd(linear)(jnp.zeros_like(guess)), right)
 
     # optimistix's own rule reports a singular Jacobian through a callback to the host.
-    return jax.lax.custom_root(residual, guess, solve, solve_linear)
+    return lax.custom_root(residual, guess, solve, solve_linear)

@@ -1,8 +1,8 @@
 """The units of a steady problem's equations, which the user may have scaled in any way.
 
 Galerkin's method adds the equations up, so their sizes matter. Fixed values are the hard case:
-the row `u - g(args)` would be lost beside forces in newtons. With a heavy weight, the projection
-meets those rows, and tests the others with functions that vanish there, as finite elements do.
+the row `u - g(args)` would be lost beside forces in newtons. So each such row is given the size
+of the others, which on smooth states is a stiff penalty.
 """
 
 import jax
@@ -15,7 +15,6 @@ from jaxdeim.rom.atlas.mass import random_images
 from jaxdeim.rom.atlas.runs import Runs
 from jaxdeim.rom.states import on_vectors
 
-_FIXED_WEIGHT = 30
 _SAME_UNITS = (
     16  # Fields whose equations differ by less than about this factor keep their symmetry.
 )
@@ -44,5 +43,5 @@ def row_units(f: VectorField, runs: Runs, run: int) -> np.ndarray:
         rows = is_free & (fields == field)
         power = np.round(np.log(np.median(norms[rows]) / usual) / np.log(_SAME_UNITS))
         units[fields == field] = np.copysign(usual * _SAME_UNITS**power, diagonal[rows].sum())
-    units[is_fixed] = diagonal[is_fixed] / _FIXED_WEIGHT
+    units[is_fixed] = diagonal[is_fixed]
     return (units * runs.scale).astype(layout.real)

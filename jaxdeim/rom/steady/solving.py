@@ -5,8 +5,10 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import lax
+from jaxtyping import PyTree
 
 from jaxdeim.core.status import Status, first_failure
+from jaxdeim.core.types import Array
 from jaxdeim.linalg.indexing import take
 from jaxdeim.rom.atlas.equations import Atlas, Equations, Tables
 from jaxdeim.rom.atlas.patches import combinations
@@ -42,14 +44,23 @@ def reduced_root(equations: Equations, tables: Tables, starts: Starts, args: Arg
     nearest = ((offsets * starts.arg_weights[None]) ** 2).sum(1).argmin()
     # With one patch, a constant k keeps `vmap` from giving each solution a copy of the tables.
     k = take(starts.owners, nearest) if K > 1 else jnp.int32(0)
-    is_padding = ~take(tables.weights, k)[:, :r].any(0)
-
-    def residual(z: jax.Array) -> jax.Array:
-        return jnp.where(is_padding, z, equations.rate(tables, k, t, z, given)[:r])
-
-    z = root(residual, take(starts.coordinates, nearest), starts.tolerance)
+    z = root_in_patch(
+        equations, tables, k, take(starts.coordinates, nearest), given, starts.tolerance
+    )
     probes = lax.stop_gradient(equations.rate(tables, k, t, z, given)[r:])
     return _judged(starts, k, z, jnp.linalg.norm(probes))
+
+
+def root_in_patch(
+    equations: Equations, tables: Tables, k: Array, guess: jax.Array, args: PyTree, tolerance: Array
+) -> jax.Array:
+    """z, or NaN. The coordinates that only pad a patch of lower rank are set to zero."""
+    t, is_padding = jnp.zeros((), guess.dtype), ~take(tables.weights, k)[:, : len(guess)].any(0)
+
+    def residual(z: jax.Array) -> jax.Array:
+        return jnp.where(is_padding, z, equations.rate(tables, k, t, z, args)[: len(z)])
+
+    return root(residual, guess, jnp.asarray(tolerance))
 
 
 @jax.jit

@@ -10,10 +10,11 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.linalg
+import scipy.stats
 
 import jaxdeim as jd
 from experiments.solvers import relative_error, runge_kutta
-from jaxdeim.rom.atlas import building, steppers
+from jaxdeim.rom.atlas import steppers, transient
 from jaxdeim.rom.atlas.runs import checked_runs
 
 N, TIMES = 160, np.linspace(0, 1, 81)
@@ -55,7 +56,15 @@ def check_accuracy(rom, runs):
     ]
     assert report.training_error == pytest.approx(max(errors), rel=1e-6)
     assert errors[report.held_out_run] != report.trajectory_error < 0.01  # Another ROM gave it.
-    assert ("no gain" in str(report)) == (report.gain_with_decoding <= 1)
+    assert ("no gain" in str(report)) == (
+        min(report.gain_with_decoding, report.gain_of_integrate) <= 1
+    )
+    spread = np.sqrt(runs[np.arange(5) != report.held_out_run].reshape(-1, N).var(0).mean())
+    misses = [
+        np.std(rom.solve(START, TIMES, a) - u, mean=0) for a, u in zip(ARGS, runs, strict=True)
+    ]
+    assert report.own_error == pytest.approx(max(misses) / spread, rel=1e-6)
+    assert report.error < report.interpolation_error / 10
     np.testing.assert_allclose(rom.solve(START, TIMES, UNSEEN, at=PROBES), states[:, PROBES])
     np.testing.assert_allclose(rom.solve(START, [0, 0.5, 0.5, 1], UNSEEN), states[[0, 40, 40, 80],])
     assert relative_error(rom.decode(rom.encode(runs[2, 50])), runs[2, 50]) < 3e-3
@@ -104,6 +113,17 @@ def check_calibration(rom):
     np.testing.assert_allclose(found.args_std[:2], cramer_rao[:2], rtol=0.5)
 
 
+def check_estimates(rom, runs):
+    """On args up to a third beyond those of the runs."""
+    args = np.random.default_rng(0).uniform([1.2, 0.07, 0.3], [2.2, 0.73, 0.3], (12, 3))
+    estimates = jax.jit(jax.vmap(lambda x: rom.estimate_error(START, TIMES, x)))(args)
+    misses = [np.std(rom.with_status(START, TIMES, x)[0] - simulate(x), mean=0) for x in args]
+    errors = np.array(misses) / np.sqrt(runs.reshape(-1, N).var(0).mean())
+    assert np.mean(abs(np.log(estimates / errors)) < np.log(4)) >= 0.8
+    assert scipy.stats.spearmanr(estimates, errors).statistic > 0.6
+    assert rom.estimate_error(START, TIMES, np.full(3, np.nan)) == np.inf
+
+
 def check_saving(rom, path):
     jd.save(rom, path)
     loaded = jd.load(path, f=river)
@@ -113,6 +133,8 @@ def check_saving(rom, path):
         jd.load(path)
     with pytest.raises(ValueError, match="not the function"):
         jd.load(path, f=lambda t, u, args: river(t, u, args).at[-1].add(0.01))
+    with pytest.raises(ValueError, match="not the function"):  # It differs at one snapshot.
+        jd.load(path, f=lambda t, u, args: river(t, u, args) + (abs(t - TIMES[9]) < 1e-3))
 
 
 def test_a_shock_over_a_source(rom, runs, tmp_path):
@@ -120,6 +142,7 @@ def test_a_shock_over_a_source(rom, runs, tmp_path):
     check_derivatives(rom)
     check_failures(rom)
     check_calibration(rom)
+    check_estimates(rom, runs)
     check_saving(rom, tmp_path / "rom.npz")
 
 
@@ -148,7 +171,7 @@ def test_a_stored_rom_opens_and_lowers_for_accelerators():
 @pytest.mark.parametrize(
     ("change", "words"),
     [
-        (lambda header, arrays: header.update(version=2), "newer"),
+        (lambda header, arrays: header.update(version=3), "newer"),
         (lambda header, arrays: arrays.pop("weights"), "damaged"),
         (lambda header, arrays: arrays["points"].fill(N), "out of range"),
         (lambda header, arrays: arrays.update(anchors=arrays["anchors"][1:]), "wrong shape"),
@@ -170,7 +193,7 @@ def test_the_order_of_a_step(name, order):
 
     def errors(h):
         t, y = jnp.array(0.4), jnp.exp(jnp.sin(jnp.array([0.4])))
-        step = steppers.STEPPERS[name](field, t, y, h, field(t, y))
+        step = getattr(steppers, name)(field, t, y, h, *[field(t, y)] * (name == "explicit"))
         found = [y + s ** np.arange(1, 4) @ step.polynomial for s in (1, 0.5)]
         return abs(np.concatenate(found) - np.exp(np.sin(0.4 + h * np.array([1, 0.5]))))
 
@@ -208,6 +231,17 @@ ONES = np.ones((3, 5, N)) * np.arange(5)[None, :, None]
         ({"runs": 0 * ONES + 7}, "are the same"),
         ({"times": [0, 1, 1, 2, 3]}, "must rise"),
         ({"times": [0, 1, 2, 4, 5], "discrete": True}, "evenly spaced"),
+        ({"step": 0.5}, "discrete=True"),
+        ({"step": 0.3, "discrete": True}, "whole number of steps"),
+        ({"step": -1, "discrete": True}, "positive"),
+        ({"mass": np.eye(N), "discrete": True}, "Leave mass out"),
+        ({"mass": np.ones(N)}, "For a diagonal"),
+        ({"mass": jnp.square}, "must be linear"),
+        ({"mass": -np.eye(N), "args": ARGS[:3]}, "positive definite"),
+        ({"holdout": [0, 1, 2]}, "no other run"),
+        ({"holdout": [3]}, "indices run from 0"),
+        ({"runs": ONES[:, :1], "times": [0]}, "from_solutions"),
+        ({"runs": ONES[:, 0], "times": 0}, "from_solutions"),
         ({"args": ARGS}, "one entry for each of the 3 runs"),
         ({"args": list(ARGS[:3])}, "either axis"),
         ({"tolerance": 0}, "between 0 and 1"),
@@ -296,7 +330,7 @@ def test_a_discrete_wave_solver_with_classes_in_single_precision(tmp_path):
 
 
 @pytest.mark.slow
-def test_a_complex_spectral_solver_is_right_and_warns():
+def test_a_complex_spectral_solver():
     wavenumbers = 2 * np.pi * np.fft.fftfreq(N, 1 / N)
 
     def schroedinger(t, u, strength):
@@ -306,8 +340,7 @@ def test_a_complex_spectral_solver_is_right_and_warns():
 
     start, strengths = jnp.exp(-(((X - 0.5) / 0.1) ** 2)) + 0j, np.array([1, 1.5, 2.5, 3])
     *runs, truth = (runge_kutta(schroedinger, start, TIMES, 4, x) for x in [*strengths, 2.0])
-    with pytest.warns(UserWarning, match="`fft`.*evaluated in full"):
-        rom = jd.rom.from_runs(schroedinger, runs, TIMES, strengths)
+    rom = jd.rom.from_runs(schroedinger, runs, TIMES, strengths)
     assert relative_error(rom.solve(start, TIMES, 2.0), truth) < 3e-3
     assert relative_error(rom.solve(start, TIMES, 2.0, at=PROBES), truth[:, PROBES]) < 3e-3
 
@@ -317,15 +350,14 @@ def test_the_held_out_run_steers_nothing(runs, monkeypatch):
     """Its snapshots are spoilt, and the ROM whose error is reported must stay as it was."""
     trials = []
 
-    def recording(atlas, these):
-        trials.append(jax.tree.leaves(atlas))
-        raise StopIteration
+    def recording(method, atlas, stepping, these):
+        trials.append(jax.tree.leaves((atlas, stepping)))
+        raise InterruptedError
 
-    monkeypatch.setattr(building, "solve_runs", recording)
-    monkeypatch.setattr(building, "split_runs", lambda *_: (1, [0, 2, 3, 4]))
+    monkeypatch.setattr(transient.Transient, "solve", recording)
     for spoilt in (runs, runs * np.array([1, 1.3, 1, 1, 1])[:, None, None]):
-        with pytest.raises(StopIteration):
-            jd.rom.from_runs(river, spoilt, TIMES, ARGS, tolerance=0.01)
+        with pytest.raises(InterruptedError):
+            jd.rom.from_runs(river, spoilt, TIMES, ARGS, tolerance=0.01, holdout=[1])
     jax.tree.map(np.testing.assert_array_equal, *trials)
 
 
