@@ -11,11 +11,11 @@ OLD_EMITTERS = $(shell flag=--xla_cpu_use_fusion_emitters=false; \
 	XLA_FLAGS=$$flag $(BIN)/python -c "import jax; jax.devices()" 2>/dev/null && echo $$flag)
 STUDIES := surface cylinder spiral burgers wake tune_tangents neural_decoder \
 	inverse_problem
-BENCHMARKS := nldeim simpqr deim waits tangents league extrapolation fit tracking failures scaling patches rom
+BENCHMARKS := nldeim simpqr deim waits tangents league extrapolation fit tracking failures scaling patches greedy rom
 QUICK := tests/io tests/storage tests/linalg tests/sensing/selection/test_secants.py tests/factor/test_deim.py \
 	tests/factor/test_path.py tests/test_package.py
 
-.PHONY: demo docs pictures test test-quick test-thorough test-slow test-exact test-single test-accelerator test-accelerator-sizes test-cuda-compile lint experiments benchmarks test-newest test-oldest
+.PHONY: demo docs pictures test test-quick test-thorough test-slow test-exact test-single test-accelerator test-accelerator-sizes test-cuda-compile lint experiments benchmarks benchmark-foreign test-newest test-oldest
 
 demo: $(VENV)/.package
 	$(BIN)/jaxdeim demo
@@ -83,6 +83,18 @@ experiments: $(VENV)/.dev
 
 benchmarks: $(VENV)/.dev
 	set -e; for name in $(BENCHMARKS); do $(BIN)/python -m experiments.benchmarks.$$name; done
+
+# Other people's solvers bring many packages, so they get an environment of their own.
+# XLB 0.3.1 imports a name that later releases of Warp have dropped.
+FOREIGN := jax-cfd==0.2.1 exponax==0.2.0 xlb==0.3.1 "warp-lang<1.11" scikit-fem==12.0.2
+benchmark-foreign: .venv-foreign/.solvers
+	.venv-foreign/bin/python -m experiments.benchmarks.foreign --estimates 10
+	.venv-foreign/bin/python -m experiments.benchmarks.estimates
+
+.venv-foreign/.solvers: pyproject.toml
+	$(PYTHON) -m venv .venv-foreign
+	.venv-foreign/bin/python -m pip install --quiet $(FOREIGN) --editable ".[plot]"
+	touch $@
 
 # The newest JAX needs Python 3.12 or later: name one with NEW_PYTHON if this finds none.
 NEW_PYTHON ?= $(shell for p in python3.14 python3.13 python3.12; do \

@@ -10,6 +10,7 @@ nav:
   - Tutorials:
       - tutorials/sensors.md
       - tutorials/rom.md
+      - tutorials/steady.md
       - tutorials/tracking.md
       - tutorials/tangents.md
       - tutorials/design.md

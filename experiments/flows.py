@@ -149,7 +149,7 @@ def flame(side=100):
 
 
 def vortices(side=160):
-    """Two vortices merge, by a pseudo-spectral method. The args are the viscosity and a strength."""
+    """Two vortices merge, by a spectral method. The args are the viscosity and a strength."""
     kx, ky = np.meshgrid(np.fft.fftfreq(side, 1 / side), np.arange(side // 2 + 1), indexing="ij")
     laplacian, unaliased = -(kx**2 + ky**2), 1.0 * (np.maximum(abs(kx), ky) < side / 3)
     inverse = 1 / np.where(laplacian, laplacian, -np.inf)
@@ -191,7 +191,7 @@ def cavity(side=48):
     def f(t, velocity, args):
         viscosity, lid = args[0], 1 + args[1] * jnp.sin(args[2] * t)
         u, v = jnp.pad(velocity[0], ((1, 0), (0, 0))), jnp.pad(velocity[1], ((0, 0), (1, 0)))
-        # Ghost cells hold the walls' speeds, and the stresses lie at the cells' corners and centres.
+        # Ghost cells hold the walls' speeds. Stresses lie at the cells' corners and centres.
         u_beside, v_beside = (
             jnp.hstack([-u[:, :1], u, 2 * lid - u[:, -1:]]),
             jnp.vstack([-v[:1], v, -v[-1:]]),

@@ -114,8 +114,11 @@ def global_galerkin(problem, runs, rank, truths):
             def residual(z, args):
                 return modes @ problem.residual(state(z), args).ravel()
 
-            solver = optimistix.LevenbergMarquardt(1e-4, 1e-4)
-            return optimistix.root_find(residual, solver, jnp.zeros(rank), args, throw=False).value
+            # It starts from the solution with the nearest args, as the ROM does.
+            distances = (((problem.known - args) / np.ptp(problem.known, axis=0)) ** 2).sum(1)
+            z0 = modes @ (jnp.asarray(runs, mean.dtype)[distances.argmin()].ravel() - mean)
+            solver = optimistix.Newton(1e-3, 1e-3)
+            return optimistix.root_find(residual, solver, z0, args, max_steps=6, throw=False).value
 
         def f(t, z, args):
             found = problem.f(t, state(z), args).ravel()

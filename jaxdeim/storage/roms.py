@@ -51,7 +51,7 @@ _STEPPING = {"anchors": "Kqa", "anchor_owners": "Ka", "transitions": "KKqr", "lo
 _STEPPING |= dict.fromkeys(["resolution", "step_tolerance", "drift_memory", "drift_limit"], "")
 _STEPPING |= dict.fromkeys(["start_limit", "error_limit", "error_per_drift"], "")
 _STARTS = {"known_args": "Rp", "arg_weights": "p", "owners": "R", "coordinates": "Rr"}
-_STARTS |= dict.fromkeys(["tolerance", "error_limit", "error_per_residual"], "")
+_STARTS |= dict.fromkeys(["tolerance", "round_off", "error_limit", "error_per_residual"], "")
 _INDEXED_AXIS = {"sensors": "n", "points": "n", "sample_runs": "A"} | dict.fromkeys(
     ["landmark_owners", "anchor_owners", "sample_patches", "owners"], "K"
 )

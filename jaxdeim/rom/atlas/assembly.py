@@ -31,6 +31,7 @@ class Covered(NamedTuple):
     local: LocalBases
     spread: float  # the RMS distance of the snapshots from their mean
     projection_error: float  # and from their patches
+    round_off: float  # of one snapshot
 
     def coordinates(self, k: int, rows: np.ndarray) -> np.ndarray:
         """(rows, r) of some snapshots in patch k."""
@@ -62,7 +63,8 @@ def cover_runs(
     """With patches that miss the snapshots by this share of their spread, or by round-off."""
     rows = sketch.rows
     spread, size = (np.linalg.norm(x) / np.sqrt(len(x)) for x in (rows - rows.mean(0), rows))
-    projection_error = max(accuracy * spread, ROUND_OFF * ulp(runs.scale) * size)
+    round_off = float(ROUND_OFF * ulp(runs.scale) * size)
+    projection_error = max(accuracy * float(spread), round_off)
     cover = choose_cover(sketch, runs.run_of_row, projection_error, seed)
     local = local_bases(runs, sketch, cover, _NEGLIGIBLE * projection_error, mass)
-    return Covered(runs, rows, cover, local, float(spread), float(projection_error))
+    return Covered(runs, rows, cover, local, float(spread), projection_error, round_off)

@@ -63,7 +63,7 @@ def from_runs(
         discrete: whether f returns the state one step later.
         seed: for the clustering and the samples of f.
         mass: M in `M du/dt = f`, symmetric and positive definite: a dense, SciPy sparse or BCOO
-            matrix, or a linear function of the state. The bases are orthonormal in its inner product.
+            matrix, or a linear function of the state. The bases are then M-orthonormal.
         step: with `discrete`, the time that one call of f advances. Snapshots may lie any whole
             number of steps apart. By default they lie one apart, and must be evenly spaced.
         holdout: the runs to test on. By default it is one that lies between the others. With `()`

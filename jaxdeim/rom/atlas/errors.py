@@ -67,7 +67,7 @@ def _errors(
     squares = np.zeros((2, len(run_of_row), len(spreads)))
     for span, block in read.blocks("measuring errors"):
         shares = np.eye(len(spreads))[fields[span]] * (read.scale[span, None] / units) ** 2
-        squares += _squares(*compare(span, block), shares.astype(block.dtype))
+        squares += np.asarray(_squares(*compare(span, block), shares.astype(block.dtype)))
     firsts = np.flatnonzero(np.diff(run_of_row, prepend=-1))
     misses, sizes = (
         np.add.reduceat(squares * units**2, firsts, 1) / np.bincount(run_of_row)[:, None]

@@ -15,6 +15,7 @@ import equinox
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy.linalg
 from jaxtyping import PyTree
 
 from jaxdeim.core.blocks import padded
@@ -97,19 +98,10 @@ def hyperreduce(
             [_miss(np.asarray(x), y, r) for x, y in zip(found, values, strict=True)]
         )
         *of_each_cut, without_cuts = np.mean(misses, 0)
-        import os
-
-        if os.environ.get("DBG"):
-            print(
-                "   cuts",
-                with_cuts,
-                without_cuts,
-                np.round(of_each_cut, 4),
-                [p.shape[1] for p in points],
-                [x.shape[1] for x in equations.reads],
-            )
-        if not with_cuts <= max(_WORSE * without_cuts, _POOR):
-            return _in_full(solver, local, solver.cuts[np.argmax(of_each_cut)].place)
+        culprit = solver.cuts[np.argmax(of_each_cut)]
+        # An affine cut only lacks points, which refinement can add.
+        if not (culprit.is_affine or with_cuts <= max(_WORSE * without_cuts, _POOR)):
+            return _in_full(solver, local, culprit.place)
     return equations, tables
 
 
@@ -136,16 +128,19 @@ def _pivots(values: list[list[np.ndarray]], counts: list[int]) -> list[np.ndarra
     """For each x and for f, (K, points) padded with -1. `values[k]` has patch k's samples."""
     spaces = [[_row_space(x[i], count) for x in values] for i, count in enumerate(counts)]
     # With one shape for all, SimPQR is compiled once.
-    rank, width = np.max([x.shape for group in spaces for x in group], 0)
-    found = []
+    rank = max(len(x) for group in spaces for x in group)
+    width, found = min(len(values) * rank, max(x.shape[1] for x, *_ in spaces)), []
     for group in progress(spaces, "choosing points"):
-        stack = np.stack([padded(x, rank, width) for x in group])
-        pivots = (
-            np.asarray(simpqr(stack, gamma=GAMMA).pivots)
-            if stack.any()
-            else -np.ones((len(stack), 1), int)
-        )
-        found.append(pivots[:, : max((pivots >= 0).sum(1).max(), 1)])
+        # SimPQR chooses among the pivots that the patches would take alone, which are far fewer.
+        alone = [scipy.linalg.qr(x, mode="r", pivoting=True)[1][: len(x)] for x in group if len(x)]
+        if not alone:
+            found.append(np.full((len(group), 1), -1))
+            continue
+        columns = np.unique(np.concatenate(alone))
+        stack = np.stack([padded(x[:, columns], rank, width) for x in group])
+        pivots = np.asarray(simpqr(stack, gamma=GAMMA).pivots)
+        pivots = pivots[:, : (pivots >= 0).sum(1).max()]
+        found.append(np.where(pivots >= 0, columns[pivots], -1))
     return found
 
 
@@ -209,7 +204,7 @@ def _in_full(solver: CutSolver, local: LocalBases, place: str) -> tuple[Equation
     equations.obstacles = [
         f"{place} couples the whole state, and a few entries do not predict its result. So f is "
         "evaluated in full: the ROM is right, but its cost grows with the state. If that is a loop "
-        "over time steps, let f take one and pass `step`. Otherwise use a local or linear operation."
+        "over time steps, let f take one and pass `step`. If not, use a local or linear operation."
     ]
     weights = [sampling.galerkin_weights(local.bases, local.duals, np.array(k)) for k in range(K)]
     return equations, _tables(equations, local, weights, [])

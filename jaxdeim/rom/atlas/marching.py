@@ -43,6 +43,7 @@ class Stepping:
     transitions: jax.Array  # (K, K, r + 1, r) as in `LocalBases`
     longest_steps: jax.Array  # (K,); of a discrete solver, the length of its step
     resolution: jax.Array  # If f depends on t, output times closer than this bound the steps.
+    # In a ROM of format 1 it is 0, and the steps take no care over pulses.
     step_tolerance: jax.Array  # for the norm of the error in z
     drift_memory: jax.Array  # the time in which the drift forgets its past
     drift_limit: jax.Array  # A solution fails this far from the patches,
@@ -176,7 +177,8 @@ class _Loop:
             h = jnp.minimum(h, jnp.minimum(here, to_next_time + following))
         if self.stepping.stepper == "implicit":
             return h, steppers.implicit(in_patch, now.elapsed, now.y, h)
-        return h, steppers.explicit(in_patch, now.elapsed, now.y, h, now.rate)
+        expects_pulses = self.equations.reads_time and self.stepping.resolution > 0
+        return h, steppers.explicit(in_patch, now.elapsed, now.y, h, now.rate, expects_pulses)
 
     def step_in(self, k: jax.Array, now: _Carry) -> _Carry:
         """One step, if the solution is in patch k. It names its next patch, but keeps k's z."""

@@ -67,7 +67,7 @@ def mass_units(mass: Mass, layout: StateLayout) -> tuple[np.ndarray, bool]:
 
 
 def random_images(linear: Mass, layout: StateLayout) -> tuple[np.ndarray, np.ndarray]:
-    """(probes, n) random signs and their images, whose mean squares are those of the rows' norms."""
+    """(probes, n) random signs and their images, whose RMS values are the rows' norms."""
 
     @functools.partial(jax.jit, static_argnums=0)
     def probed(n: int) -> tuple[jax.Array, jax.Array]:

@@ -30,7 +30,7 @@ _LINEARITY_TESTS = 4
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Args:
-    """The user's args. Whole numbers, names and functions may decide what f does, and are static."""
+    """The user's args. Whole numbers, names and functions may steer f, so they are static."""
 
     arrays: list[Array | None]
     constants: tuple[object, ...] = field(metadata={"static": True})

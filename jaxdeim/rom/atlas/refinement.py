@@ -3,6 +3,7 @@
 This serves transient and steady ROMs alike. A `Method` is what tells them apart.
 """
 
+from collections.abc import Iterator
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
@@ -21,6 +22,7 @@ SLACK = 3  # A ROM is refined if its worst field on its worst run misses the tol
 _UNEXPLAINED = 10  # A miss this large is not the fault of the rank, so other remedies come first.
 _FINER = 0.2  # A finer plan has this share of the projection error,
 _MORE_POINTS = 4  # and a denser one so many times the points.
+_MOST_POINTS = 4096  # in all the patches of a denser plan; choosing more would take many minutes
 _HELPS = 1.25  # A costlier plan is kept if it lowers the error by this factor.
 _WORSE = 2  # The ROM from all the runs is kept unless it errs this many times more on them.
 
@@ -57,6 +59,9 @@ class Method(Protocol):
     def assemble(self, covered: Covered, d: int) -> tuple[Atlas, Any]:
         """The atlas with up to d points in a patch, and the arrays that guide a solve."""
 
+    def tightened(self, guide: Any) -> Iterator[Any]:
+        """Guides that solve the same equations ever more exactly."""
+
     def solve(self, atlas: Atlas, guide: Any, runs: Runs) -> Solutions: ...
 
 
@@ -67,6 +72,7 @@ class Built(NamedTuple):
     guide: Any
     plan: Plan
     spread: float
+    projection_error: float
     solutions: Solutions
     errors: Errors
 
@@ -111,14 +117,17 @@ def build_and_test(
 
 
 def error_per_indicator(built: Built, test: Test | None) -> float:
-    """The factor of the error estimate: from the held-out runs, or else from the ROM's own."""
+    """The factor of the error estimate, from the held-out runs.
+
+    It is raised if the final ROM's own runs need more: that ROM may drift less than the tested one.
+    """
+    factors = []
     for each in filter(None, (test, built)):
         indicators = each.solutions.indicators
         errors = each.errors.of_runs[: len(indicators)]
         usable = np.isfinite(errors) & (errors > 0) & (indicators > 0)
-        if usable.any():
-            return float(np.median(errors[usable] / indicators[usable]))
-    return 1 / built.spread
+        factors += [float(np.median(errors[usable] / indicators[usable]))] if usable.any() else []
+    return max(factors, default=1 / built.spread)
 
 
 class _Builder:
@@ -127,7 +136,7 @@ class _Builder:
         self._sketches: dict[bool, Sketch] = {}
 
     def refined(self, plan: Plan, run_numbers: list[int]) -> Built:
-        """By this plan, or by the remedies that help, until it meets the tolerance on these runs."""
+        """By this plan and the remedies that help, until it meets the tolerance on these runs."""
         best, goal = self.build(plan, run_numbers), SLACK * self.tolerance
         can_part = 1 < len(self.problem.spreads) <= MOST_FIELDS and not plan.fields_apart
         remedies = [Plan.parted] * can_part + [Plan.denser]
@@ -135,6 +144,11 @@ class _Builder:
         remedies[position:position] = [Plan.finer, Plan.finer]
         while remedies and best.errors.worst > goal:
             remedy = remedies.pop(0)
+            if (
+                remedy is Plan.denser
+                and _MORE_POINTS * best.atlas.equations.points.size > _MOST_POINTS
+            ):
+                continue
             built = self.build(remedy(best.plan), run_numbers, best.errors.worst)
             if built.errors.worst <= goal or _HELPS * built.errors.worst < best.errors.worst:
                 best = built
@@ -155,27 +169,37 @@ class _Builder:
             runs, sketch, plan.tolerance_share * self.tolerance, problem.mass, self.seed
         )
         atlas, guide = self.method.assemble(covered, plan.points_per_dimension * covered.cover.rank)
-        solutions = self.method.solve(atlas, guide, runs)
-        errors = rom_errors(atlas.patches, solutions.k, solutions.z, runs, problem.spreads)
-        import os
-        import time
 
-        if os.environ.get("DBG"):
-            print(
-                " ",
-                time.strftime("%M:%S"),
-                plan,
-                len(run_numbers),
-                atlas.tables.bases.shape,
-                atlas.tables.weights.shape,
-                "var",
-                errors.of_fields.max(0),
-                "med",
-                np.median(errors.of_runs),
-                "size",
-                errors.over_size.max(),
-                "ratio",
-                np.round(errors.of_runs / solutions.indicators * covered.spread, 1)[:12],
-                flush=True,
+        def tried(guide: Any) -> Built:
+            solutions = self.method.solve(atlas, guide, runs)
+            errors = rom_errors(atlas.patches, solutions.k, solutions.z, runs, problem.spreads)
+            import os
+            import time
+
+            if os.environ.get("DBG"):
+                print(
+                    " ",
+                    time.strftime("%M:%S"),
+                    tuple(plan),
+                    len(run_numbers),
+                    atlas.tables.bases.shape,
+                    atlas.tables.weights.shape,
+                    "var",
+                    errors.worst,
+                    "med",
+                    np.median(errors.of_runs),
+                    flush=True,
+                )
+            return Built(
+                atlas, guide, plan, covered.spread, covered.projection_error, solutions, errors
             )
-        return Built(atlas, guide, plan, covered.spread, solutions, errors)
+
+        # Without damping, the errors of the time steps add up. Shorter steps need no new atlas.
+        best = tried(guide)
+        for tighter in self.method.tightened(guide):
+            if not SLACK * self.tolerance < best.errors.worst < np.inf:
+                break
+            if not _HELPS * (built := tried(tighter)).errors.worst < best.errors.worst:
+                break
+            best = built
+        return best

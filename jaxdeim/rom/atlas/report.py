@@ -98,7 +98,8 @@ class PatchReport(Accuracy):
     gain_of_integrate: float | None = None
 
     def __str__(self) -> str:
-        speed = f"{self.gain:.3g} times the full model's, {self.gain_with_decoding:.3g} with every state decoded"
+        speed = f"{self.gain:.3g} times the full model's, "
+        speed += f"{self.gain_with_decoding:.3g} with every state decoded"
         if self.gain_of_integrate is None:
             held_out = (
                 f"{percent(self.trajectory_error)} of the size of run {self.held_out_run}, held out"
@@ -138,7 +139,7 @@ def accuracy_of(built: Built, test: Test | None) -> Record:
 def remarks(
     built: Built, test: Test | None, tolerance: float, noun: str, remedy: str
 ) -> tuple[list[str], list[str]]:
-    """The warnings and the notes on a ROM's errors. `remedy` is for one that misses its own runs."""
+    """The warnings and notes on a ROM's errors. `remedy` is for one that misses its own runs."""
     warnings, notes = list(built.atlas.equations.obstacles), []
     own, poor = built.errors.worst, max(_POOR, SLACK * tolerance)
     if own > poor:

@@ -1,4 +1,4 @@
-"""The runs or solutions that a ROM is built from: checked, and read a block of columns at a time."""
+"""A ROM's runs or solutions: checked, and read a block of columns at a time."""
 
 import dataclasses
 import math
@@ -211,7 +211,7 @@ def checked_solutions(solutions: PyTree, args: PyTree) -> Runs:
     shapes = [np.shape(leaf) for leaf in leaves]
     if len({shape[:1] for shape in shapes}) != 1 or not all(x and math.prod(x) for x in shapes):
         raise ValueError(
-            f"solutions must be (S, *shape), with one S for every field, but has the shapes {shapes}."
+            f"solutions must be (S, *shape), with one S for every field, not {shapes}."
         )
     count, leaves = shapes[0][0], list(map(unpacked, leaves))
     if count < _FEWEST_SNAPSHOTS:

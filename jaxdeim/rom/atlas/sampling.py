@@ -70,7 +70,7 @@ def galerkin_weights(bases: jax.Array, duals: jax.Array, k: Array) -> jax.Array:
 
 
 def over_samples(function: PyTree, t: Array, states: Array, args: PyTree) -> PyTree:
-    """`function(t, state, args)` for one sample after the other, as a solver may not take `vmap`."""
+    """`function(t, state, args)` for each sample in turn, as a solver may not take `vmap`."""
     arrays, constants = equinox.partition(args, equinox.is_array)
     return jax.lax.map(
         lambda x: function(x[0], x[1], equinox.combine(x[2], constants)), (t, states, arrays)

@@ -24,6 +24,7 @@ _TABLEAU = (
     (1, 1, -1, 1, 0),
     (1, 1 / 8, 3 / 8, 3 / 8, 1 / 8),
 )
+_PULSE_WEIGHT = 0.01  # It is small, so that smooth inputs rarely shorten a step.
 
 
 class Step(NamedTuple):
@@ -34,7 +35,14 @@ class Step(NamedTuple):
     last_rate: jax.Array  # dy/dt at the end, for a method that starts from it
 
 
-def explicit(field: Field, t: jax.Array, y: jax.Array, h: jax.Array, k1: jax.Array) -> Step:
+def explicit(
+    field: Field,
+    t: jax.Array,
+    y: jax.Array,
+    h: jax.Array,
+    k1: jax.Array,
+    expects_pulses: Number = False,
+) -> Step:
     """Kutta's 3/8 rule of order 4, with an embedded one of order 3 and Hermite interpolation."""
 
     def stage(i: jax.Array, rates: jax.Array) -> jax.Array:
@@ -48,6 +56,10 @@ def explicit(field: Field, t: jax.Array, y: jax.Array, h: jax.Array, k1: jax.Arr
     k1, k2, k3, k4, k5 = lax.fori_loop(0, 4, stage, jnp.pad(k1[None], ((0, 4), (0, 0))))
     change = h / 8 * (k1 + 3 * (k2 + k3) + k4)
     error = h / 24 * (k1 - 3 * (k2 - k3 - k4) - 4 * k5)
+    # That estimate is blind to a pulse that covers just the two middle stages.
+    error = jnp.where(
+        expects_pulses, jnp.hypot(error, _PULSE_WEIGHT * h * (k1 - k2 - k3 + k4)), error
+    )
     polynomial = h * k1, 3 * change - h * (2 * k1 + k5), h * (k1 + k5) - 2 * change
     return Step(jnp.stack(polynomial), error, k5)
 

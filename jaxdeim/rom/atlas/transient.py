@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import equinox
@@ -26,6 +27,7 @@ from jaxdeim.rom.atlas.timing import Stopwatch
 from jaxdeim.rom.slicing.cuts import CutSolver
 
 _PERTURBATION = 0.3  # f is sampled up to this many standard deviations of z off the snapshots.
+_ABOVE_ROUND_OFF = 100
 _ANCHORS = 256  # Each patch keeps this many snapshots, by which the nearest patch is found.
 _JACOBIANS = 8  # A patch's stiffness is estimated from this many Jacobians.
 _STABLE_STEP = 2.5  # Runge-Kutta rules of order 4 are stable up to this over the spectral radius.
@@ -33,6 +35,7 @@ _STIFF = 8  # If more explicit steps lie between two snapshots, an implicit step
 _LONGEST_STRIDE = (
     16  # A discrete solver takes up to so many steps between two looks at the patches.
 )
+_TIGHTER = 16, 256  # The tolerance of a step is divided by these, if the ROM misses its own.
 _DRIFT_MEMORY = 1 / 8  # The drift forgets its past within this share of a run.
 _DIVERGED = 3.0  # A trial solution is given up at a drift of this many times the snapshots' spread.
 _DRIFT_MARGIN = 20  # The limit on drift is this many times the largest in the training runs.
@@ -60,6 +63,10 @@ class Transient:
         equations, tables = hyperreduce(self.solver, covered.local, draw, d, self.seed)
         atlas = Atlas(equations, covered.patches(equations.points), tables)
         return atlas, _stepping(covered, equations, tables, self.step)
+
+    def tightened(self, guide: Stepping) -> Iterator[Stepping]:
+        for factor in _TIGHTER if self.step is None else ():
+            yield dataclasses.replace(guide, step_tolerance=guide.step_tolerance / factor)
 
     def solve(self, atlas: Atlas, guide: Stepping, runs: Runs) -> Solutions:
         longest, found = max(map(len, runs.times)), []
@@ -91,7 +98,7 @@ def with_limits(built: Built, test: Test | None, tolerance: float) -> Stepping:
     unseen = test.solutions.details.misfits if test else []
     limits = {
         "drift_limit": max(limit, 2 * drifts.max()),
-        "start_limit": _START_MARGIN * max([*misfits, *unseen, float(stepping.step_tolerance)]),
+        "start_limit": _START_MARGIN * max([*misfits, *unseen, built.projection_error]),
         "error_limit": error_limit(tolerance),
         "error_per_drift": error_per_indicator(built, test),
     }
@@ -106,8 +113,9 @@ def _draw(covered: Covered, rng: np.random.Generator, k: int, count: int) -> Sam
     runs, members = covered.runs, covered.cover.members[k]
     z = covered.coordinates(k, members)
     chosen = rng.permutation(evenly(np.arange(len(members)), count))
-    amplitudes = _PERTURBATION * rng.uniform(size=(count, 1))
-    z = z[chosen] + amplitudes * z.std(0) * rng.normal(size=(count, z.shape[1]))
+    # A weak coordinate must move far above round-off, or its slope would be fitted to noise.
+    reach = np.maximum(_PERTURBATION * z.std(0), _ABOVE_ROUND_OFF * covered.round_off) * z.any(0)
+    z = z[chosen] + reach * rng.uniform(size=(count, 1)) * rng.normal(size=(count, z.shape[1]))
     return _samples_at(runs, members[chosen], z)
 
 

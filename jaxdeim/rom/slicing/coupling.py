@@ -14,7 +14,7 @@ _PROBED = np.array([[0.37], [0.5], [0.71]])  # the entries that are tried, as sh
 _INDEXED = {"gather", "dynamic_slice", "dynamic_update_slice"}
 _LINEAR = """
     add add_any broadcast_in_dim complex concatenate conj convert_element_type copy cumsum
-    device_put dynamic_slice dynamic_update_slice fft gather imag neg pad real reduce_sum
+    dynamic_slice dynamic_update_slice fft gather imag neg pad real reduce_sum
     reduce_window_sum reshape rev scatter-add scatter-sub select_n sharding_constraint slice split
     squeeze stack sub tile transpose unstack
 """

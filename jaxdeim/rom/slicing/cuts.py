@@ -42,6 +42,7 @@ class Cut(NamedTuple):
     size: int  # of y
     sources: tuple[int, ...]  # its own number, if it is sampled
     blocks: int  # x is its operands, and then their product with each arg on which G depends
+    is_affine: bool  # whether G is sure to be
     place: str  # its name and line
 
 
@@ -191,7 +192,13 @@ def _site(
     count = sum(_real_size(program.types[program.inputs[i]]) for i in args)
     args, count = ([], 0) if count > _MOST_COEFFICIENTS or _is_inner_product(op) else (args, count)
     is_real = all(is_inexact(op.results[i]) for i in results)
-    cut = Cut(size * is_real, tuple(sorted(sources)), 1 + count, f"`{op.name}` at {op.line}")
+    cut = Cut(
+        size * is_real,
+        tuple(sorted(sources)),
+        1 + count,
+        is_affine(op),
+        f"`{op.name}` at {op.line}",
+    )
     return _Site(cut, operands, results, args)
 
 

@@ -148,6 +148,6 @@ _BY_NAMES: dict[str, Rule] = {
     "dynamic_slice": moving(slice(1, None)),
     "dynamic_update_slice": moving(slice(2, None)),
     "select_n": _select,
-    "copy device_put name optimization_barrier reshard sharding_constraint": _copy,
+    "copy name optimization_barrier reshard sharding_constraint": _copy,
 }
 RULES = {name: rule for names, rule in _BY_NAMES.items() for name in names.split()}

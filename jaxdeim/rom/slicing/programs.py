@@ -119,6 +119,8 @@ class Program:
 
     def _add(self, equation: Any, inputs: list[int], jaxpr: Jaxpr, line: str) -> list[int]:
         name, constants = equation.primitive.name, list(map(self.constants.get, inputs))
+        if name == "device_put":  # It may take several arrays, and a constant must stay one.
+            return inputs
         run, types = _alone(equation, jaxpr), [v.aval for v in equation.outvars]
         known = all(value is not None for value in constants) and not equation.effects
         if known and not (self._may_not_run and _calls_back(equation)):

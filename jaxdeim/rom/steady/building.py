@@ -56,7 +56,7 @@ def from_solutions(
         seed: for that choice, the clustering and the samples of the residual.
 
     Returns:
-        A `SteadyModel`. It warns if its errors are large, or part of the residual cannot be sped up.
+        A `SteadyModel`. It warns if its errors are large, or a part cannot be sped up.
 
     Raises:
         ValueError: if the solutions and args do not fit each other or the residual, are not finite,

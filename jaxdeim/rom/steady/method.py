@@ -1,6 +1,7 @@
 """How a steady ROM is put together on its patches, and tried on solutions."""
 
 import functools
+from collections.abc import Iterator
 
 import equinox
 import jax
@@ -10,6 +11,7 @@ from jaxtyping import PyTree
 
 from jaxdeim.core.progress import progress
 from jaxdeim.core.types import Array
+from jaxdeim.linalg.products import ulp
 from jaxdeim.rom.atlas.assembly import Covered
 from jaxdeim.rom.atlas.equations import Atlas, Equations, Tables
 from jaxdeim.rom.atlas.holdout import weights_of
@@ -33,7 +35,7 @@ class Steady:
 
     # Solutions are few, so a basis holds them far better than it holds others. The residual is
     # far rougher than the solution, so it needs more points than a time derivative.
-    first_plan = Plan(tolerance_share=0.1, points_per_dimension=8)
+    first_plan = Plan(tolerance_share=0.05, points_per_dimension=8)
 
     def __init__(self, solver: CutSolver, seed: int) -> None:
         self.solver, self.seed = solver, seed
@@ -49,15 +51,16 @@ class Steady:
             samples = draw(k, count)
             known = covered.runs.args_of(rng.choice(covered.cover.members[k], count))
             args = jax.tree.map(functools.partial(_shuffled, rng), known)
-            roots = np.asarray(
-                _roots(*first, np.array(k), starts.tolerance, samples._replace(args=args))
-            )
+            roots = np.asarray(_roots(*first, np.array(k), starts, samples._replace(args=args)))
             is_moved = np.isfinite(roots).all(1) & (rng.uniform(size=count) < _SOLVED)
             moved = Samples(samples.t, roots, args)
             return jax.tree.map(functools.partial(_either, is_moved), moved, samples)
 
         equations, tables = hyperreduce(self.solver, covered.local, draw_at_roots, d, self.seed)
         return Atlas(equations, covered.patches(equations.points), tables), starts
+
+    def tightened(self, guide: Starts) -> Iterator[Starts]:
+        return iter(())  # Newton's method is as exact as it can be.
 
     def solve(self, atlas: Atlas, guide: Starts, runs: Runs) -> Solutions:
         found = []
@@ -71,10 +74,10 @@ class Steady:
 
 @equinox.filter_jit
 def _roots(
-    equations: Equations, tables: Tables, k: Array, tolerance: Array, samples: Samples
+    equations: Equations, tables: Tables, k: Array, starts: Starts, samples: Samples
 ) -> jax.Array:
     return over_samples(
-        lambda t, z, args: root_in_patch(equations, tables, k, z, args, tolerance), *samples
+        lambda t, z, args: root_in_patch(equations, tables, k, z, args, starts), *samples
     )
 
 
@@ -127,7 +130,9 @@ def _starts(covered: Covered) -> Starts:
     def floats(x: np.ndarray | float) -> jax.Array:
         return jnp.asarray(np.asarray(x, covered.runs.layout.real))
 
-    limits = map(floats, (covered.projection_error, np.inf, 0))
+    # The condition number magnifies round-off, so allow for the loss of over half the digits.
+    round_off = 8 * ulp(covered.runs.scale) ** 0.5 * covered.spread
+    limits = map(floats, (covered.projection_error, round_off, np.inf, 0))
     return Starts(
         floats(numbers),
         floats(weights_of(numbers)),

@@ -134,7 +134,7 @@ class SteadyModel:
 
     @any_placement()
     def estimate_error(self, args: PyTree) -> Float[jax.Array, ""]:
-        """The error of that solution over the solutions' variation. It works under `jit` and `vmap`.
+        """That solution's error over the solutions' variation. It works under `jit` and `vmap`.
 
         It is the norm of the whole residual, times a factor that was measured on the held-out
         solutions. It is no bound.

@@ -34,9 +34,10 @@ class _State(NamedTuple):
 
 
 class DampedNewton(optimistix.AbstractRootFinder):
-    """It succeeds if the root is known to within `atol`."""
+    """It succeeds if the root is known to within `atol`, or as well as `round_off` allows."""
 
     atol: jax.Array  # type: ignore[assignment]
+    round_off: jax.Array  # An exact Newton step that is shorter and does not help is only noise.
     rtol: float = 0.0
     norm: Callable[[jax.Array], jax.Array] = jnp.linalg.norm
 
@@ -64,7 +65,8 @@ class DampedNewton(optimistix.AbstractRootFinder):
             )
         )
         is_tight = self.norm(correction) <= _TIGHT * self.atol
-        has_converged = jnp.where(accepted, is_tight, length <= self.atol)
+        is_noise = (length <= self.atol) | (state.is_fresh & (length <= self.round_off))
+        has_converged = jnp.where(accepted, is_tight, is_noise)
         # A step that fails is first blamed on an old Jacobian, and then on its length.
         renews = jnp.where(accepted, contraction > _QUICK, ~state.is_fresh) & ~has_converged
         shorter = jnp.where(state.is_fresh, state.damping / 2, state.damping)
@@ -91,11 +93,13 @@ class DampedNewton(optimistix.AbstractRootFinder):
         return y, aux, {}
 
 
-def root(residual: Residual, guess: jax.Array, tolerance: jax.Array) -> jax.Array:
+def root(
+    residual: Residual, guess: jax.Array, tolerance: jax.Array, round_off: jax.Array
+) -> jax.Array:
     """It is NaN if none is found, and so are its derivatives."""
 
     def solve(residual: Residual, guess: jax.Array) -> jax.Array:
-        solver = DampedNewton(tolerance)
+        solver = DampedNewton(tolerance, round_off)
         found = optimistix.root_find(
             lambda y, _: residual(y), solver, guess, max_steps=_MOST_STEPS, throw=False
         )

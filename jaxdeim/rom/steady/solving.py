@@ -25,6 +25,7 @@ class Starts(NamedTuple):
     owners: jax.Array  # (S,) their patches
     coordinates: jax.Array  # (S, r)
     tolerance: jax.Array  # for the norm of the error in z
+    round_off: jax.Array  # the most of that error that the precision may be blamed for
     error_limit: jax.Array  # A solution is suspect if its estimated error is larger than this.
     error_per_residual: jax.Array
 
@@ -44,15 +45,13 @@ def reduced_root(equations: Equations, tables: Tables, starts: Starts, args: Arg
     nearest = ((offsets * starts.arg_weights[None]) ** 2).sum(1).argmin()
     # With one patch, a constant k keeps `vmap` from giving each solution a copy of the tables.
     k = take(starts.owners, nearest) if K > 1 else jnp.int32(0)
-    z = root_in_patch(
-        equations, tables, k, take(starts.coordinates, nearest), given, starts.tolerance
-    )
+    z = root_in_patch(equations, tables, k, take(starts.coordinates, nearest), given, starts)
     probes = lax.stop_gradient(equations.rate(tables, k, t, z, given)[r:])
     return _judged(starts, k, z, jnp.linalg.norm(probes))
 
 
 def root_in_patch(
-    equations: Equations, tables: Tables, k: Array, guess: jax.Array, args: PyTree, tolerance: Array
+    equations: Equations, tables: Tables, k: Array, guess: jax.Array, args: PyTree, starts: Starts
 ) -> jax.Array:
     """z, or NaN. The coordinates that only pad a patch of lower rank are set to zero."""
     t, is_padding = jnp.zeros((), guess.dtype), ~take(tables.weights, k)[:, : len(guess)].any(0)
@@ -60,7 +59,7 @@ def root_in_patch(
     def residual(z: jax.Array) -> jax.Array:
         return jnp.where(is_padding, z, equations.rate(tables, k, t, z, args)[: len(z)])
 
-    return root(residual, guess, jnp.asarray(tolerance))
+    return root(residual, guess, starts.tolerance, starts.round_off)
 
 
 @jax.jit

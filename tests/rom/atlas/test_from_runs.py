@@ -35,6 +35,10 @@ def simulate(args):
     return runge_kutta(river, jnp.asarray(START), TIMES, 4, args)
 
 
+def rms(x):
+    return np.sqrt(np.mean(np.square(x)))
+
+
 @pytest.fixture(scope="module")
 def runs():
     return np.stack([simulate(args) for args in ARGS])
@@ -60,9 +64,7 @@ def check_accuracy(rom, runs):
         min(report.gain_with_decoding, report.gain_of_integrate) <= 1
     )
     spread = np.sqrt(runs[np.arange(5) != report.held_out_run].reshape(-1, N).var(0).mean())
-    misses = [
-        np.std(rom.solve(START, TIMES, a) - u, mean=0) for a, u in zip(ARGS, runs, strict=True)
-    ]
+    misses = [rms(rom.solve(START, TIMES, a) - u) for a, u in zip(ARGS, runs, strict=True)]
     assert report.own_error == pytest.approx(max(misses) / spread, rel=1e-6)
     assert report.error < report.interpolation_error / 10
     np.testing.assert_allclose(rom.solve(START, TIMES, UNSEEN, at=PROBES), states[:, PROBES])
@@ -88,7 +90,9 @@ def check_failures(rom):
     for args in ([1.6, 3, 0.8], [np.nan, 0.4, 0.3]):
         states, statuses = rom.with_status(START, TIMES, np.array(args))
         assert statuses[-1] in (jd.Status.OUTSIDE_TRAINING, jd.Status.BLOWN_UP)
-        assert np.isnan(states).all(1).tolist() == (statuses > 0).tolist()
+        # Before the failure there are states, which may carry a warning.
+        has_failed = ~np.isin(statuses, [jd.Status.OK, jd.Status.INACCURATE])
+        assert np.isnan(states).all(1).tolist() == has_failed.tolist()
     with pytest.raises(ValueError, match=r"times\[0\].*outside the region"):
         rom.solve(START + np.sin(90 * X), TIMES, UNSEEN)
     with pytest.raises(ValueError, match="shape of one state"):
@@ -117,7 +121,7 @@ def check_estimates(rom, runs):
     """On args up to a third beyond those of the runs."""
     args = np.random.default_rng(0).uniform([1.2, 0.07, 0.3], [2.2, 0.73, 0.3], (12, 3))
     estimates = jax.jit(jax.vmap(lambda x: rom.estimate_error(START, TIMES, x)))(args)
-    misses = [np.std(rom.with_status(START, TIMES, x)[0] - simulate(x), mean=0) for x in args]
+    misses = [rms(rom.with_status(START, TIMES, x)[0] - simulate(x)) for x in args]
     errors = np.array(misses) / np.sqrt(runs.reshape(-1, N).var(0).mean())
     assert np.mean(abs(np.log(estimates / errors)) < np.log(4)) >= 0.8
     assert scipy.stats.spearmanr(estimates, errors).statistic > 0.6

@@ -31,7 +31,7 @@ def single_precision():
 
 def error(found, truth):
     """Over the variation."""
-    return np.linalg.norm(found - truth) / np.linalg.norm(truth - truth.mean(0))
+    return np.linalg.norm(found - truth) / np.linalg.norm(truth - truth.mean(0, keepdims=True))
 
 
 def reduced(f, run, times=TIMES, **options):

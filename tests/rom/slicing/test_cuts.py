@@ -39,7 +39,10 @@ SOLVERS = {
     "dense product": (lambda t, u, a: DENSE @ jnp.tanh(DENSE @ u), [(0,), (2,)]),
     "matrix of args": (lambda t, u, a: (a[0] * DENSE + a[1]) @ u, [(1,)]),
     "sums": (lambda t, u, a: jnp.cumsum(u) * u.mean() + u @ u, [(0,), (0,), (3,)]),
-    "solves": (lambda t, u, a: jnp.linalg.solve(DENSE, u) + solved(u, a[0]), [(0,), (2,)]),
+    "solves": (
+        lambda t, u, a: jnp.linalg.solve(DENSE, solved(u)) + solved(u, a[0]),
+        [(0,), (0,), (3,)],
+    ),
     "maximum": (lambda t, u, a: u * abs(u).max(), [(1,)]),
     "stages": (
         lambda t, u, a: jax.lax.fori_loop(0, 2, lambda _, x: (x**2).sum() * x, u),

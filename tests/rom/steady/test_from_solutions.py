@@ -101,9 +101,9 @@ def test_damping_reaches_a_root_from_where_plain_newton_diverges():
         return jnp.array([1e6, 1e-6]) * jnp.arctan(z - jnp.array([0.1 * z[1] ** 2, 1]))
 
     np.testing.assert_allclose(
-        root(residual, jnp.array([9.0, -7.0]), jnp.array(1e-6)), [0.1, 1], atol=1e-6
+        root(residual, jnp.array([9.0, -7.0]), *jnp.array([1e-6, 1e-6])), [0.1, 1], atol=1e-6
     )
-    assert np.isnan(root(lambda z: z**2 + 1, jnp.ones(2), jnp.array(1e-6))).all()
+    assert np.isnan(root(lambda z: z**2 + 1, jnp.ones(2), *jnp.array([1e-6, 1e-6]))).all()
 
 
 SOLUTIONS = np.outer(np.arange(1.0, 5), np.ones(N))
