@@ -16,7 +16,7 @@ from jaxdeim.core.types import Array, VectorField
 Rate = Callable[[jax.Array, jax.Array, PyTree], jax.Array]  # f(t, vector, args)
 
 MOST_FIELDS = 8  # A first or last axis up to this long holds fields. A longer one is space.
-_LATTICES = 9, 15, 19, 27  # So does one with the directions of a lattice Boltzmann method.
+_LATTICES = 9, 15, 19, 27  # the numbers of directions that lattice Boltzmann methods have
 
 
 @dataclass(frozen=True)
@@ -71,10 +71,13 @@ class StateLayout:
         """The longest axis of the grid."""
         return max(max(shape, default=1) for shape in self.shapes)
 
-    def field_of_entry(self) -> np.ndarray:
-        """(n,) labels, which count the fields from 0."""
+    def field_of_entry(self, *, by_direction: bool = False) -> np.ndarray:
+        """(n,) labels from 0. The populations of a lattice are one field, unless `by_direction`."""
         labels, count = [], 0
-        for shape, (within, names) in zip(self.shapes, map(self._fields, self.shapes), strict=True):
+        for shape in self.shapes:
+            within, names = self._fields(
+                shape, _LATTICES if by_direction and len(shape) > 2 else ()
+            )
             labels.append(count + np.broadcast_to(within, shape).ravel())
             count += len(names)
         return np.resize(np.concatenate(labels), self.n)
@@ -87,15 +90,16 @@ class StateLayout:
             for name in self._fields(leaf.shape)[1]
         )
 
-    def _fields(self, shape: tuple[int, ...]) -> tuple[np.ndarray, list[str]]:
+    def _fields(
+        self, shape: tuple[int, ...], lattices: tuple[int, ...] = ()
+    ) -> tuple[np.ndarray, list[str]]:
         """A leaf is one field, or several if it has seams, or a short first or last axis."""
         if self.seams:
             spans = itertools.pairwise([0, *self.seams, *shape])
             within = np.searchsorted(self.seams, np.arange(*shape), "right")
             return within, [f"[{start}:{stop}]" for start, stop in spans]
         for axis, name in (0, "[{}]"), (-1, "[..., {}]"):
-            lengths = *range(2, MOST_FIELDS + 1), *(_LATTICES if len(shape) > 2 else ())
-            if len(shape) > 1 and shape[axis] in lengths:
+            if len(shape) > 1 and shape[axis] in (*range(2, MOST_FIELDS + 1), *lattices):
                 return np.indices(shape, sparse=True)[axis], list(
                     map(name.format, range(shape[axis]))
                 )

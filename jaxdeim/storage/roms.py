@@ -120,7 +120,7 @@ def load_rom(
         return jnp.asarray(arrays[name].astype(np.int32 if name in _INDEXED_AXIS else layout.real))
 
     mass_bases = on_device("mass_bases") if "mass_bases" in arrays else None
-    patches = AffinePatches(*map(on_device, _PATCHES), mass_bases)  # type: ignore[call-arg]
+    patches = AffinePatches._make([*map(on_device, _PATCHES), mass_bases])
     scale, row_scale = (arrays[name].astype(layout.real) for name in ("scale", "row_scale"))
     discrete = isinstance(report, PatchReport) and report.stepper == "discrete"
     rate = on_vectors(f, layout, scale, discrete, row_scale)
@@ -132,8 +132,8 @@ def load_rom(
     equations, cut_weights = _restricted(solver, header, arrays)
     for obstacle in equations.obstacles:
         warn(obstacle)
-    on_stencil = on_stencils(patches.centres, patches.bases, equations.reads[STATE])
-    atlas = Atlas(equations, patches, Tables(*on_stencil, on_device("weights"), cut_weights))
+    centres, bases = on_stencils(patches.centres, patches.bases, equations.reads[STATE])
+    atlas = Atlas(equations, patches, Tables(centres, bases, on_device("weights"), cut_weights))
     if isinstance(report, SteadyReport):
         return SteadyModel(atlas, Starts(*map(on_device, _STARTS)), fingerprint, report)
     stepping = Stepping(report.stepper, header["stride"], **{x: on_device(x) for x in _STEPPING})

@@ -54,17 +54,17 @@ class Covered(NamedTuple):
         for k, (centre, basis) in enumerate(zip(centres, bases, strict=True)):
             landmarks[owners == k] = centre + self.coordinates(k, rows[owners == k]) @ basis
         arrays = runs.scale, local.centres, local.bases, sensors, landmarks, owners.astype(np.int32)
-        return AffinePatches(*map(jnp.asarray, arrays), local.mass_bases)
+        return AffinePatches._make([*map(jnp.asarray, arrays), local.mass_bases])
 
 
 def cover_runs(
-    runs: Runs, sketch: Sketch, accuracy: float, mass: Mass | None, seed: int
+    runs: Runs, sketch: Sketch, accuracy: float, one_patch: bool, mass: Mass | None, seed: int
 ) -> Covered:
     """With patches that miss the snapshots by this share of their spread, or by round-off."""
     rows = sketch.rows
     spread, size = (np.linalg.norm(x) / np.sqrt(len(x)) for x in (rows - rows.mean(0), rows))
     round_off = float(ROUND_OFF * ulp(runs.scale) * size)
     projection_error = max(accuracy * float(spread), round_off)
-    cover = choose_cover(sketch, runs.run_of_row, projection_error, seed)
+    cover = choose_cover(sketch, runs.run_of_row, projection_error, one_patch, seed)
     local = local_bases(runs, sketch, cover, _NEGLIGIBLE * projection_error, mass)
     return Covered(runs, rows, cover, local, float(spread), projection_error, round_off)

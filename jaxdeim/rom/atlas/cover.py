@@ -29,14 +29,14 @@ class Cover(NamedTuple):
 
 
 def choose_cover(
-    sketch: Sketch, run_of_row: np.ndarray, projection_error: float, seed: int
+    sketch: Sketch, run_of_row: np.ndarray, projection_error: float, one_patch: bool, seed: int
 ) -> Cover:
     """The fewest patches that reach this RMS `projection_error` at a low rank."""
     centred = sketch.rows - sketch.rows.mean(0)
     points = centred @ np.linalg.eigh(centred.T @ centred)[1][:, -_CLUSTERING_AXES:]
     neighbours = _nearest_in_near_runs(points, run_of_row)
     best = None
-    for count in _PATCH_COUNTS:
+    for count in (1,) if one_patch else _PATCH_COUNTS:
         owners = _clusters(points, count, seed)
         visits = 1 + np.count_nonzero(np.diff(owners) | np.diff(run_of_row))
         overlap = int(np.clip(len(points) / visits / 3, 2, _LONGEST_OVERLAP))

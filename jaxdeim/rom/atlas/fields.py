@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import PyTree
 
 from jaxdeim.core.status import Status, warn
-from jaxdeim.core.types import VectorField
+from jaxdeim.core.types import Array, VectorField
 from jaxdeim.linalg.indexing import take
 from jaxdeim.linalg.products import matmul, safe_divide, ulp
 from jaxdeim.linalg.sketch import random_rows
@@ -65,21 +65,24 @@ def field_weights(
     return divisors[fields], 2 ** (_SAFE_EXPONENTS * np.round(np.log2(largest) / _SAFE_EXPONENTS))
 
 
-def balancing_units(f: VectorField, runs: Runs, spreads: np.ndarray) -> np.ndarray:
+def balancing_units(f: VectorField, runs: Runs, variation: Variation) -> np.ndarray:
     """(n,) units in which any two fields drive each other equally, as near as may be.
 
     Galerkin's method is stable in the norm that the equations conserve. For waves and lattice
     Boltzmann methods that norm weights the fields so, whatever units the user chose. Fields that
     do not drive each other are given equal spreads.
     """
-    layout, fields, varies = runs.layout, runs.layout.field_of_entry(), np.isfinite(spreads)
+    layout, fields = runs.layout, runs.layout.field_of_entry(by_direction=True)
+    is_constant = np.isinf(variation.spreads)[layout.field_of_entry()]
+    spreads = np.sqrt(np.bincount(fields, variation.variances * ~is_constant))
+    varies = spreads > 0
     if varies.sum() < 2:
         return np.ones(layout.n)
-    usual = np.where(varies, spreads, spreads[varies].max()) / np.sqrt(np.bincount(fields))
+    usual = np.where(varies, spreads, spreads.max()) / np.sqrt(np.bincount(fields))
     rate, middle = on_vectors(f, layout, usual[fields].astype(layout.real)), len(runs.times[0]) // 2
     state = layout.flatten(runs.state(0, middle)) / usual[fields].astype(layout.real)
     t = np.array(runs.times[0][middle], layout.real)
-    drives = np.asarray(_drives(rate, t, state, runs.args_of(0), fields, len(usual)), float)
+    drives = np.asarray(_drives(rate, t, state, runs.args_of(0), fields, len(usual)), np.float64)
     drives = np.nan_to_num(drives, posinf=0) * np.outer(varies, varies)
 
     # Least squares for the logarithms, in which each pair counts by the strength of its coupling.
@@ -93,17 +96,18 @@ def balancing_units(f: VectorField, runs: Runs, spreads: np.ndarray) -> np.ndarr
     wanted = np.r_[strengths * np.log(drives[a, b] / drives[b, a]) / 2, 0 * usual]
     units = usual * np.exp(np.linalg.lstsq(matrix, wanted)[0])
     # Rounding leaves the components of one vector in one unit.
-    return np.exp2(np.round(np.log2(units / units[np.where(varies, spreads, 0).argmax()])))[fields]
+    return np.exp2(np.round(np.log2(units / units[spreads.argmax()])))[fields]
 
 
 @equinox.filter_jit
 def _drives(
-    rate: Rate, t: jax.Array, state: jax.Array, args: PyTree, fields: jax.Array, G: int
+    rate: Rate, t: Array, state: jax.Array, args: PyTree, fields: Array, G: int
 ) -> jax.Array:
     """(G, G) how much the rate of field a changes if field b gets some noise."""
     noise = _NUDGE * random_rows(0, len(state), 1, state.dtype)[:, 0]
     rates = jax.lax.map(
-        lambda b: rate(t, state + jnp.where(fields == b, noise, 0), args), jnp.arange(G + 1)
+        lambda b: rate(jnp.asarray(t), state + jnp.where(fields == b, noise, 0), args),
+        jnp.arange(G + 1),
     )
     return jax.ops.segment_sum(abs(rates[:G] - rates[G:]).T, fields, G)
 

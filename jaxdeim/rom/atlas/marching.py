@@ -17,6 +17,7 @@ from jax import lax
 from jaxtyping import PyTree
 
 from jaxdeim.core.status import Status, first_failure
+from jaxdeim.core.types import Array, Number
 from jaxdeim.linalg.indexing import take
 from jaxdeim.linalg.products import matmul, ulp
 from jaxdeim.rom.atlas import steppers
@@ -91,13 +92,14 @@ def march(
     tables: Tables,
     stepping: Stepping,
     start: tuple[jax.Array, ...],
-    t0: jax.Array,
-    elapsed: jax.Array,
+    t0: Number,
+    elapsed: Array,
     args: PyTree,
-    max_step: jax.Array | float = jnp.inf,
+    max_step: Number = jnp.inf,
 ) -> Path:
     """Integrate from `start`, which is (k, z, status) at `t0`, to each time `t0 + elapsed`."""
     (k, z, status), r = start, tables.bases.shape[1]
+    t0, elapsed, max_step = (jnp.asarray(x, z.dtype) for x in (t0, elapsed, max_step))
     in_order = (
         (jnp.diff(elapsed, prepend=0) >= 0).all() & jnp.isfinite(elapsed[-1]) & (max_step > 0)
     )
@@ -109,7 +111,6 @@ def march(
     is_coarse = equations.reads_time & (ulp(t0) * abs(t0) > _COARSEST_CLOCK * finest)
     fault = first_failure((~in_order, Status.BAD_TIMES), (is_coarse, Status.COARSE_CLOCK))
     status = jnp.where(fault == Status.OK, status, fault)
-    max_step = jnp.asarray(max_step, z.dtype)
     end = _integrate(
         _Inputs(tables, stepping, k, z, status, t0, elapsed, max_step, args), equations
     )

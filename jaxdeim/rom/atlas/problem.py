@@ -48,7 +48,7 @@ def in_own_units(
     variation = variation_of(kept, neighbours)
     if mass is None:
         is_steady = len(runs.times[0]) == 1  # Its equations then have units of their own.
-        units = np.ones(layout.n) if is_steady else balancing_units(f, kept, variation.spreads)
+        units = np.ones(layout.n) if is_steady else balancing_units(f, kept, variation)
         row_units = units
     else:
         mass = as_function(mass, layout)
@@ -58,7 +58,7 @@ def in_own_units(
         row_units = 1 / units
     weights, unit = field_weights(variation, layout.field_of_entry(), units)
     # Weighting the fields would make such a mass matrix unsymmetric.
-    weights = unit * (1 if couples_fields else weights)
+    weights = unit * (np.ones_like(weights) if couples_fields else weights)
     scale, row_scale = ((weights * x).astype(layout.real) for x in (units, row_units))
     mass = None if mass is None else on_scaled_vectors(mass, layout, scale, row_scale)
     return Problem(

@@ -6,6 +6,7 @@ This serves transient and steady ROMs alike. A `Method` is what tells them apart
 from collections.abc import Iterator
 from typing import Any, NamedTuple, Protocol
 
+import jax
 import numpy as np
 
 from jaxdeim.core.progress import announce
@@ -22,8 +23,7 @@ SLACK = 3  # A ROM is refined if its worst field on its worst run misses the tol
 _UNEXPLAINED = 10  # A miss this large is not the fault of the rank, so other remedies come first.
 _FINER = 0.2  # A finer plan has this share of the projection error,
 _MORE_POINTS = 4  # and a denser one so many times the points.
-_MOST_POINTS = 4096  # in all the patches of a denser plan; choosing more would take many minutes
-_HELPS = 1.25  # A costlier plan is kept if it lowers the error by this factor.
+_HELPS = 1.25  # A costlier plan must lower the error by at least this factor.
 _WORSE = 2  # The ROM from all the runs is kept unless it errs this many times more on them.
 
 
@@ -40,13 +40,19 @@ class Plan(NamedTuple):
     tolerance_share: float  # the projection error that is allowed, over the tolerance
     points_per_dimension: int
     fields_apart: bool = False  # whether each field of the state has basis vectors of its own
+    one_patch: bool = False
 
     def finer(self) -> "Plan":
         return self._replace(tolerance_share=_FINER * self.tolerance_share)
 
     def denser(self) -> "Plan":
-        """If fast and slow motions are mixed, a small error in the weights swamps the slow."""
-        return self._replace(points_per_dimension=_MORE_POINTS * self.points_per_dimension)
+        """If fast and slow motions are mixed, a small error in the weights swamps the slow.
+
+        So can each change of patch, and one patch with many points is also far quicker to build.
+        """
+        return self._replace(
+            points_per_dimension=_MORE_POINTS * self.points_per_dimension, one_patch=True
+        )
 
     def parted(self) -> "Plan":
         """Bases that mix the fields have the lower rank, but can make a wave equation unstable."""
@@ -122,12 +128,18 @@ def error_per_indicator(built: Built, test: Test | None) -> float:
     It is raised if the final ROM's own runs need more: that ROM may drift less than the tested one.
     """
     factors = []
-    for each in filter(None, (test, built)):
-        indicators = each.solutions.indicators
-        errors = each.errors.of_runs[: len(indicators)]
+    tested = [(test.solutions, test.errors)] if test else []
+    for solutions, measured in [*tested, (built.solutions, built.errors)]:
+        indicators = solutions.indicators
+        errors = measured.of_runs[: len(indicators)]
         usable = np.isfinite(errors) & (errors > 0) & (indicators > 0)
         factors += [float(np.median(errors[usable] / indicators[usable]))] if usable.any() else []
     return max(factors, default=1 / built.spread)
+
+
+def _work(atlas: Atlas) -> float:
+    """The numbers that one evaluation of the reduced equations reads."""
+    return sum(x.size / len(x) for x in jax.tree.leaves(atlas.tables))
 
 
 class _Builder:
@@ -144,13 +156,10 @@ class _Builder:
         remedies[position:position] = [Plan.finer, Plan.finer]
         while remedies and best.errors.worst > goal:
             remedy = remedies.pop(0)
-            if (
-                remedy is Plan.denser
-                and _MORE_POINTS * best.atlas.equations.points.size > _MOST_POINTS
-            ):
-                continue
             built = self.build(remedy(best.plan), run_numbers, best.errors.worst)
-            if built.errors.worst <= goal or _HELPS * built.errors.worst < best.errors.worst:
+            # A ROM is there to be quick, so a step of four times the work must halve the error.
+            price = max(_HELPS, (_work(built.atlas) / _work(best.atlas)) ** 0.5)
+            if built.errors.worst <= goal or price * built.errors.worst < best.errors.worst:
                 best = built
             else:
                 remedies = [x for x in remedies if x is not remedy]
@@ -166,30 +175,18 @@ class _Builder:
         sketch = self._sketches[plan.fields_apart]
         sketch = sketch._replace(rows=sketch.rows[np.isin(problem.runs.run_of_row, run_numbers)])
         covered = cover_runs(
-            runs, sketch, plan.tolerance_share * self.tolerance, problem.mass, self.seed
+            runs,
+            sketch,
+            plan.tolerance_share * self.tolerance,
+            plan.one_patch,
+            problem.mass,
+            self.seed,
         )
         atlas, guide = self.method.assemble(covered, plan.points_per_dimension * covered.cover.rank)
 
         def tried(guide: Any) -> Built:
             solutions = self.method.solve(atlas, guide, runs)
             errors = rom_errors(atlas.patches, solutions.k, solutions.z, runs, problem.spreads)
-            import os
-            import time
-
-            if os.environ.get("DBG"):
-                print(
-                    " ",
-                    time.strftime("%M:%S"),
-                    tuple(plan),
-                    len(run_numbers),
-                    atlas.tables.bases.shape,
-                    atlas.tables.weights.shape,
-                    "var",
-                    errors.worst,
-                    "med",
-                    np.median(errors.of_runs),
-                    flush=True,
-                )
             return Built(
                 atlas, guide, plan, covered.spread, covered.projection_error, solutions, errors
             )

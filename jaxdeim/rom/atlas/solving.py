@@ -14,7 +14,7 @@ from jaxtyping import PyTree
 
 from jaxdeim.core.batches import filled_up
 from jaxdeim.core.status import Status, first_failure
-from jaxdeim.core.types import Array, Number
+from jaxdeim.core.types import Array, Number, Scalar
 from jaxdeim.linalg.indexing import take
 from jaxdeim.rom.atlas.equations import Atlas, Equations, Tables
 from jaxdeim.rom.atlas.marching import Path, Stepping, march
@@ -28,19 +28,25 @@ _CHECKED_TIMES = 0.38, 1  # f is checked at these shares of the run. No simple p
 class Query(NamedTuple):
     """The times and args of one solve."""
 
-    t0: Array
+    t0: Number
     elapsed: Array  # filled up with the last, so that few lengths need a program
-    count: np.int32  # of the times that were asked for
+    length: Number  # of the times that were asked for
     args: Args
-    max_step: Array
+    max_step: Number
 
     @staticmethod
-    def of(times: Array, args: PyTree, dtype: np.dtype, max_step: Number = np.inf) -> "Query":
+    def of(times: Array, args: PyTree, dtype: np.dtype, max_step: Scalar = np.inf) -> "Query":
         # Subtracting before the cast keeps the digits of late times in single precision.
         t0, elapsed = times[0].astype(dtype), (times - times[0]).astype(dtype)
-        bound = max_step.astype(dtype) if isinstance(max_step, jax.Array) else dtype.type(max_step)
+        bound = (max_step if isinstance(max_step, jax.Array) else np.asarray(max_step)).astype(
+            dtype
+        )
         return Query(
-            t0, filled_up(elapsed, _FEWEST_TIMES), np.int32(len(times)), Args.of(args), bound
+            t0,
+            filled_up(elapsed, _FEWEST_TIMES),
+            np.array(len(times), np.int32),
+            Args.of(args),
+            bound,
         )
 
 
@@ -70,7 +76,7 @@ def encoded(atlas: Atlas, stepping: Stepping, leaves: list[jax.Array]) -> tuple[
     return jnp.where(misfit <= stepping.drift_limit, code, jnp.nan), misfit, status
 
 
-def patch_and_coordinates(code: jax.Array, K: int) -> tuple[jax.Array, jax.Array]:
+def patch_and_coordinates(code: Array, K: int) -> tuple[jax.Array, jax.Array]:
     """From (..., r + 1). The coordinates are NaN where the first number is not that of a patch."""
     k = jnp.clip(code[..., 0].astype(jnp.int32), 0, K - 1)
     return k, jnp.where(code[..., :1] == k[..., None].astype(code.dtype), code[..., 1:], jnp.nan)
@@ -109,7 +115,7 @@ def _checked(
 
     Args can move a source to a place without a point, and no step would notice.
     """
-    rows = jnp.ceil(np.array(_CHECKED_TIMES, "f4") * (query.count - 1).astype("f4")).astype(
+    rows = jnp.ceil(np.array(_CHECKED_TIMES, "f4") * jnp.asarray(query.length - 1, "f4")).astype(
         jnp.int32
     )
     samples = query.t0 + query.elapsed[rows], path.k[rows], path.z[rows]
@@ -117,7 +123,7 @@ def _checked(
         (atlas, stepping, query.args, samples)
     )
     unseen = lax.map(
-        lambda x: _unseen_drift(fixed_atlas, fixed_stepping, *x, args.whole()), samples
+        lambda x: _unseen_drift(fixed_atlas, fixed_stepping, args.whole(), *x), samples
     )
     failed = ~(unseen <= stepping.drift_limit) & jnp.isfinite(path.z[rows]).all(1)
 
@@ -130,11 +136,11 @@ def _checked(
     # The start's own status comes first, unless it is only a warning and the solution has failed.
     takes_over = (status != Status.OK) & (jnp.isfinite(z).all(1) | (status != Status.POOR_START))
     path = path._replace(z=z, statuses=jnp.where(takes_over, status, statuses), drifts=drifts)
-    return _judged(stepping, path, misfit, query.count)
+    return _judged(stepping, path, misfit, query.length)
 
 
 def _unseen_drift(
-    atlas: Atlas, stepping: Stepping, t: jax.Array, k: jax.Array, z: jax.Array, args: PyTree
+    atlas: Atlas, stepping: Stepping, args: PyTree, t: jax.Array, k: jax.Array, z: jax.Array
 ) -> jax.Array:
     equations, patches, tables = atlas
     per_time = 1 / stepping.longest_steps[0] if stepping.stepper == "discrete" else 1

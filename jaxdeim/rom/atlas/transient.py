@@ -76,7 +76,7 @@ class Transient:
                 runs.args_of(run),
                 runs.layout.real,
             )
-            query = query._replace(count=np.int32(len(times)))
+            query = query._replace(length=np.array(len(times), np.int32))
             path, misfit, indicator = jax.device_get(
                 solve_from(atlas, guide, runs.state(run, 0), query)
             )

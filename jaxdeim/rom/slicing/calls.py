@@ -80,7 +80,7 @@ def can_unroll(op: Operation) -> bool:
     return 0 < sum(op.params["length"] for _ in body) <= _MOST_UNROLLED
 
 
-def unrolled(op: Operation, operands: Sequence[Array]) -> list[jax.Array]:
+def unrolled(op: Operation, operands: Sequence[Array]) -> list[Array]:
     """The results of such a loop, with each pass written out."""
     length, body = op.params["length"], op.params["jaxpr"]
     # What is carried, and what is held fixed, has the same number of axes inside as outside.

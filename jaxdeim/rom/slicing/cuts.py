@@ -23,9 +23,10 @@ import equinox
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.core import ShapedArray
 from jaxtyping import PyTree
 
-from jaxdeim.core.types import Array
+from jaxdeim.core.types import Array, Number
 from jaxdeim.rom.slicing.calls import can_unroll, unrolled
 from jaxdeim.rom.slicing.coupling import is_affine, is_wide
 from jaxdeim.rom.slicing.programs import Operation, Program, is_inexact, is_traced, type_of
@@ -86,8 +87,9 @@ class CutSolver:
         """The x of each sampled cut and then the rate; and every y. Those may be `given`."""
         if not self.cuts:
             return [self.rate(t, state, args)], []
+        args = _like(self.args, args)
         program = self._program(args)
-        sites, xs, ys = self._sites(program), [], []
+        sites, xs, ys = self._sites(program), list[jax.Array](), list[jax.Array]()
         if [site.cut[:3] for site in sites.values()] != [cut[:3] for cut in self.cuts]:
             raise ValueError(
                 "With these args, f couples the state by other operations than with those of the "
@@ -95,7 +97,7 @@ class CutSolver:
             )
         inputs = [state, t, *map(jnp.asarray, _traced_leaves(args))]
         # Coefficients are divided by a typical value, so that every block of x has one size.
-        units = [1, 1, *(np.where(x != 0, x, 1) for x in _traced_leaves(self.args))]
+        units: list[Number] = [1, 1, *(np.where(x != 0, x, 1) for x in _traced_leaves(self.args))]
 
         def apply(op: Operation, operands: list[Array]) -> Sequence[Array]:
             if id(op) not in sites:
@@ -121,7 +123,9 @@ class CutSolver:
         leaves, structure = jax.tree.flatten(traced)
 
         def on_arrays(state: jax.Array, t: jax.Array, *arrays: jax.Array) -> jax.Array:
-            return self.rate(t, state, equinox.combine(structure.unflatten(arrays), constants))
+            return self.rate(
+                t, state, equinox.combine(jax.tree.unflatten(structure, arrays), constants)
+            )
 
         def opened(op: Operation, operands: list[Array]) -> Sequence[Array]:
             return unrolled(op, operands) if _holds_stages(op) else op.run(*operands)
@@ -136,7 +140,7 @@ class CutSolver:
 
     def _sites(self, program: Program) -> dict[int, _Site]:
         """By the `id` of their operations."""
-        used, sites = _used_values(program), {}
+        used, sites = _used_values(program), dict[int, _Site]()
         # For each value: the inputs on which it depends, and its sources if it is affine in any.
         inputs_of = {value: {i} for i, value in enumerate(program.inputs)}
         sources_of = {program.inputs[STATE]: {STATE}}
@@ -165,6 +169,19 @@ class CutSolver:
 
 def _holds_stages(op: Operation) -> bool:
     return can_unroll(op) and op.params["length"] <= _MOST_STAGES
+
+
+def _like(example: PyTree, args: PyTree) -> PyTree:
+    """The args with arrays where the example has them. A whole number would change the cuts."""
+    wanted, (leaves, structure) = jax.tree.leaves(example), jax.tree.flatten(args)
+    if isinstance(example, np.ndarray):
+        return jnp.asarray(args, type_of(example).dtype).reshape(example.shape)
+    if len(leaves) != len(wanted):
+        return args
+    pairs = zip(leaves, wanted, strict=True)
+    return jax.tree.unflatten(
+        structure, [jnp.asarray(x, type_of(y).dtype) if is_traced(y) else x for x, y in pairs]
+    )
 
 
 def _traced_leaves(args: PyTree) -> list[Array]:
@@ -216,7 +233,7 @@ def _arguments(op: Operation, operands: list[Array], positions: list[int]) -> li
     )
 
 
-def _real_size(array: Array) -> int:
+def _real_size(array: Array | ShapedArray) -> int:
     return array.size * (2 if array.dtype.kind == "c" else 1)
 
 

@@ -6,7 +6,7 @@ residuals, so it gets Broyden's updates for as long as the corrections shrink qu
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -36,8 +36,8 @@ class _State(NamedTuple):
 class DampedNewton(optimistix.AbstractRootFinder):
     """It succeeds if the root is known to within `atol`, or as well as `round_off` allows."""
 
-    atol: jax.Array  # type: ignore[assignment]
-    round_off: jax.Array  # An exact Newton step that is shorter and does not help is only noise.
+    round_off: Any = 0.0  # An exact Newton step that is shorter and does not help is only noise.
+    atol: Any = 0.0  # Unlike those of optimistix, it is traced.
     rtol: float = 0.0
     norm: Callable[[jax.Array], jax.Array] = jnp.linalg.norm
 
@@ -99,8 +99,8 @@ def root(
     """It is NaN if none is found, and so are its derivatives."""
 
     def solve(residual: Residual, guess: jax.Array) -> jax.Array:
-        solver = DampedNewton(tolerance, round_off)
-        found = optimistix.root_find(
+        solver = DampedNewton(round_off=round_off, atol=tolerance)
+        found: optimistix.Solution = optimistix.root_find(
             lambda y, _: residual(y), solver, guess, max_steps=_MOST_STEPS, throw=False
         )
         return jnp.where(found.result == optimistix.RESULTS.successful, found.value, jnp.nan)

@@ -133,7 +133,7 @@ def test_the_run_that_is_held_out_lies_between_the_others_if_any_does():
     split, between = held_out(np.ones(4), np.outer([3, 0, 1, 1], [1, 2]))  # The starts differ.
     assert (split.kept, between) == ([0, 1], [True])
     np.testing.assert_allclose(split.interpolation_weights(), [[1 / 3, 2 / 3]])
-    assert held_out(np.ones(3))[0].held_out == []
+    assert held_out(np.ones(3))[0].held_out == held_out(None, np.ones((1, 2)))[0].held_out == []
 
     grid = np.indices((5, 5)).reshape(2, -1).T
     assert not {0, 4, 20, 24} & set(held_out(grid, count=5)[0].held_out)

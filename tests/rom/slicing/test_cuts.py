@@ -94,6 +94,13 @@ def test_whole_numbers_cannot_be_cut():
     assert (solver.cuts, solver.uncuttable[:8]) == ([], "`argmax`")
 
 
+def test_args_may_be_a_list_with_whole_numbers():
+    solver = CutSolver(SOLVERS["matrix of args"][0], LAYOUT, ARGS)
+    jax.tree.map(
+        np.testing.assert_array_equal, *(solver(jnp.array(0.0), U, x) for x in ([0.3, 2], ARGS))
+    )
+
+
 def test_args_that_change_the_cuts_are_refused():
     solver = CutSolver(
         lambda t, u, scheme: slope(u) if scheme == "spectral" else u, LAYOUT, "spectral"
