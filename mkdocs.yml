@@ -7,16 +7,18 @@ theme:
 nav:
   - index.md
   - idea.md
-  - Tutorials:
+  - Factorization: [tutorials/large.md, method.md, scaling.md, performance/factorization.md]
+  - Tangents: [tutorials/tangents.md, tutorials/design.md, performance/tangents.md]
+  - Reduced-order models: [tutorials/rom.md, tutorials/steady.md, rom.md, performance/roms.md]
+  - Sensors and trackers:
       - tutorials/sensors.md
-      - tutorials/rom.md
-      - tutorials/steady.md
       - tutorials/tracking.md
-      - tutorials/tangents.md
-      - tutorials/design.md
-      - tutorials/large.md
-  - Guides: [sensors.md, tracking.md, field.md, files.md, rom.md, scaling.md, migrating.md]
-  - Reference: [method.md, api.md, performance.md, paper.md]
+      - sensors.md
+      - tracking.md
+      - field.md
+      - files.md
+      - performance/sensors.md
+  - Reference: [api.md, performance/index.md, migrating.md, paper.md]
 hooks: [docs/formulas.py]
 validation:
   anchors: warn

@@ -35,7 +35,8 @@ class Sizes:
     searched: int  # the same, for the leaves of queries that search in step with each other
     rows: int  # the largest temporary of a function that is mapped over rows
     queries: int  # the number of queries of a regression
-    branching_is_cheap: bool  # so that a branch can be used to keep two kernels apart
+    # A branch can then keep two kernels apart. Without it, SimPQR is up to 16 times slower.
+    branching_is_cheap: bool
 
 
 # CPU steps fit the last-level cache and are just large enough for XLA to use several threads.

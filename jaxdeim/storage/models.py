@@ -1,4 +1,4 @@
-"""The file of a model or a tracker. docs/files.md describes it."""
+"""The file of a model or a tracker. README.md in this folder lists its arrays."""
 
 import dataclasses
 import os

@@ -1,4 +1,9 @@
-"""Step 3, linearise: evenly spread training states, and the tangent patches at them."""
+"""Step 3, linearise: evenly spread training states, and the tangent patches at them.
+
+The dimension is found as in `tangents.choose`. Tangents are estimated at the finest scale that
+shows it, so that a trajectory's neighbourhoods reach the next one. Only SimPQR's start, the least
+count without a budget and the report's checks depend on it. An estimate never refuses a count.
+"""
 
 from collections.abc import Callable
 from typing import NamedTuple

@@ -1,6 +1,10 @@
 """Step 4, select: a few sets of sensors, from SimPQR and Q-DEIM, improved by exchange.
 
 The search works on probes. A probe is one coordinate, or a group that is always read together.
+
+Its objective is that of `selection/secants.py`, at three resolutions. Of over 1,024 coordinates it
+weighs SimPQR's and Q-DEIM's picks and about 500 others. For `max_amplification`, the same exchange
+runs on the worst amplification.
 """
 
 import functools

@@ -3,6 +3,12 @@
 Kriging is best near the training readings, and ridge regression often is far from them. The kriging
 variance says how far a query is. So the weight of ridge regression rises from 0 to 1 between two
 logarithms of that variance, the knots, which cross-validation on the training rows picks.
+
+If kriging is 10% better on new stretches, runs or regions, the weight rises only beyond the
+variances that those tests reached. Otherwise the gain there is weighed against the loss between the
+snapshots. A series drifts, and runs named by `trajectories` may be pieces of one. For both,
+kriging's error is taken to be twice that in the test. The error between the snapshots of a rough
+series can rise severalfold for it.
 """
 
 import itertools

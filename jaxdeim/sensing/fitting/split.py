@@ -1,4 +1,11 @@
-"""Step 1, split: which snapshots are held out, and which are left out together in validation."""
+"""Step 1, split: which snapshots are held out, and which are left out together in validation.
+
+It works on 16 random combinations of the coordinates. Farthest-point sampling reaches every
+distinct state before any repeat, so a sudden fall in its radius marks tight groups. If their
+members differ by noise, or by under 0.1% of the spread, one of each stays. If the differences have
+a structure, all stay, and groups are held out whole. Snapshots are a series if consecutive ones are
+close, and jumps part a series into runs.
+"""
 
 from typing import Any, NamedTuple
 

@@ -2,6 +2,17 @@
 
 Each of some rows is estimated twice: without its group, which shows the error between known
 snapshots, and without its block, which shows the error on data of a new kind.
+
+One cross-validation runs twice: on the training rows for the shrinkage, and then on all for the
+report and `std`. Held-out snapshots steer neither the sensors nor the settings, but the final
+recovery has them. So each is estimated from all the others but its own run. Training snapshots are
+tested too, and can only raise the figure. In an even series or sweep, holding out doubles a gap;
+the error is then extrapolated to the true spacing, by the power law that two wider spacings show
+where the errors are large. No snapshot lies at that spacing, and the error as measured is too high.
+
+For `unseen_error`, each snapshot is estimated without its whole run, fifth of the series or tenth
+of the states. The last fifth alone is a true forecast, so its error counts if it is larger. A
+listed `holdout` is estimated from the training snapshots alone, and nothing is extrapolated.
 """
 
 from typing import NamedTuple

@@ -1,4 +1,22 @@
-"""Building a tracker's filter: its dynamics, the errors that it assumes, and their tuning."""
+"""Building a tracker's filter: its dynamics, the errors that it assumes, and their tuning.
+
+The next state is a linear map plus Gaussians about 1,500 snapshots, fitted by ridge regression.
+Each step is used again with 0.5% noise on its start, which keeps the map stable beside the
+attractor. Runs of eight steps, on a fifth of the training runs, pick the width and the penalty. The
+normal equations need double precision, so they are solved on the host, for at most 8,000 steps.
+
+The filter has 64 members and Sakov and Oke's deterministic update. Each step adds noise with the
+covariance of the dynamics' measured error, drawn from a hash of the step's number. The window's
+estimate is observed with a multiple of its own error covariance, since its errors last for many
+steps. Readings that miss the prediction by more than its spread explains widen the ensemble. So
+does an estimate that lies far beyond its usual error from it, which then counts for more. That
+multiple, the size of the noise and an inflation are tuned on the same fifth of the runs.
+
+The smoother is Rauch, Tung and Striebel's, on the ensemble's moments. A forecast is the filter
+without readings. Each of the three has a factor with which two `std` cover 95% of its errors on the
+held-out runs and in validation, short of episodes in which the state was lost. The final dynamics
+are then fitted to all the runs.
+"""
 
 import functools
 from collections.abc import Callable
