@@ -36,6 +36,11 @@ class Tables(NamedTuple):
     weights: jax.Array  # (K, d, r + PROBES) from f at the points to its projection and probes
     cut_weights: tuple[jax.Array, ...]  # (K, sources + 1, entries) for each cut; 1 is the last
 
+    @property
+    def work(self) -> float:
+        """How many numbers one evaluation reads."""
+        return sum(x.size / len(x) for x in jax.tree.leaves(self))
+
 
 @jax.tree_util.register_static
 class Equations:

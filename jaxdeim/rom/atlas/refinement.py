@@ -6,7 +6,6 @@ This serves transient and steady ROMs alike. A `Method` is what tells them apart
 from collections.abc import Iterator
 from typing import Any, NamedTuple, Protocol
 
-import jax
 import numpy as np
 
 from jaxdeim.core.progress import announce
@@ -20,7 +19,8 @@ from jaxdeim.rom.atlas.sketching import Sketch, sketch_runs
 from jaxdeim.rom.states import MOST_FIELDS
 
 SLACK = 3  # A ROM is refined if its worst field on its worst run misses the tolerance this much.
-_UNEXPLAINED = 10  # A miss this large is not the fault of the rank, so other remedies come first.
+_FAIR = 10  # Up to this miss, it may be left as it is for the sake of its speed.
+_UNEXPLAINED = 30  # A miss this large is not the fault of the rank, so other remedies come first.
 _FINER = 0.2  # A finer plan has this share of the projection error,
 _MORE_POINTS = 4  # and a denser one so many times the points.
 _HELPS = 1.25  # A costlier plan must lower the error by at least this factor.
@@ -67,6 +67,9 @@ class Method(Protocol):
 
     def tightened(self, guide: Any) -> Iterator[Any]:
         """Guides that solve the same equations ever more exactly."""
+
+    def has_little_gain(self, atlas: Atlas) -> bool:
+        """Whether a costlier ROM would lose most of what this one gains."""
 
     def solve(self, atlas: Atlas, guide: Any, runs: Runs) -> Solutions: ...
 
@@ -137,11 +140,6 @@ def error_per_indicator(built: Built, test: Test | None) -> float:
     return max(factors, default=1 / built.spread)
 
 
-def _work(atlas: Atlas) -> float:
-    """The numbers that one evaluation of the reduced equations reads."""
-    return sum(x.size / len(x) for x in jax.tree.leaves(atlas.tables))
-
-
 class _Builder:
     def __init__(self, problem: Problem, method: Method, tolerance: float, seed: int) -> None:
         self.problem, self.method, self.tolerance, self.seed = problem, method, tolerance, seed
@@ -155,10 +153,13 @@ class _Builder:
         position = len(remedies) if best.errors.worst > _UNEXPLAINED * self.tolerance else 0
         remedies[position:position] = [Plan.finer, Plan.finer]
         while remedies and best.errors.worst > goal:
+            is_fair = best.errors.worst <= _FAIR * self.tolerance
+            if is_fair and self.method.has_little_gain(best.atlas):
+                break
             remedy = remedies.pop(0)
             built = self.build(remedy(best.plan), run_numbers, best.errors.worst)
             # A ROM is there to be quick, so a step of four times the work must halve the error.
-            price = max(_HELPS, (_work(built.atlas) / _work(best.atlas)) ** 0.5)
+            price = max(_HELPS, (built.atlas.tables.work / best.atlas.tables.work) ** 0.5)
             if built.errors.worst <= goal or price * built.errors.worst < best.errors.worst:
                 best = built
             else:

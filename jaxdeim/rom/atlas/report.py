@@ -155,8 +155,8 @@ def remarks(
         )
     elif own > SLACK * tolerance:
         notes.append(
-            f"The tolerance of {tolerance:g} was not reached. More snapshots, or a more accurate "
-            "solver to make them, may help."
+            f"The tolerance of {tolerance:g} was not reached. More snapshots may help, and so may "
+            "a lower tolerance, at the cost of speed."
         )
     if test is None:
         notes.append(

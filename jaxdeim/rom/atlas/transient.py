@@ -36,6 +36,7 @@ _LONGEST_STRIDE = (
     16  # A discrete solver takes up to so many steps between two looks at the patches.
 )
 _TIGHTER = 16, 256  # The tolerance of a step is divided by these, if the ROM misses its own.
+_WORK_OF_LITTLE_GAIN = 0.5, 4  # for each unknown; those are gains of about 16 and 2
 _DRIFT_MEMORY = 1 / 8  # The drift forgets its past within this share of a run.
 _DIVERGED = 3.0  # A trial solution is given up at a drift of this many times the snapshots' spread.
 _DRIFT_MARGIN = 20  # The limit on drift is this many times the largest in the training runs.
@@ -67,6 +68,11 @@ class Transient:
     def tightened(self, guide: Stepping) -> Iterator[Stepping]:
         for factor in _TIGHTER if self.step is None else ():
             yield dataclasses.replace(guide, step_tolerance=guide.step_tolerance / factor)
+
+    def has_little_gain(self, atlas: Atlas) -> bool:
+        """A discrete ROM takes every step of the full model, so only the work in one can gain."""
+        low, high = _WORK_OF_LITTLE_GAIN
+        return self.step is not None and low < atlas.tables.work / atlas.equations.layout.n < high
 
     def solve(self, atlas: Atlas, guide: Stepping, runs: Runs) -> Solutions:
         longest, found = max(map(len, runs.times)), []

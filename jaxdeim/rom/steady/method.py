@@ -62,6 +62,9 @@ class Steady:
     def tightened(self, guide: Starts) -> Iterator[Starts]:
         return iter(())  # Newton's method is as exact as it can be.
 
+    def has_little_gain(self, atlas: Atlas) -> bool:
+        return False
+
     def solve(self, atlas: Atlas, guide: Starts, runs: Runs) -> Solutions:
         found = []
         for run in progress(range(len(runs)), "solving"):
