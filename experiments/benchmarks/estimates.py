@@ -30,7 +30,7 @@ def main():
             f"{true[is_ok].max(initial=0):.2%}",
         )
 
-        ends = np.array([3e-5, 0.5])
+        ends = np.array([1e-5, 0.3])
         ax.fill_between(ends, ends / 4, ends * 4, color="0.9")
         ax.loglog(true[is_ok], estimated[is_ok], ".", color="tab:blue", label="OK")
         ax.loglog(true[~is_ok], estimated[~is_ok], "x", color="crimson", label="warned")

@@ -19,7 +19,7 @@ from jaxtyping import PyTree
 from jaxdeim.core.status import Status, first_failure
 from jaxdeim.core.types import Array, Number
 from jaxdeim.linalg.indexing import take
-from jaxdeim.linalg.products import matmul, ulp
+from jaxdeim.linalg.products import einsum, matmul, ulp
 from jaxdeim.rom.atlas import steppers
 from jaxdeim.rom.atlas.equations import Equations, Tables
 
@@ -121,7 +121,7 @@ def march(
     began, h, patch, drifts = lax.stop_gradient(records[:, :_HEADER].T)
     s = (elapsed - began) / h
     powers = jnp.stack([jnp.ones_like(s), s, s**2, s**3], 1)
-    z = (powers[..., None] * records[:, _HEADER:].reshape(-1, 4, r)).sum(1)
+    z = einsum("tp,tpr->tr", powers, records[:, _HEADER:].reshape(-1, 4, r))
 
     cause = jnp.where(end.status == Status.OK, jnp.int32(Status.TOO_MANY_STEPS), end.status)
     reached = (elapsed <= end.elapsed) & (status == Status.OK)

@@ -163,7 +163,7 @@ class PatchModel:
             >>> atlas.solve(runs[0, 0], times, 0.9, at=[20, 28]).shape
             (40, 2)
         """
-        states, statuses = self.with_status(u0, times, args, at=at, max_step=max_step)
+        states, statuses = self._outputs(u0, times, args, at, max_step)
         enforce_each_time(statuses)
         return states
 
@@ -194,10 +194,7 @@ class PatchModel:
             >>> jd.Status(int(statuses[-1])).name
             'BLOWN_UP'
         """
-        at, path = checked_outputs(self._atlas, at), self._solve(u0, times, args, max_step).path
-        values, statuses = decode_outputs(
-            self._atlas, path.k, path.z, path.statuses, at, len(times)
-        )
+        values, statuses = self._outputs(u0, times, args, at, max_step)
         return values, cut_back(statuses, len(times))
 
     @any_placement()
@@ -323,6 +320,14 @@ class PatchModel:
         found = calibrate(predict, self, readings, args, noise, model_error)
         self.solve(u0, times, found.args, at=at)  # It warns if the ROM is poor there.
         return found
+
+    @any_placement()
+    def _outputs(
+        self, u0: PyTree, times: PyTree, args: PyTree, at: PyTree, max_step: Scalar | None
+    ) -> tuple[PyTree, jax.Array]:
+        """The statuses may be filled up with copies of the last."""
+        at, path = checked_outputs(self._atlas, at), self._solve(u0, times, args, max_step).path
+        return decode_outputs(self._atlas, path.k, path.z, path.statuses, at, len(times))
 
     def _solve(
         self, u0: PyTree, times: ArrayLike, args: PyTree, max_step: Scalar | None

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxdeim.linalg.indexing import take
-from jaxdeim.linalg.products import matmul
+from jaxdeim.linalg.products import einsum, matmul
 
 _DECODED_TOGETHER = 16  # At least so many states of one patch share one read of its basis.
 
@@ -31,7 +31,7 @@ class AffineMaps(NamedTuple):
         """
         (scale, centres, bases), T, K = self, len(k), len(self.bases)
         if len(scale) <= _DECODED_TOGETHER:
-            return scale[None] * (take(centres, k) + (z[..., None] * take(bases, k)).sum(1))
+            return scale[None] * (take(centres, k) + einsum("tr,trq->tq", z, take(bases, k)))
         if K == 1:
             return scale[None] * (centres + matmul(z, bases[0]))
         length = min(T, max(_DECODED_TOGETHER, -(-T // K)))

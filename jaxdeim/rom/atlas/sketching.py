@@ -48,6 +48,8 @@ def sketch_runs(runs: Runs, fields_apart: bool) -> Sketch:
     if faulty.size:
         run = runs.run_of_row[faulty[0]]
         snapshot = faulty[0] - np.searchsorted(runs.run_of_row, run)
+        if len(runs.times[run]) == 1:
+            raise ValueError(f"Solution {run} holds NaN or infinity. Drop it, and its args.")
         raise ValueError(
             f"Snapshot {snapshot} of run {run} holds NaN or infinity. Shorten that run, or drop it."
         )

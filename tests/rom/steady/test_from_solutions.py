@@ -114,6 +114,7 @@ SOLUTIONS = np.outer(np.arange(1.0, 5), np.ones(N))
     [
         ({"solutions": SOLUTIONS[:2], "args": np.arange(2.0)}, "at least 3"),
         ({"solutions": (SOLUTIONS, SOLUTIONS[1:])}, "one S for every field"),
+        ({"solutions": SOLUTIONS * [[1], [np.nan], [1], [1]]}, "Solution 1 holds NaN"),
         ({"args": None}, "same args"),
         ({"args": np.arange(5.0)}, "one entry for each of the 4"),
         ({"residual": lambda u, args: u[1:]}, "must have the shape"),
