@@ -8,8 +8,8 @@ nav:
   - index.md
   - idea.md
   - Factorization: [tutorials/large.md, method.md, scaling.md, performance/factorization.md]
-  - Tangents: [tutorials/tangents.md, tutorials/design.md, performance/tangents.md]
-  - Reduced-order models: [tutorials/rom.md, tutorials/steady.md, rom.md, performance/roms.md]
+  - Tangents: [tutorials/tangents.md, tutorials/design.md, tangents.md, performance/tangents.md]
+  - Reduced-order models: [tutorials/rom.md, tutorials/steady.md, rom.md, latents.md, performance/roms.md]
   - Sensors and trackers:
       - tutorials/sensors.md
       - tutorials/tracking.md
@@ -17,8 +17,9 @@ nav:
       - tracking.md
       - field.md
       - files.md
+      - fitting.md
       - performance/sensors.md
-  - Reference: [api.md, performance/index.md, migrating.md, paper.md]
+  - Reference: [api.md, saving.md, performance/index.md, migrating.md, paper.md]
 hooks: [docs/formulas.py]
 validation:
   anchors: warn

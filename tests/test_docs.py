@@ -41,7 +41,8 @@ def run(page):
     scope = {}
     for language, code in re.findall(r"^```(python|sh)\n(.*?)^```", page.read_text(), re.S | re.M):
         if language == "python":
-            exec(code, scope)
+            # Each of the README's examples must stand alone.
+            exec(code, {} if page.name == "README.md" else scope)
         for command in re.findall(r"^jaxdeim (.*)", code.replace("\\\n", ""), re.M):
             words = shlex.split(command, comments=True)
             assert main(words) == 0 if "tutorials" in page.parts else parser().parse_args(words)

@@ -1,1 +1,1 @@
-"""Every saved format. docs/files.md describes them."""
+"""Every saved format. docs/saving.md describes them."""

@@ -1,4 +1,4 @@
-"""The file of a ROM on patches: arrays and a JSON header, and never code. See docs/files.md."""
+"""The file of a ROM on patches: arrays and a JSON header, and never code. See docs/saving.md."""
 
 import dataclasses
 import zipfile

@@ -1,4 +1,4 @@
-"""`save` and `load`, for every kind of model. docs/files.md describes the files."""
+"""`save` and `load`, for every kind of model. docs/saving.md describes the files."""
 
 import os
 from pathlib import Path

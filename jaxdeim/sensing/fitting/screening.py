@@ -110,7 +110,8 @@ def screen(columns: Columns) -> Screening:
 def looks_transposed(found: Screening) -> bool:
     """Whether the mean changes smoothly from row to row, and far more than from column to column.
 
-    A field's mean varies over space more than over time. Centred data gives no such sign.
+    A field's mean varies over space more than over time. Centred data gives no such sign,
+    and a field that rises and falls as a whole can give it wrongly.
     """
     with np.errstate(invalid="ignore", over="ignore"):
         steps, is_wide = np.diff(found.row_means), len(found.column_means) >= 32

@@ -109,6 +109,7 @@ def regress(
         seed: for the examples that are left out.
 
     The result is differentiable in its input, and in `inputs` and `targets` at fixed settings.
+    Its slope changes by about the size of its error where the farthest neighbour changes.
     Under `jit`, training data that is not finite gives NaN.
 
     Returns:
