@@ -164,8 +164,12 @@ def test_tuning_finds_the_noise_coordinates():
     )
     tuned = tune(x, 2, steps=40)
     assert tuned.weights[10:].max() < tuned.weights[:10].min()
-    after = local_fit(x, 2, alpha=tuned.alpha, weights=tuned.weights)
-    errors = [np.median(largest_angles(p.bases, truth)) for p in (local_fit(x, 2), after)]
+    errors = []
+    for options in ({}, {"alpha": tuned.alpha, "weights": tuned.weights}):
+        # The weights find better neighbours, but the patches still hold the noise, and say so.
+        with pytest.warns(UserWarning, match="over 30 degrees"):
+            errors.append(np.median(largest_angles(local_fit(x, 2, **options).bases, truth)))
+    assert errors[1] > 30
     assert errors[1] < 0.7 * errors[0]
 
 

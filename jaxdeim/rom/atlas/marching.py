@@ -60,6 +60,7 @@ class Path(NamedTuple):
     z: jax.Array  # (T, r), NaN from a failure on
     statuses: jax.Array  # (T,)
     drifts: jax.Array  # (T,)
+    largest_drift: jax.Array  # also between the times, as in a stiff solution's initial layer
     steps: jax.Array
 
 
@@ -83,6 +84,7 @@ class _Carry(NamedTuple):
     rate: jax.Array  # dy/dt
     status: jax.Array
     steps: jax.Array
+    largest_drift: jax.Array
     passed: jax.Array  # how many of the times lie behind
     records: PyTree  # (T + 1, ...) row i has the step that passed time i, unless it passed i - 1
 
@@ -127,7 +129,7 @@ def march(
     reached = (elapsed <= end.elapsed) & (status == Status.OK)
     statuses = jnp.where(reached, jnp.int32(Status.OK), cause)
     z = z * jnp.where(reached, 1, jnp.nan).astype(z.dtype)[:, None]  # Slopes become NaN too.
-    return Path(patch.astype(jnp.int32), z, statuses, drifts, end.steps)
+    return Path(patch.astype(jnp.int32), z, statuses, drifts, end.largest_drift, end.steps)
 
 
 class _Loop:
@@ -157,7 +159,7 @@ class _Loop:
         records = jnp.zeros((len(self.times) + 1, len(record)), z.dtype).at[0].set(record)
         rate = self.field(k, zero, y) if self.stepping.stepper == "explicit" else jnp.zeros_like(y)
         passed = (self.times <= 0).sum(dtype=jnp.int32)
-        return _Carry(zero, h, k, y, rate, self.inputs.status, jnp.int32(0), passed, records)
+        return _Carry(zero, h, k, y, rate, self.inputs.status, jnp.int32(0), zero, passed, records)
 
     def unfinished(self, now: _Carry) -> jax.Array:
         return (
@@ -217,7 +219,9 @@ class _Loop:
             jnp.where(is_active, next_h, now.h),
             jnp.where(is_active, status, now.status),
         )
-        return _Carry(time, next_h, next_k, y, rate, status, now.steps + is_active, passed, records)
+        steps = now.steps + is_active
+        largest_drift = jnp.maximum(now.largest_drift, jnp.where(is_accepted, drift, 0))
+        return _Carry(time, next_h, next_k, y, rate, status, steps, largest_drift, passed, records)
 
     def moved_from(self, k: jax.Array, now: _Carry) -> _Carry:
         """With z and its rate taken from patch k to the solution's own."""

@@ -276,7 +276,7 @@ def exact_heat(args, times):
     return np.stack(states)[:, :N]
 
 
-@pytest.mark.slow
+@pytest.mark.thorough
 def test_a_stiff_system_follows_new_inputs_and_notices_a_source_that_moves():
     def args(conductivity, frequency, place=0.3):
         return {"conductivity": conductivity, "frequency": frequency, "place": place}
@@ -285,6 +285,10 @@ def test_a_stiff_system_follows_new_inputs_and_notices_a_source_that_moves():
     times = [4 * TIMES[:length] for length in lengths]
     rom = jd.rom.from_runs(heat, list(map(exact_heat, known, times)), times, known)
     assert rom.report.stepper == "implicit"
+    # The drift peaks long before the first snapshot, and the limit on it must allow for that.
+    assert (
+        relative_error(rom.solve(0 * X, times[0], known[0]), exact_heat(known[0], times[0])) < 1e-3
+    )
     faster = args(15.0, 20.0)
     assert relative_error(rom.solve(0 * X, 5 * TIMES, faster), exact_heat(faster, 5 * TIMES)) < 3e-3
     with pytest.raises(ValueError, match="outside the region"):
