@@ -46,7 +46,7 @@ def in_fixed_batches(
     function `reads` lie on several devices, where the results should stay.
 
     If a row's result has a large `width`, idle rows and the way through the host would cost more
-    than compiling. The blocks are then no longer than they must be, and are joined on the device.
+    than compiling. The blocks are then as short as they can be, and are joined on the device.
     """
     arrays = [x for x in jax.tree.leaves((reads, rows)) if isinstance(x, jax.Array)]
     if len(rows) <= 1 or tracing(arrays) or any(len(x.sharding.device_set) > 1 for x in arrays):

@@ -10,7 +10,7 @@ from jaxdeim.linalg.products import adjoint, matmul, safe_divide, ulp
 from jaxdeim.linalg.subspace import subspace_movement
 
 POWER_STEPS = 2  # of subspace iteration
-_SMALL = 256  # If the shorter side is no longer, a full SVD is quick, and compiles sooner.
+_SMALL = 256  # With a shorter side up to this, a full SVD is quick, and compiles sooner.
 
 
 def oversampled(count: int) -> int:

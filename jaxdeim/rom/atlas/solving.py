@@ -135,7 +135,9 @@ def _checked(
     z = path.z * jnp.where(lost, jnp.nan, 1).astype(path.z.dtype)[:, None]
     # The start's own status comes first, unless it is only a warning and the solution has failed.
     takes_over = (status != Status.OK) & (jnp.isfinite(z).all(1) | (status != Status.POOR_START))
-    path = path._replace(z=z, statuses=jnp.where(takes_over, status, statuses), drifts=drifts)
+    statuses = jnp.where(takes_over, status, statuses)
+    largest_drift = jnp.fmax(path.largest_drift, drifts.max())
+    path = path._replace(z=z, statuses=statuses, drifts=drifts, largest_drift=largest_drift)
     return _judged(stepping, path, misfit, query.length)
 
 

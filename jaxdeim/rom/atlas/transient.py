@@ -90,8 +90,8 @@ class Transient:
                 raise ValueError(Status.COARSE_CLOCK.message)
             if np.isfinite(indicator):
                 self.stopwatch.warn_once_if_slower(atlas, guide, runs, run)
-            rows, drift = slice(len(times)), np.fmax(path.largest_drift, path.drifts.max())
-            found.append((path.k[rows], path.z[rows], [indicator], [drift], [misfit]))
+            rows = slice(len(times))
+            found.append((path.k[rows], path.z[rows], [indicator], [path.largest_drift], [misfit]))
         k, z, indicators, *distances = map(np.concatenate, zip(*found, strict=True))
         return Solutions(k, z, indicators, _Distances(*map(np.nan_to_num, distances)))
 
