@@ -9,6 +9,7 @@ from jaxtyping import PyTree
 
 from jaxdeim.core.blocks import saved_for_backward
 from jaxdeim.linalg.products import abs2, matmul, safe_divide, safe_sqrt, ulp
+from jaxdeim.linalg.triangular import unbatched_on_cpu
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(1,))
@@ -29,14 +30,20 @@ def _falling_eigenpairs(gram: jax.Array) -> tuple[jax.Array, jax.Array]:
     return values[::-1] - shift, vectors[:, ::-1].T
 
 
+@unbatched_on_cpu
+def _stacked_eigenpairs(gram: jax.Array) -> jax.Array:
+    """The values above the rows. A batch of these beside the primal's could deadlock a CPU."""
+    return jnp.vstack(_falling_eigenpairs(gram))
+
+
 @dominant_subspace.defjvp
 def _dominant_subspace_jvp(dim: int, primals: PyTree, tangents: PyTree) -> PyTree:
     (gram,), (change,) = primals, tangents
     rows, values = dominant_subspace(gram, dim)
     # Round-off may flip or turn the rows, and the backward pass must see those that were used.
     rows = saved_for_backward(rows)
-    squares, vectors = _falling_eigenpairs(jax.lax.stop_gradient(gram))
-    dropped = vectors[dim:]
+    eigenpairs = _stacked_eigenpairs(jax.lax.stop_gradient(gram))
+    squares, dropped = eigenpairs[0], eigenpairs[1 + dim :]
     gaps = squares[:dim, None] - squares[None, dim:]
     inverse = safe_divide(1, jnp.where(gaps > 8 * ulp(gaps) * jnp.abs(squares).max(), gaps, 0))
     movement = subspace_movement(

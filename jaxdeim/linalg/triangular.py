@@ -18,7 +18,7 @@ from jaxdeim.linalg.indexing import take
 from jaxdeim.linalg.products import matmul, safe_divide, small_matmul, ulp
 
 
-def _unbatched_on_cpu(function: Callable[..., jax.Array]) -> Callable[..., jax.Array]:
+def unbatched_on_cpu(function: Callable[..., jax.Array]) -> Callable[..., jax.Array]:
     """The function, with a `vmap` rule that loops on a CPU and batches on any other device."""
     single = jax.custom_batching.custom_vmap(function)
 
@@ -36,7 +36,7 @@ def _unbatched_on_cpu(function: Callable[..., jax.Array]) -> Callable[..., jax.A
     return single
 
 
-@_unbatched_on_cpu
+@unbatched_on_cpu
 def _factor(matrix: jax.Array) -> jax.Array:
     """Where round-off has made the matrix indefinite, its diagonal is raised by as much."""
     factor = lax.linalg.cholesky(matrix, symmetrize_input=False)
@@ -48,13 +48,13 @@ def _factor(matrix: jax.Array) -> jax.Array:
     return lax.cond(jnp.isnan(factor[-1, -1]), shifted, lambda: factor)
 
 
-_forward_substitution = _unbatched_on_cpu(
+_forward_substitution = unbatched_on_cpu(
     functools.partial(jax.scipy.linalg.solve_triangular, lower=True)
 )
-_back_substitution = _unbatched_on_cpu(
+_back_substitution = unbatched_on_cpu(
     functools.partial(jax.scipy.linalg.solve_triangular, lower=True, trans=1)
 )
-_cholesky_solve = _unbatched_on_cpu(lambda factor, b: jax.scipy.linalg.cho_solve((factor, True), b))
+_cholesky_solve = unbatched_on_cpu(lambda factor, b: jax.scipy.linalg.cho_solve((factor, True), b))
 
 
 @jax.custom_jvp
